@@ -1,0 +1,246 @@
+"""Band solves on tensors: the back end's interface, and the kernels behind it."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from ..shapes import Pattern
+from .elimination import (
+    all_finite,
+    arrange,
+    clear_outside,
+    eliminate,
+    row_sizes,
+    substitute,
+)
+from .lanes import Pointer, anywhere, numbers_at, vectors_at, where
+from .launch import Kernel, lanes_for, tasks_for
+from .layout import group_span, pack, unpack
+from .plan import HEADER, INFO, PIVOTED, Entry, Plan, band_plan, entry_at
+from .routines import routine
+
+# Rows packed at a time: few enough that all their diagonals stay in the first-level cache.
+_PACKED_VECTORS = 256
+
+
+@routine
+def _factorise_strided(
+    factors: Pointer,
+    data: Pointer,
+    system_stride: int,
+    diagonal_stride: int,
+    count: int,
+    entry: Entry,
+    staging: Pointer,
+) -> None:
+    """Factorise bands that lie in torch's layout. Only periodic ones pass through `staging`."""
+    n, width = entry.n, entry.lower + entry.upper + 1
+    for attempt in range(2):
+        pivoting = attempt > 0
+        rows, step = factors + HEADER, row_sizes(entry, pivoting)[2]
+        if entry.periodic:
+            rows, step = staging, width
+        chunk = max(64, _PACKED_VECTORS // step // 16 * 16)
+        for i in range(0, n, chunk):
+            for k in range(width):
+                source = data + (k * diagonal_stride + i)
+                pack(rows + (i * step + k), step, source, system_stride, count, min(chunk, n - i))
+        if entry.periodic:
+            arrange(factors, staging, entry, pivoting)
+        else:
+            clear_outside(factors, entry, pivoting)
+        if eliminate(factors, entry, pivoting):
+            break
+
+
+@Kernel
+def _factor(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, systems: int,
+    data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
+    factors: int, factors_size: int, scratch: int, scratch_size: int,
+) -> bool:  # fmt: skip
+    staging = vectors_at(like, scratch) + task * scratch_size
+    for piece in range(start, stop):
+        group, layer = piece // layers, piece % layers
+        first, count = group_span(like, group, systems)
+        entry = entry_at(table, layer)
+        target = vectors_at(like, factors) + (group * factors_size + entry.factors_at)
+        source = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
+        _factorise_strided(target, source, system_stride, diagonal_stride, count, entry, staging)
+    return True
+
+
+@Kernel
+def _solve(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, systems: int,
+    data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
+    b: int, b_stride: int, out: int, transposed: int,
+    factors_size: int, scratch: int, scratch_size: int,
+) -> bool:  # fmt: skip
+    entry = entry_at(table, 0)
+    n = entry.n
+    x = vectors_at(like, scratch) + task * scratch_size
+    factors = x + n
+    staging = factors + factors_size
+    finite = True
+    for group in range(start, stop):
+        first, count = group_span(like, group, systems)
+        pack(x, 1, numbers_at(like, b) + first * b_stride, b_stride, count, n)
+        for i in range(layers):
+            layer = i if transposed else layers - 1 - i
+            source = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
+            _factorise_strided(
+                factors, source, system_stride, diagonal_stride, count, entry, staging
+            )
+            substitute(x, factors, entry, transposed != 0, staging)
+        finite &= all_finite(x, n)
+        unpack(x, 1, numbers_at(like, out) + first * n, n, count, n)
+    return finite
+
+
+@routine
+def substitute_all(
+    x: Pointer, factors: Pointer, table: int, layers: int, transposed: bool, spare: Pointer
+) -> None:
+    for i in range(layers):
+        entry = entry_at(table, i if transposed else layers - 1 - i)
+        substitute(x, factors + entry.factors_at, entry, transposed, spare)
+
+
+@Kernel
+def _substitute_across_systems(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, systems: int, sides: int, factors: int, factors_size: int,
+    b: int, system_stride: int, side_stride: int, out: int, transposed: int, scratch: int,
+) -> bool:  # fmt: skip
+    n = entry_at(table, 0).n
+    x = vectors_at(like, scratch) + task * 2 * n
+    for piece in range(start, stop):
+        group, side = piece // sides, piece % sides
+        first, count = group_span(like, group, systems)
+        source = numbers_at(like, b) + (first * system_stride + side * side_stride)
+        pack(x, 1, source, system_stride, count, n)
+        own = vectors_at(like, factors) + group * factors_size
+        substitute_all(x, own, table, layers, transposed != 0, x + n)
+        unpack(x, 1, numbers_at(like, out) + (first * sides + side) * n, sides * n, count, n)
+    return True
+
+
+@Kernel
+def _substitute_across_sides(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, systems: int, sides: int, factors: int, factors_size: int,
+    b: int, system_stride: int, side_stride: int, out: int, transposed: int, scratch: int,
+) -> bool:  # fmt: skip
+    n = entry_at(table, 0).n
+    x = vectors_at(like, scratch) + task * 2 * n
+    for piece in range(start, stop):
+        group, system = piece // systems, piece % systems
+        first, count = group_span(like, group, sides)
+        source = numbers_at(like, b) + (system * system_stride + first * side_stride)
+        pack(x, 1, source, side_stride, count, n)
+        own = numbers_at(like, factors) + system * factors_size
+        substitute_all(x, own, table, layers, transposed != 0, x + n)
+        unpack(x, 1, numbers_at(like, out) + (system * sides + first) * n, n, count, n)
+    return True
+
+
+@Kernel
+def _collect_pivots(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, factors: int, factors_size: int, out: int,
+) -> bool:  # fmt: skip
+    """Write the reciprocal of each pivot, negated where its row was swapped."""
+    for piece in range(start, stop):
+        entry = entry_at(table, piece % layers)
+        own = vectors_at(like, factors) + (piece // layers * factors_size + entry.factors_at)
+        pivoted = anywhere(own[PIVOTED] > 0.0)
+        lower, upper, step = row_sizes(entry, pivoted)
+        for j in range(entry.n):
+            row = own + (HEADER + j * step + lower)
+            value = where(row[upper + 1] > 0.0, -1.0 * row[0], row[0]) if pivoted else row[0]
+            vectors_at(like, out)[piece * entry.n + j] = value
+    return True
+
+
+def rows_adjacent(tensor: Tensor) -> Tensor:
+    """The tensor, copied only if compiled code could not read its last axis as it lies."""
+    if tensor.stride(-1) == 1 and not tensor.is_neg():
+        return tensor
+    return tensor.resolve_neg().contiguous()
+
+
+class Factors:
+    """Factors in a `(groups, vectors, lanes)` tensor, which the caller fills."""
+
+    def __init__(self, plan: Plan, systems: int, like: Tensor) -> None:
+        self.plan, self.systems = plan, systems
+        self.lanes = lanes_for(like.dtype, systems)
+        self.groups = -(-systems // self.lanes)
+        self.storage = like.new_empty((self.groups, plan.factors_size, self.lanes))
+
+    @cached_property
+    def info(self) -> Tensor:
+        info = self.storage[:, [entry.factors_at + INFO for entry in self.plan.entries]]
+        return info.transpose(0, 1).flatten(1)[:, : self.systems].long()
+
+    def solve(self, b: Tensor, transposed: bool) -> Tensor:
+        plan, (systems, sides, n) = self.plan, b.shape
+        b, out = rows_adjacent(b), b.new_empty(b.shape)
+        kernel, lanes, pieces = _substitute_across_systems, self.lanes, self.groups * sides
+        if lanes == 1 and lanes_for(b.dtype, sides) > 1:
+            kernel, lanes = _substitute_across_sides, lanes_for(b.dtype, sides)
+            pieces = systems * -(-sides // lanes)
+        tasks = tasks_for(pieces, 4 * plan.band_size)
+        scratch = b.new_empty((tasks, 2 * n, lanes))
+        kernel(
+            b.dtype, lanes, pieces, tasks,
+            plan.table, plan.layers, systems, sides, self.storage.data_ptr(), plan.factors_size,
+            b.data_ptr(), b.stride(0), b.stride(1), out.data_ptr(), transposed, scratch.data_ptr(),
+        )  # fmt: skip
+        return out
+
+    def slogdet(self) -> tuple[Tensor, Tensor]:
+        plan, pieces = self.plan, self.groups * self.plan.layers
+        out = self.storage.new_empty((self.groups, plan.layers * plan.n, self.lanes))
+        _collect_pivots(
+            out.dtype, self.lanes, pieces, tasks_for(pieces, plan.n),
+            plan.table, plan.layers, self.storage.data_ptr(), plan.factors_size, out.data_ptr(),
+        )  # fmt: skip
+        sign, logarithm = out.sign().prod(1), -out.abs().log().sum(1)
+        return sign.flatten()[: self.systems], logarithm.flatten()[: self.systems]
+
+
+def factor(data: Tensor, pattern: Pattern) -> Factors:
+    layers, systems, _, n = data.shape
+    data, plan = rows_adjacent(data), band_plan(pattern, layers, n)
+    factors = Factors(plan, systems, data)
+    pieces = factors.groups * layers
+    tasks = tasks_for(pieces, plan.work // layers)
+    staging = plan.largest_band * pattern.periodic
+    scratch = data.new_empty((tasks, staging, factors.lanes))
+    _factor(
+        data.dtype, factors.lanes, pieces, tasks,
+        plan.table, layers, systems, data.data_ptr(), *data.stride()[:3],
+        factors.storage.data_ptr(), plan.factors_size, scratch.data_ptr(), staging,
+    )  # fmt: skip
+    return factors
+
+
+def solve(data: Tensor, pattern: Pattern, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+    layers, systems, _, n = data.shape
+    data, b, plan = rows_adjacent(data), rows_adjacent(b), band_plan(pattern, 1, n)
+    lanes = lanes_for(b.dtype, systems)
+    groups = -(-systems // lanes)
+    tasks = tasks_for(groups, layers * plan.work)
+    size = n + plan.factors_size + plan.band_size * pattern.periodic
+    out, scratch = b.new_empty((systems, n)), b.new_empty(tasks * size * lanes)
+    finite = _solve(
+        b.dtype, lanes, groups, tasks,
+        plan.table, layers, systems, data.data_ptr(), *data.stride()[:3],
+        b.data_ptr(), b.stride(0), out.data_ptr(), transposed,
+        plan.factors_size, scratch.data_ptr(), size,
+    )  # fmt: skip
+    return out, finite

@@ -1,0 +1,238 @@
+"""Runs of stencil networks: a group of samples goes through all the layers while it is in cache."""
+
+import torch
+from torch import Tensor
+
+from ..shapes import Stencil
+from .bands import Factors, rows_adjacent, substitute_all
+from .elimination import all_finite, factorise, substitute
+from .lanes import Pointer, numbers_at, vectors_at
+from .launch import Kernel, lanes_for, tasks_for
+from .layout import clear, clear_spare_lanes, copy, group_span, pack, unpack
+from .networks import evaluate, fill_margins, pull_back
+from .plan import entry_at, stencil_plan
+
+
+@Kernel
+def _sweep(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
+    weights: int, x: int, x_stride: int, y: int, states: int, bands: int, band_size: int,
+) -> bool:  # fmt: skip
+    n = entry_at(table, 0).n
+    field = n + 2 * margin
+    own = vectors_at(like, scratch) + task * scratch_size
+    for group in range(start, stop):
+        first, count = group_span(like, group, systems)
+        kept = vectors_at(like, states) + (group * (layers + 1) * field + margin)
+        source = kept if states else own + margin
+        pack(source, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
+        for i in range(layers):
+            entry = entry_at(table, i)
+            target = source + field if states else own + ((i + 1) % 2 * field + margin)
+            band = vectors_at(like, bands) + (group * band_size + entry.band_at)
+            evaluate(
+                target, band, source, numbers_at(like, weights), entry, bands != 0, own + 2 * field
+            )
+            source = target
+        unpack(source, 1, numbers_at(like, y) + first * n, n, count, n)
+    return True
+
+
+@Kernel
+def _pull_back(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
+    weights: int, states: int, y_grad: int, y_stride: int, bands_grad: int, band_size: int,
+    weights_grad: int, weights_size: int, x_grad: int,
+) -> bool:  # fmt: skip
+    n = entry_at(table, 0).n
+    field = n + 2 * margin
+    own = vectors_at(like, scratch) + (task * scratch_size + margin)
+    sums = vectors_at(like, weights_grad) + task * weights_size
+    clear(sums, weights_size)
+    for group in range(start, stop):
+        first, count = group_span(like, group, systems)
+        grad, earlier = own, own + field
+        pack(grad, 1, numbers_at(like, y_grad) + first * y_stride, y_stride, count, n)
+        clear_spare_lanes(grad, count, n)
+        for i in range(layers - 1, -1, -1):
+            entry = entry_at(table, i)
+            x = vectors_at(like, states) + ((group * (layers + 1) + i) * field + margin)
+            band = vectors_at(like, bands_grad) + (group * band_size + entry.band_at)
+            pull_back(
+                earlier, sums, x, numbers_at(like, weights), grad, band, entry, bands_grad != 0
+            )
+            grad, earlier = earlier, grad
+        unpack(grad, 1, numbers_at(like, x_grad) + first * n, n, count, n)
+    return True
+
+
+@Kernel
+def _factor_packed(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, bands: int, band_size: int, factors: int, factors_size: int,
+) -> bool:  # fmt: skip
+    for piece in range(start, stop):
+        group, entry = piece // layers, entry_at(table, piece % layers)
+        band = vectors_at(like, bands) + (group * band_size + entry.band_at)
+        factorise(
+            vectors_at(like, factors) + (group * factors_size + entry.factors_at), band, entry
+        )
+    return True
+
+
+@Kernel
+def _pull_back_solve(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
+    factors: int, factors_size: int, sides: int, b: int, x_grad: int,
+    bands_grad: int, band_size: int, b_grad: int,
+) -> bool:  # fmt: skip
+    """With u what a layer's solve gave and g the gradient of what it got, its band's is -g u^T."""
+    n = entry_at(table, 0).n
+    field = n + 2 * margin
+    grad = vectors_at(like, scratch) + task * scratch_size
+    spare, solved = grad + n, grad + (2 * n + margin)
+    for group in range(start, stop):
+        first, count = group_span(like, group, systems)
+        own = vectors_at(like, factors) + group * factors_size
+        bands = vectors_at(like, bands_grad) + group * band_size
+        clear(bands, band_size)
+        for side in range(sides):
+            at = (first * sides + side) * n
+            pack(solved + layers * field, 1, numbers_at(like, b) + at, sides * n, count, n)
+            for i in range(layers - 1, -1, -1):
+                entry, u = entry_at(table, i), solved + i * field
+                copy(u, u + field, n)
+                substitute(u, own + entry.factors_at, entry, False, spare)
+                fill_margins(u, n, entry.lower, entry.upper, entry.periodic)
+            pack(grad, 1, numbers_at(like, x_grad) + at, sides * n, count, n)
+            clear_spare_lanes(grad, count, n)
+            for i in range(layers):
+                entry = entry_at(table, i)
+                substitute(grad, own + entry.factors_at, entry, True, spare)
+                width, u = entry.lower + entry.upper + 1, solved + (i * field - entry.lower)
+                for j in range(n):
+                    row, scale = bands + (entry.band_at + j * width), grad[j]
+                    for k in range(width):
+                        row[k] -= scale * u[j + k]
+            unpack(grad, 1, numbers_at(like, b_grad) + at, sides * n, count, n)
+    return True
+
+
+@Kernel
+def _newton_step(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
+    weights: int, x: int, x_stride: int, y: int, y_stride: int, out: int,
+    largest_band: int, factors_size: int,
+) -> bool:  # fmt: skip
+    n = entry_at(table, 0).n
+    field = n + 2 * margin
+    factors = vectors_at(like, scratch) + task * scratch_size
+    band = factors + factors_size
+    source = band + (largest_band + margin)
+    target, spare = source + field, source + (2 * field - margin)
+    finite = True
+    for group in range(start, stop):
+        first, count = group_span(like, group, systems)
+        pack(source, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
+        for i in range(layers):
+            entry = entry_at(table, i)
+            evaluate(target, band, source, numbers_at(like, weights), entry, True, spare)
+            factorise(factors + entry.factors_at, band, entry)
+            source, target = target, source
+        pack(target, 1, numbers_at(like, y) + first * y_stride, y_stride, count, n)
+        for i in range(n):
+            target[i] -= source[i]
+        substitute_all(target, factors, table, layers, False, source)
+        finite &= all_finite(target, n)
+        unpack(target, 1, numbers_at(like, out) + first * n, n, count, n)
+    return finite
+
+
+class Run:
+    """See `interface.Run`. States and bands are `(groups, vectors, lanes)` tensors."""
+
+    def __init__(self, stencils: tuple[Stencil, ...], offsets: tuple[int, ...], x: Tensor) -> None:
+        self.systems, self.n = x.shape
+        self.plan = stencil_plan(stencils, self.n, offsets)
+        self.dtype, self.lanes = x.dtype, lanes_for(x.dtype, self.systems)
+        self.groups = -(-self.systems // self.lanes)
+        self.tasks = tasks_for(self.groups, self.plan.work)
+        self.field = self.n + 2 * self.plan.margin
+
+    def _vectors(self, count: int, each: int) -> Tensor:
+        return torch.empty((count, each, self.lanes), dtype=self.dtype, device="cpu")
+
+    def _launch(self, kernel: Kernel, scratch_size: int, *arguments: Tensor | int) -> bool:
+        """An empty tensor arrives as the address zero."""
+        plan, scratch = self.plan, self._vectors(self.tasks, scratch_size)
+        return kernel(
+            self.dtype, self.lanes, self.groups, self.tasks,
+            plan.table, plan.layers, self.systems, plan.margin, scratch.data_ptr(), scratch_size,
+            *(item if isinstance(item, int) else item.data_ptr() for item in arguments),
+        )  # fmt: skip
+
+    def sweep(
+        self, weights: Tensor, x: Tensor, *, states: bool, bands: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        plan, x, y = self.plan, rows_adjacent(x), x.new_empty(x.shape)
+        kept = self._vectors(self.groups, states * (plan.layers + 1) * self.field)
+        packed = self._vectors(self.groups, bands * plan.band_size)
+        size = 2 * self.field + 2 * plan.largest_hidden
+        self._launch(_sweep, size, weights, x, x.stride(0), y, kept, packed, plan.band_size)
+        return y, kept, packed
+
+    def pull_back(
+        self, weights: Tensor, states: Tensor, y_grad: Tensor, bands_grad: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        y_grad, x_grad = rows_adjacent(y_grad), y_grad.new_empty(y_grad.shape)
+        sums = self._vectors(self.tasks, len(weights))
+        self._launch(
+            _pull_back, 2 * self.field, weights, states, y_grad, y_grad.stride(0),
+            0 if bands_grad is None else bands_grad.contiguous(), self.plan.band_size,
+            sums, len(weights), x_grad,
+        )  # fmt: skip
+        return sums.sum((0, 2)), x_grad
+
+    def factor(self, bands: Tensor) -> Factors:
+        plan, factors = self.plan, Factors(self.plan, self.systems, bands)
+        pieces = self.groups * plan.layers
+        _factor_packed(
+            self.dtype, self.lanes, pieces, tasks_for(pieces, 4 * plan.band_size // plan.layers),
+            plan.table, plan.layers, bands.data_ptr(), plan.band_size,
+            factors.storage.data_ptr(), plan.factors_size,
+        )  # fmt: skip
+        return factors
+
+    def pull_back_solve(self, factors: Factors, b: Tensor, x_grad: Tensor) -> tuple[Tensor, Tensor]:
+        plan, b_grad = self.plan, b.new_empty(b.shape)
+        bands_grad = self._vectors(self.groups, plan.band_size)
+        self._launch(
+            _pull_back_solve, 2 * self.n + (plan.layers + 1) * self.field,
+            factors.storage, plan.factors_size, b.shape[1],
+            rows_adjacent(b).contiguous(), rows_adjacent(x_grad).contiguous(),
+            bands_grad, plan.band_size, b_grad,
+        )  # fmt: skip
+        return bands_grad, b_grad
+
+    def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
+        plan, x, y, out = self.plan, rows_adjacent(x), rows_adjacent(y), x.new_empty(x.shape)
+        size = plan.factors_size + plan.largest_band + 2 * self.field + 2 * plan.largest_hidden
+        finite = self._launch(
+            _newton_step, size, weights, x, x.stride(0), y, y.stride(0), out,
+            plan.largest_band, plan.factors_size,
+        )  # fmt: skip
+        return out, finite
+
+    def unpack(self, bands: Tensor) -> list[Tensor]:
+        samples = bands.mT.flatten(0, 1)[: self.systems]
+        parts = samples.split([self.n * pattern.width for pattern in self.plan.patterns], 1)
+        return [part.unflatten(1, (self.n, -1)).mT for part in parts]
+
+    def pack(self, data: list[Tensor]) -> Tensor:
+        samples = torch.cat([band.mT.flatten(1) for band in data], 1)
+        samples = torch.nn.functional.pad(samples, (0, 0, 0, -self.systems % self.lanes))
+        return samples.unflatten(0, (self.groups, self.lanes)).mT

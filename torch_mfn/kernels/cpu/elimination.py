@@ -1,0 +1,215 @@
+"""Gaussian elimination and substitution on bands, for one group of systems.
+
+Row j of the work array holds columns `j - lower` onwards. Elimination leaves the multipliers left of
+the diagonal, the reciprocal of the pivot on it, and U right of it. With pivoting a row is longer, and
+ends with the distance to the row that was swapped in.
+
+Most bands met in practice need no swap. So elimination first runs on the narrow rows, and starts
+again on wide ones when some lane needs a swap. Both ways, a lane gets the same factors.
+"""
+
+from .lanes import Pointer, anywhere, magnitude, where, zero
+from .layout import clear
+from .plan import HEADER, INFO, PIVOTED, Entry
+from .routines import inlined, routine
+
+
+@inlined
+def row_sizes(entry: Entry, pivoting: bool) -> tuple[int, int, int]:
+    """The widths of L and U, and the length of a row of the work array."""
+    lower = entry.folded_lower
+    upper = entry.folded_upper + lower * pivoting
+    return lower, upper, lower + upper + 1 + pivoting
+
+
+@inlined
+def _folded(i: int, n: int) -> int:
+    return min(2 * i, 2 * (n - i) - 1)
+
+
+@routine
+def arrange(factors: Pointer, band: Pointer, entry: Entry, pivoting: bool) -> None:
+    """Copy a band, stored row after row, into the work array."""
+    n, width = entry.n, entry.lower + entry.upper + 1
+    lower, _, step = row_sizes(entry, pivoting)
+    work = factors + HEADER
+    if entry.periodic:
+        clear(work, n * step)
+        for i in range(n):
+            row = _folded(i, n)
+            column = (i - entry.lower) % n
+            for k in range(width):
+                work[row * step + lower + _folded(column, n) - row] += band[i * width + k]
+                column = column + 1 if column + 1 < n else 0
+    else:
+        for i in range(n):
+            for k in range(width):
+                work[i * step + k] = band[i * width + k]
+        clear_outside(factors, entry, pivoting)
+
+
+@routine
+def clear_outside(factors: Pointer, entry: Entry, pivoting: bool) -> None:
+    """Zero what lies past the matrix's last column, and the room for fill."""
+    n = entry.n
+    lower, _, step = row_sizes(entry, pivoting)
+    for i in range(0 if pivoting else max(0, n - entry.upper), n):
+        for k in range(lower + 1 + min(entry.upper, n - 1 - i), step):
+            factors[HEADER + i * step + k] = 0.0
+
+
+@inlined
+def _eliminate(
+    factors: Pointer, n: int, lower: int, upper: int, pivoting: bool, guarded: bool
+) -> bool:
+    step = lower + upper + 1 + pivoting
+    down = step - 1  # From an entry to the one below it.
+    info = zero(factors)
+    for j in range(n):
+        row = factors + (HEADER + j * step + lower)
+        below = min(lower, n - 1 - j)
+        if pivoting:
+            largest, distance = magnitude(row[0]), zero(row)
+            for i in range(1, below + 1):
+                size = magnitude(row[i * down])
+                distance = where(size > largest, i, distance)
+                largest = where(size > largest, size, largest)
+            row[upper + 1] = distance
+            for i in range(1, below + 1):
+                chosen = distance == i
+                if lower == 1 or anywhere(chosen):
+                    for k in range(upper + 1):
+                        top, other = row[k], row[i * down + k]
+                        row[k] = where(chosen, other, top)
+                        row[i * down + k] = where(chosen, top, other)
+        pivot = row[0]
+        if anywhere(pivot == 0.0):
+            info = where(info > 0.0, info, where(pivot == 0.0, j + 1, info))
+        reciprocal = 1.0 / pivot
+        # An infinite pivot would give a finite, wrong answer. The second term makes it NaN.
+        row[0] = reciprocal + 0.0 * pivot
+        for i in range(1, below + 1):
+            target = row + i * down
+            if guarded and anywhere(magnitude(target[0]) > magnitude(pivot)):
+                return False
+            multiplier = target[0] * reciprocal
+            target[0] = multiplier
+            for k in range(1, upper + 1):
+                target[k] -= multiplier * row[k]
+    factors[INFO] = info
+    factors[PIVOTED] = 1.0 * pivoting
+    return True
+
+
+@routine
+def eliminate(factors: Pointer, entry: Entry, pivoting: bool) -> bool:
+    """Factorise the work array in place. False means that it must be done again, with pivoting."""
+    lower, upper, _ = row_sizes(entry, pivoting)
+    if pivoting:
+        if lower == 1 and upper == 2:
+            return _eliminate(factors, entry.n, 1, 2, True, False)
+        return _eliminate(factors, entry.n, lower, upper, True, False)
+    if lower == 1 and upper == 1:
+        return _eliminate(factors, entry.n, 1, 1, False, entry.pivot != 0)
+    return _eliminate(factors, entry.n, lower, upper, False, entry.pivot != 0)
+
+
+@routine
+def factorise(factors: Pointer, band: Pointer, entry: Entry) -> None:
+    for attempt in range(2):
+        arrange(factors, band, entry, attempt > 0)
+        if eliminate(factors, entry, attempt > 0):
+            break
+
+
+@inlined
+def _sweep(
+    x: Pointer, diagonal: Pointer, n: int, width: int, way: int, step: int, gap: int, unit: bool
+) -> None:
+    """Solve with a triangle, downwards if `way` is 1 and upwards if it is -1.
+
+    The coefficient of the unknown found i rows earlier lies `i * gap` from the row's diagonal.
+    """
+    j = 0 if way > 0 else n - 1
+    last = x[j] if unit else x[j] * diagonal[j * step]
+    x[j] = last
+    for done in range(1, n):
+        j += way
+        row = diagonal + j * step
+        value = x[j]
+        for i in range(min(width, done), 1, -1):
+            value -= row[i * gap] * x[j - i * way]
+        # The newest unknown stays in a register and comes last, as the next row waits for it.
+        if width > 0:
+            value -= row[gap] * last
+        last = value if unit else value * row[0]
+        x[j] = last
+
+
+@inlined
+def _swap(x: Pointer, distance: Pointer, below: int) -> None:
+    top = first = x[0]
+    for i in range(1, below + 1):
+        first = where(distance[0] == i, x[i], first)
+        x[i] = where(distance[0] == i, top, x[i])
+    x[0] = first
+
+
+@inlined
+def _substitute(
+    x: Pointer, factors: Pointer, n: int, lower: int, upper: int, pivoted: bool, transposed: bool
+) -> None:
+    step = lower + upper + 1 + pivoted
+    down = step - 1
+    diagonal = factors + (HEADER + lower)
+    if transposed:
+        _sweep(x, diagonal, n, upper, 1, step, -down, False)
+        if pivoted:
+            for j in range(n - 2, -1, -1):
+                row, below = diagonal + j * step, min(lower, n - 1 - j)
+                value = x[j]
+                for i in range(below, 0, -1):
+                    value -= row[i * down] * x[j + i]
+                x[j] = value
+                _swap(x + j, row + (upper + 1), below)
+        else:
+            _sweep(x, diagonal, n, lower, -1, step, down, True)
+    else:
+        if pivoted:
+            for j in range(n - 1):
+                row, below = diagonal + j * step, min(lower, n - 1 - j)
+                _swap(x + j, row + (upper + 1), below)
+                for i in range(1, below + 1):
+                    x[j + i] -= row[i * down] * x[j]
+        else:
+            _sweep(x, diagonal, n, lower, 1, step, -1, True)
+        _sweep(x, diagonal, n, upper, -1, step, 1, False)
+
+
+@routine
+def substitute(
+    x: Pointer, factors: Pointer, entry: Entry, transposed: bool, spare: Pointer
+) -> None:
+    """Overwrite `x` with the solution. A periodic band needs `n` spare vectors."""
+    n, y = entry.n, x
+    if entry.periodic:
+        y = spare
+        for i in range(n):
+            y[_folded(i, n)] = x[i]
+    pivoted = anywhere(factors[PIVOTED] > 0.0)
+    lower, upper, _ = row_sizes(entry, pivoted)
+    if lower == 1 and upper == 1 and not pivoted:
+        _substitute(y, factors, n, 1, 1, False, transposed)
+    else:
+        _substitute(y, factors, n, lower, upper, pivoted, transposed)
+    if entry.periodic:
+        for i in range(n):
+            x[i] = y[_folded(i, n)]
+
+
+@routine
+def all_finite(x: Pointer, n: int) -> bool:
+    total = zero(x)
+    for i in range(n):
+        total += 0.0 * x[i]
+    return not anywhere(total != 0.0)
