@@ -1,0 +1,186 @@
+"""A batch of band matrices, and its LU factors."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import as_count, check_state
+from ..kernels import Factors, Pattern, backend_for, is_plain
+from . import determinant, storage
+from .jacobian import Jacobian
+from .solving import arranged, is_tracked, solve_tracked, solve_untracked
+
+
+class Band(Jacobian):
+    """Band matrices, stored as `data[..., k, i] = A[i, i + k - lower]`.
+
+    Column i of `data` holds row i of A, as a stencil produces it::
+
+        d0 u0 .  .          *  l1 l2 l3
+        l1 d1 u1 .    <->   d0 d1 d2 d3
+        .  l2 d2 u2         u0 u1 u2 *
+        .  .  l3 d3
+
+    An entry `*` is ignored, even if it is NaN. With `periodic=True` it wraps around instead.
+
+    Example:
+        >>> second_difference = Band(torch.tensor([[-1.0], [2.0], [-1.0]]).expand(3, 4), 1, 1)
+        >>> second_difference.solve(torch.ones(4))
+        tensor([2.0000, 3.0000, 3.0000, 2.0000])
+    """
+
+    _factors: Factors | None = None
+
+    def __init__(self, data: Tensor, lower: int, upper: int, *, periodic: bool = False) -> None:
+        check_state("data", data)
+        lower, upper = as_count("lower", lower), as_count("upper", upper)
+        if data.ndim < 2 or data.shape[-2] != lower + upper + 1:
+            raise ValueError(
+                f"data has shape {tuple(data.shape)}, but lower={lower} and upper={upper} need "
+                f"(..., {lower + upper + 1}, n): one row for each diagonal."
+            )
+        # Substitution alone solves a triangle, and is stable.
+        pivot = bool(periodic) or (lower > 0 and upper > 0)
+        self._hold(data, Pattern(lower, upper, bool(periodic), pivot))
+
+    def _hold(self, data: Tensor, pattern: Pattern) -> None:
+        self.data = self._like = data
+        self._pattern = pattern
+        self.lower, self.upper, self.periodic = pattern.lower, pattern.upper, pattern.periodic
+        self.n, self.batch_shape = data.shape[-1], data.shape[:-2]
+
+    @staticmethod
+    def _of(data: Tensor, pattern: Pattern) -> "Band":
+        """A band whose maker answers for its shape, and for whether it needs pivoting."""
+        band = Band(data, pattern.lower, pattern.upper)
+        band._hold(data, pattern)
+        return band
+
+    @staticmethod
+    def from_dense(
+        A: Tensor, lower: int | None = None, upper: int | None = None, *, periodic: bool = False
+    ) -> "Band":
+        """The band of `(..., n, n)` matrices. A width left out is the least that holds them.
+
+        Example:
+            >>> Band.from_dense(torch.ones(3, 3).triu())
+            Band(shape=(3, 3), lower=0, upper=2, periodic=False, dtype=torch.float32)
+        """
+        check_state("A", A)
+        n = A.shape[-1]
+        if A.ndim < 2 or A.shape[-2] != n:
+            raise ValueError(f"A has shape {tuple(A.shape)}, but must be square: (..., n, n).")
+        rows, columns = (A != 0).reshape(-1, n, n).any(0).nonzero().unbind(1)
+        offsets = torch.cat([columns - rows, rows.new_zeros(1)])
+        if periodic:
+            reach = lower if lower is not None else (n - 1) // 2 if upper is None else n - 1 - upper
+            reach = min(max(reach, 0), n - 1)
+            offsets = (offsets + reach) % n - reach
+        below, above = -int(offsets.min()), int(offsets.max())
+        lower = below if lower is None else as_count("lower", lower)
+        upper = above if upper is None else as_count("upper", upper)
+        if lower < below or upper < above:
+            raise ValueError(
+                f"A has entries outside the band lower={lower}, upper={upper}. "
+                f"It needs lower={max(lower, below)}, upper={max(upper, above)}."
+            )
+        pattern = Pattern(below, above, periodic)
+        index = (storage.columns(pattern, n, A.device) % n).expand(*A.shape[:-2], -1, -1)
+        data = storage.cleared(A.mT.gather(-2, index), pattern)
+        data = torch.nn.functional.pad(data, (0, 0, lower - below, upper - above))
+        return Band(data, lower, upper, periodic=periodic)
+
+    @staticmethod
+    def from_scipy(l_and_u: tuple[int, int], ab: Any) -> "Band":
+        """The band that `scipy.linalg.solve_banded` reads as `ab[u + i - j, j] = A[i, j]`."""
+        lower, upper = l_and_u
+        return Band(torch.as_tensor(ab), upper, lower).mT
+
+    def to_scipy(self) -> tuple[tuple[int, int], np.ndarray]:
+        """The first two arguments of `scipy.linalg.solve_banded`."""
+        if self.periodic:
+            raise ValueError("SciPy's band layout cannot hold a periodic band. Use to_dense().")
+        return (self.lower, self.upper), self.mT.data.numpy(force=True)
+
+    def to_dense(self) -> Tensor:
+        return storage.to_dense(self.data, self._pattern)
+
+    @property
+    def mT(self) -> "Band":
+        """The transpose, as a band of its own."""
+        return Band._of(storage.transpose(self.data, self._pattern), self._pattern.transposed())
+
+    def __repr__(self) -> str:
+        return (
+            f"Band(shape={tuple(self.shape)}, lower={self.lower}, upper={self.upper}, "
+            f"periodic={self.periodic}, dtype={self.dtype})"
+        )
+
+    def _systems(self) -> Tensor:
+        return self.data.reshape(-1, self._pattern.width, self.n)
+
+    def _factorise(self) -> Factors | None:
+        """The factors, or None if there is nothing that a kernel can read."""
+        if self._factors or not is_plain(self.data) or not self.data.numel():
+            return self._factors
+        return backend_for(self.data).factor(self._systems().detach()[None], self._pattern)
+
+    def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
+        return storage.multiply(self.data, self._pattern, v, transposed)
+
+    def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+        data, (sides, restore) = self._systems(), arranged(self.batch_shape, b)
+        if is_tracked(data, b):
+            x = solve_tracked(data, self._pattern, sides, transposed, self._factorise())
+            return restore(x), False
+        x, finite = solve_untracked(data[None], self._pattern, sides, transposed, self._factors)
+        return restore(x), finite
+
+    def _slogdet(self) -> tuple[Tensor, Tensor]:
+        sign, logarithm = determinant.slogdet(self._systems(), self._pattern, self._factors)
+        return sign.view(self.batch_shape), logarithm.view(self.batch_shape)
+
+    def _factored(self) -> Jacobian:
+        return LU(self)
+
+    def _zero_pivots(self) -> Tensor:
+        if not self.data.numel():
+            return self.data.new_zeros((1, *self.batch_shape), dtype=torch.int64)
+        factors = self._factors or backend_for(self.data).factor(
+            self._systems().detach()[None], self._pattern
+        )
+        return factors.info.view(1, *self.batch_shape)
+
+
+class LU(Jacobian):
+    """The factors of a band, with partial pivoting. `Band.lu` makes them.
+
+    Example:
+        >>> band = Band(torch.tensor([[[1.0, 2.0]], [[1.0, 0.0]]]), 0, 0)
+        >>> band.lu(check=False).info
+        tensor([0, 2])
+    """
+
+    def __init__(self, band: Band) -> None:
+        # The copy keeps products and gradients true to the factors if the band is later changed.
+        self._band = Band._of(band.data.clone(), band._pattern)
+        self._band._factors = band._factorise()
+        self.n, self.batch_shape, self._like = band.n, band.batch_shape, self._band.data
+
+    def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
+        return self._band._multiply(v, transposed)
+
+    def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+        return self._band._solve(b, transposed)
+
+    def _slogdet(self) -> tuple[Tensor, Tensor]:
+        return self._band._slogdet()
+
+    def _factored(self) -> Jacobian:
+        return copy.copy(self)
+
+    def _zero_pivots(self) -> Tensor:
+        return self._band._zero_pivots()

@@ -1,0 +1,78 @@
+"""A band's determinant: from its factors, or in operations that autograd can differentiate.
+
+With its columns shifted cyclically by `lower`, a band is block bidiagonal with one block in the
+corner. Eliminating every second block column leaves a matrix of that form and half the size, so
+the work is linear in n and the depth logarithmic. Each elimination pivots within its two block
+rows.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..kernels import Factors, Pattern, backend_for
+from . import storage
+from .solving import is_tracked
+
+
+def slogdet(data: Tensor, pattern: Pattern, factors: Factors | None) -> tuple[Tensor, Tensor]:
+    """The sign and `log |det A|` of `(systems, width, n)` bands."""
+    if not data.numel():
+        return data.new_zeros(0), data.new_zeros(0)
+    if is_tracked(data):
+        sign, logarithm = _reduce(data, pattern)
+        return sign.detach(), logarithm
+    return from_factors(factors or backend_for(data).factor(data[None], pattern))
+
+
+def from_factors(factors: Factors) -> tuple[Tensor, Tensor]:
+    (sign, logarithm), singular = factors.slogdet(), factors.info.any(0)
+    return sign.masked_fill(singular, 0), logarithm.masked_fill(singular, -torch.inf)
+
+
+def _reduce(data: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]:
+    own, following = _blocks(data, pattern)
+    _, count, size, _ = own.shape
+    # The sign of the cyclic shift, and of moving each eliminated block column into place.
+    parity = pattern.folded(data.shape[-1])[0] * (count * size - 1) + size * (count - 1)
+    pivots, signs = [], []
+    while (count := own.shape[1]) > 1:
+        paired = count - count % 2
+        nothing = torch.zeros_like(own[:, :paired:2])
+        top = torch.cat([following[:, :paired:2], own[:, :paired:2], nothing], -1)
+        bottom = torch.cat([own[:, 1::2], nothing, following[:, 1::2]], -1)
+        rows = torch.cat([top, bottom], -2)
+        factors, swaps, _ = torch.linalg.lu_factor_ex(rows[..., :size].detach())
+        permutation = torch.lu_unpack(factors, swaps, unpack_data=False)[0]
+        top, bottom = (permutation.mT @ rows).split(size, -2)
+        inverse = torch.linalg.inv_ex(top[..., :size]).inverse
+        reduced = bottom[..., size:] - bottom[..., :size] @ inverse @ top[..., size:]
+        pivots.append(top[..., :size])
+        signs.append(permutation.det())
+        own = torch.cat([reduced[..., :size], own[:, paired:]], 1)
+        following = torch.cat([reduced[..., size:], following[:, paired:]], 1)
+    sign, logarithm = torch.cat([*pivots, own + following], 1).slogdet()
+    singular = (logarithm == -torch.inf).any(1)
+    sign = torch.cat([sign, *signs], 1).prod(1) * (-1) ** parity
+    return sign.masked_fill(singular, 0), logarithm.sum(1).masked_fill(singular, -torch.inf)
+
+
+def _blocks(data: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]:
+    """Each block row's two blocks, after folding a periodic band and padding with the identity."""
+    n = data.shape[-1]
+    lower, upper = pattern.folded(n)
+    size = max(lower + upper, 1)
+    rows = torch.arange(n + -n % size, device=data.device)
+    place, column = rows[:n], storage.columns(pattern, n, data.device)
+    if pattern.periodic:
+        place = torch.minimum(2 * place, 2 * (n - place) - 1)
+        column = place[column % n]
+
+    def slots(row: Tensor, column: Tensor) -> Tensor:
+        return (2 * size * row + row % size + lower + column - row).flatten()
+
+    values = pad(storage.cleared(data, pattern).flatten(-2), (0, len(rows) - n), value=1)
+    blocks = data.new_zeros((*data.shape[:-2], len(rows) * 2 * size))
+    index = torch.cat([slots(place, column), slots(rows[n:], rows[n:])])
+    blocks = blocks.index_add(-1, index, values).unflatten(-1, (-1, size, 2 * size))
+    return blocks[..., :size], blocks[..., size:]

@@ -1,0 +1,162 @@
+"""What every Jacobian offers, and the two that only rearrange another: transpose and inverse."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..checks import check_alike, check_length, check_state, common_batch, name_samples
+from ..kernels import is_plain
+
+
+class SingularError(torch.linalg.LinAlgError):  # type: ignore[name-defined]
+    """Elimination met a pivot that is exactly zero."""
+
+
+class Jacobian(ABC):
+    """A batch of square matrices that can multiply and solve without being formed.
+
+    Vectors have shape `(..., n)`, and their leading axes broadcast against `batch_shape`.
+
+    A subclass gives the methods that start with an underscore. They check nothing, and a singular
+    sample comes out of them as NaN or infinity.
+    """
+
+    n: int
+    batch_shape: tuple[int, ...]
+    # A tensor with the dtype and the device of the entries.
+    _like: Tensor
+    # Factors made with `check=False` never raise for a singular sample.
+    _checked = True
+
+    @abstractmethod
+    def _multiply(self, v: Tensor, transposed: bool) -> Tensor: ...
+
+    @abstractmethod
+    def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+        """The solution, and True if it is already known to be finite."""
+
+    @abstractmethod
+    def _slogdet(self) -> tuple[Tensor, Tensor]: ...
+
+    @abstractmethod
+    def _factored(self) -> "Jacobian":
+        """A new object for the same matrices, which keeps their factors."""
+
+    @abstractmethod
+    def _zero_pivots(self) -> Tensor:
+        """`(layers, *batch_shape)`: LAPACK's info for each band, in the order that they act."""
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size((*self.batch_shape, self.n, self.n))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._like.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._like.device
+
+    @property
+    def mT(self) -> "Jacobian":
+        """The transpose. It shares any factors."""
+        return Rearranged(self, transposed=True)
+
+    @property
+    def info(self) -> Tensor:
+        """For each sample 0, or as in LAPACK the row, counted from 1, of the first zero pivot."""
+        return self._first_zero_pivot()[1]
+
+    def __matmul__(self, v: Tensor) -> Tensor:
+        self._check_vector("v", v)
+        return self._multiply(v, False)
+
+    def solve(self, b: Tensor) -> Tensor:
+        """Return x with `self @ x == b`. A sample with NaN in its input gets NaN, and no other.
+
+        Raises:
+            SingularError: if a sample is singular. `lu(check=False).solve(b)` solves the rest.
+        """
+        self._check_vector("b", b)
+        x, finite = self._solve(b, False)
+        if self._checked and not finite and is_plain(x) and not x.sum().isfinite():
+            self._raise_if_singular()
+        return x
+
+    def lu(self, check: bool = True) -> "Jacobian":
+        """Factorise once, for many solves. With `check=False`, `.info` marks singular samples."""
+        factored = self._factored()
+        factored._checked = check
+        if check and is_plain(self._like):
+            factored._raise_if_singular()
+        return factored
+
+    def slogdet(self) -> tuple[Tensor, Tensor]:
+        """The sign and the logarithm of the magnitude of each determinant, as in torch."""
+        return torch.return_types.linalg_slogdet(self._slogdet())  # type: ignore[attr-defined]
+
+    def to_dense(self) -> Tensor:
+        """The `(..., n, n)` matrices, for tests and small problems."""
+        identity = torch.eye(self.n, dtype=self.dtype, device=self.device)
+        columns = identity.view(self.n, *[1] * len(self.batch_shape), self.n)
+        return self._multiply(columns, False).movedim(0, -1)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={tuple(self.shape)}, dtype={self.dtype})"
+
+    def _check_vector(self, name: str, v: Tensor) -> None:
+        check_state(name, v)
+        check_alike(name, v, "the matrix", self._like)
+        check_length(name, v, "the matrix", self.n)
+        common_batch(("the matrix", self.batch_shape), (name, v.shape[:-1]))
+
+    def _first_zero_pivot(self) -> tuple[Tensor, Tensor]:
+        """For each sample, the first singular band and its info."""
+        info = self._zero_pivots()
+        layer = (info != 0).int().argmax(0)
+        return layer, info.gather(0, layer[None])[0]
+
+    def _raise_if_singular(self) -> None:
+        layer, info = self._first_zero_pivot()
+        if info.any():
+            samples, first = name_samples(info != 0)
+            where = f" of factor {int(layer[first])}" if len(self._zero_pivots()) > 1 else ""
+            raise SingularError(
+                f"The matrix is singular for {samples}. The first has a zero pivot in row "
+                f"{int(info[first]) - 1}{where}, counting from 0. Use .lu(check=False) to solve "
+                "the other samples, and its .info to find these."
+            )
+
+
+class Rearranged(Jacobian):
+    """The transpose of a Jacobian, its inverse, or both."""
+
+    def __init__(self, base: Jacobian, *, transposed: bool = False, inverted: bool = False) -> None:
+        self._base, self._transposed, self._inverted = base, transposed, inverted
+        self.n, self.batch_shape, self._like = base.n, base.batch_shape, base._like
+        self._checked = base._checked
+
+    def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
+        if self._inverted:
+            return self._base._solve(v, transposed != self._transposed)[0]
+        return self._base._multiply(v, transposed != self._transposed)
+
+    def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+        if self._inverted:
+            return self._base._multiply(b, transposed != self._transposed), False
+        return self._base._solve(b, transposed != self._transposed)
+
+    def _slogdet(self) -> tuple[Tensor, Tensor]:
+        sign, logarithm = self._base._slogdet()
+        return sign, -logarithm if self._inverted else logarithm
+
+    def _factored(self) -> Jacobian:
+        base = self._base if self._inverted else self._base._factored()
+        return Rearranged(base, transposed=self._transposed, inverted=self._inverted)
+
+    def _zero_pivots(self) -> Tensor:
+        if self._inverted:
+            return torch.zeros((1, *self.batch_shape), dtype=torch.int64, device=self.device)
+        return self._base._zero_pivots()
