@@ -1,0 +1,80 @@
+"""The composition of layers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..linalg import Jacobian, Product
+from . import base
+from .base import Layer
+from .network import Networks, can_fuse
+
+
+class Chain(Layer, nn.Sequential):
+    """Layers applied in order, used like `nn.Sequential`. A chain is a layer too.
+
+    Consecutive built-in layers run as one compiled kernel. Any other layer, or one with a hook,
+    splits such a run in two and costs nothing more.
+
+    Attributes:
+        report: What `fit` found, or None for a chain that it did not train.
+
+    Example:
+        >>> from torch_mfn import BandedLayer, FluxLayer
+        >>> y, J = Chain(BandedLayer(), FluxLayer()).linearize(torch.zeros(32))
+        >>> len(J.factors)
+        2
+    """
+
+    report: Any = None
+
+    def __init__(self, *layers: Layer) -> None:
+        super().__init__(*layers)
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        base.check_layer_type(f"Layer {name}", module)
+        super().add_module(name, module)
+
+    def __add__(self, other: nn.Sequential) -> "Chain":
+        return Chain(*self, *other)  # type: ignore[arg-type]
+
+    def __mul__(self, other: int) -> "Chain":
+        return Chain(*list(self) * other)  # type: ignore[arg-type]
+
+    def _runs(self) -> Iterator[Networks | Layer]:
+        if not len(self):
+            raise ValueError("This Chain is empty. Give it at least one layer.")
+        run: list[Any] = []
+        layer: Any
+        for layer in self:
+            if can_fuse(layer):
+                run.append(layer)
+                continue
+            if run:
+                yield Networks(run)
+                run = []
+            yield layer
+        if run:
+            yield Networks(run)
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        for run in self._runs():
+            x = run.evaluate(x) if isinstance(run, Networks) else base.evaluate(run, x, context)
+        return x
+
+    def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Product]:
+        factors: list[Jacobian] = []
+        for run in self._runs():
+            pair = (
+                run.linearize(x) if isinstance(run, Networks) else base.linearize(run, x, context)
+            )
+            x = pair[0]
+            factors.append(pair[1])
+        return x, Product(factors)
+
+    def _guess(self, y: Tensor) -> Tensor:
+        layer: Any
+        for layer in reversed(self._modules.values()):
+            y = layer._guess(y)
+        return y

@@ -1,0 +1,61 @@
+"""A layer in conservation form, for stiff operators such as diffusion."""
+
+import torch
+from torch import Tensor
+
+from ..checks import as_count
+from ..kernels import Stencil
+from .network import NetworkLayer, optional_count
+
+# What weights of zero give the reaction's and the fluxes' linear parts, and all their units.
+_START = (1.0, 0.1, 0.1)
+_UNITS = 0.2
+
+
+def _positive(weights: Tensor) -> Tensor:
+    """Like exp near zero, but it grows as a square, so large weights do not overflow."""
+    return (2 * (weights / 2).asinh()).exp()
+
+
+class FluxLayer(NetworkLayer):
+    r"""A monotone reaction r plus the difference of monotone fluxes.
+
+    .. math:: y_i = r(x_i) + \Phi_{i+1/2} - \Phi_{i-1/2}, \quad \Phi_{i+1/2} = f(x_i) - g(x_{i+1})
+
+    r, f and g increase for every value of the weights. So each column of the Jacobian is diagonally
+    dominant, and the layer is a bijection however large the fluxes are. The arguments are as for
+    `BandedLayer`.
+
+    Example:
+        >>> J = FluxLayer().linearize(torch.zeros(8))[1].to_dense()
+        >>> bool((J.sum(0) > 0).all() and (J.diagonal(1) < 0).all())
+        True
+    """
+
+    def __init__(
+        self, *, hidden: int = 8, periodic: bool = False, sites: int | None = None
+    ) -> None:
+        hidden, sites = as_count("hidden", hidden), optional_count("sites", sites)
+        # r, f and g share their units, and a site sees those of three sites.
+        shape = Stencil(1, 1, 1, 3 * hidden, sites or 1, bool(periodic), dominant=True)
+        super().__init__(shape, hidden=hidden, periodic=bool(periodic), sites=sites)
+        self._learn(torch.cat([torch.zeros(4), 0.5 * torch.randn(4 * hidden), torch.randn(hidden)]))
+
+    @staticmethod
+    def _coefficients(shape: Stencil, weights: Tensor) -> Tensor:
+        hidden = shape.hidden // 3
+        offset, free, bias = weights.split([1, 3 + 4 * hidden, hidden], -1)
+        slopes, heights, steepness = _positive(free).split([3, 3 * hidden, hidden], -1)
+        # For r, f and g: the slope of the linear part, then the height of each unit.
+        heights = heights.unflatten(-1, (3, hidden)) * (_UNITS / max(hidden, 1))
+        parts = torch.cat([slopes[..., None], heights], -1).unbind(-2)
+        r, f, g = (start * part for start, part in zip(_START, parts, strict=True))
+
+        sites = torch.arange(shape.variants, device=weights.device)
+        seen = sites[:, None] + torch.arange(-1, 2, device=weights.device)
+        seen = seen % shape.variants if shape.periodic else seen.clamp(0, shape.variants - 1)
+        mix = torch.stack([-f[:, seen[:, 0]], r + f + g, -g[:, seen[:, 2]]], -2)
+        taps = torch.eye(3, dtype=weights.dtype, device=weights.device)[:, None]
+        inner = steepness[:, seen, :, None] * taps
+        sections = mix[..., 0], offset, inner, bias[:, seen], mix[..., 1:]
+        return torch.cat([section.flatten(2) for section in sections], -1)

@@ -1,0 +1,152 @@
+"""What the built-in layers share: each is a stencil network, and consecutive ones run as one."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import as_count, check_alike, check_state
+from ..kernels import Run, Stencil, fused_run, is_plain, stencil
+from ..linalg import Band, Jacobian, Product
+from . import fused
+from .base import Layer
+
+
+class NetworkLayer(Layer):
+    """A layer whose free weights map to the coefficients of a `Stencil`.
+
+    `weight` is one flat vector. With `sites=`, row i of `variation` is added to it at site i.
+    """
+
+    weight: Tensor
+    variation: Tensor | None
+
+    def __init__(self, shape: Stencil, **arguments: Any) -> None:
+        """`arguments` are the subclass's own, which a model file records."""
+        super().__init__()
+        self._stencil, self._arguments = shape, arguments
+        self.channels, self.sites = shape.channels, arguments["sites"]
+
+    def _learn(self, weight: Tensor) -> None:
+        self.weight = nn.Parameter(weight)
+        variation = self.sites and nn.Parameter(weight.new_zeros(self.sites, len(weight)))
+        self.register_parameter("variation", variation)
+
+    @staticmethod
+    def _coefficients(shape: Stencil, weights: Tensor) -> Tensor:
+        """Map `(layers, variants, free)` weights to `(layers, variants, size)` coefficients."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        return Networks([self]).evaluate(x)
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
+        y, product = Networks([self]).linearize(x)
+        return y, product.factors[0]
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self._arguments.items())
+
+    def _check_input(self, x: Tensor) -> None:
+        name, n = type(self).__name__, x.shape[-1]
+        check_alike("x", x, f"the {name}", self.weight)
+        if n % self.channels or (self.sites and n != self.sites * self.channels):
+            needed = self.sites * self.channels if self.sites else f"a multiple of {self.channels}"
+            raise ValueError(
+                f"x has shape {tuple(x.shape)}, but a {name} with channels={self.channels} and "
+                f"sites={self.sites} needs n to be {needed}. Channels are interleaved, as by "
+                "(..., sites, channels).flatten(-2)."
+            )
+
+
+def optional_count(name: str, value: int | None) -> int | None:
+    return None if value is None else as_count(name, value, 1)
+
+
+def can_fuse(layer: nn.Module) -> bool:
+    """Whether skipping the layer's own methods would skip nothing that a user put there."""
+    kind = type(layer)
+    return (
+        kind.forward is NetworkLayer.forward
+        and getattr(kind, "linearize", None) is NetworkLayer.linearize
+        and not (layer._forward_hooks or layer._forward_pre_hooks)
+        and not (layer._backward_hooks or layer._backward_pre_hooks)
+    )
+
+
+def _arrange(
+    kinds: tuple[tuple[Any, Stencil, Any], ...],
+) -> tuple[list[list[int]], tuple[int, ...]]:
+    """Group like layers, and place their coefficients one group after another."""
+    groups: dict[Any, list[int]] = {}
+    for i, kind in enumerate(kinds):
+        groups.setdefault(kind, []).append(i)
+    offsets, end = [0] * len(kinds), 0
+    for members in groups.values():
+        for i in members:
+            offsets[i], end = end, end + kinds[i][1].size
+    return list(groups.values()), tuple(offsets)
+
+
+_arrange_cached = lru_cache(maxsize=64)(_arrange)
+
+
+class Networks:
+    """Consecutive built-in layers, with their weights as they are now."""
+
+    def __init__(self, layers: Sequence[NetworkLayer]) -> None:
+        self.layers, self.stencils = layers, tuple(layer._stencil for layer in layers)
+        arrange = _arrange if torch.compiler.is_compiling() else _arrange_cached
+        self.groups, self.offsets = arrange(
+            tuple((type(layer), layer._stencil, layer.sites) for layer in layers)
+        )
+
+    def _weights(self, x: Tensor) -> Tensor:
+        """Every layer's coefficients. Like layers share the few operations that this takes."""
+        check_state("x", x)
+        parts = []
+        for members in self.groups:
+            group = [self.layers[i] for i in members]
+            own = [layer.weight for layer in group]
+            # Stacking would quietly promote a layer of another dtype.
+            odd = [i for i, weight in enumerate(own) if weight.dtype != x.dtype]
+            group[odd[0] if odd else 0]._check_input(x)
+            weights = torch.stack(own).view(len(group), -1, own[0].shape[-1])
+            variations = [
+                v for layer in group if layer.sites and (v := layer.variation) is not None
+            ]
+            if variations:
+                weights = weights + torch.stack(variations)
+            parts.append(group[0]._coefficients(group[0]._stencil, weights).flatten())
+        return torch.cat(parts)
+
+    def compiled(self, x: Tensor, *others: Tensor) -> tuple[Run | None, Tensor]:
+        """The kernels that can take `x`, if any, and the coefficients."""
+        weights = self._weights(x)
+        if not is_plain(x, weights, *others):
+            return None, weights
+        return fused_run(self.stencils, self.offsets, x.reshape(-1, x.shape[-1])), weights
+
+    def plain(self, weights: Tensor, x: Tensor, jacobian: bool) -> tuple[Tensor, list[Tensor]]:
+        bands = []
+        for shape, at in zip(self.stencils, self.offsets, strict=True):
+            x, band = stencil.evaluate(shape, weights[at : at + shape.size], x, jacobian=jacobian)
+            bands += [] if band is None else [band]
+        return x, bands
+
+    def evaluate(self, x: Tensor) -> Tensor:
+        run, weights = self.compiled(x)
+        if run is None:
+            return self.plain(weights, x, False)[0]
+        return fused.sweep(run, self.plain, weights, x, False)[0]
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Product]:
+        run, weights = self.compiled(x)
+        patterns = [shape.pattern for shape in self.stencils]
+        if run is None:
+            y, bands = self.plain(weights, x, True)
+            return y, Product([Band._of(bands[i], pattern) for i, pattern in enumerate(patterns)])
+        y, packed = fused.sweep(run, self.plain, weights, x, True)
+        return y, fused.FusedProduct(run, packed, patterns, x.shape)

@@ -1,0 +1,45 @@
+"""The fixed change of units at each end of a fitted chain."""
+
+import torch
+from torch import Tensor
+
+from ..checks import as_count
+from ..kernels import Stencil
+from .network import NetworkLayer, optional_count
+
+
+class Scaling(NetworkLayer):
+    """`matrix @ x + offset` at each site. Both are buffers, so no optimiser moves them."""
+
+    def __init__(self, *, channels: int = 1, sites: int | None = None) -> None:
+        channels, sites = as_count("channels", channels, 1), optional_count("sites", sites)
+        shape = Stencil(0, 0, channels, 0, sites or 1, periodic=False, dominant=False)
+        super().__init__(shape, channels=channels, sites=sites)
+        identity = torch.cat([torch.eye(channels).flatten(), torch.zeros(channels)])
+        self.register_buffer("weight", identity.repeat(sites or 1, 1))
+        self.variation = None
+
+    @staticmethod
+    def of(matrix: Tensor, offset: Tensor) -> "Scaling":
+        """From `(sites, c, c)` and `(sites, c)`, where one site stands for any number."""
+        sites = max(len(matrix), len(offset))
+        layer = Scaling(channels=offset.shape[1], sites=sites if sites > 1 else None)
+        layer.weight = torch.cat([matrix.flatten(1).expand(sites, -1), offset.expand(sites, -1)], 1)
+        return layer
+
+    def _parts(self) -> tuple[Tensor, Tensor]:
+        matrix, offset = self.weight.split(self.channels**2, 1)
+        return matrix.unflatten(1, (self.channels, self.channels)), offset
+
+    def inverted(self) -> "Scaling":
+        matrix, offset = self._parts()
+        inverse = torch.linalg.inv_ex(matrix).inverse
+        return Scaling.of(inverse, -(inverse @ offset[..., None])[..., 0])
+
+    @staticmethod
+    def _coefficients(shape: Stencil, weights: Tensor) -> Tensor:
+        return weights
+
+    def _guess(self, y: Tensor) -> Tensor:
+        self._check_input(y)
+        return self.inverted()(y)
