@@ -1,6 +1,6 @@
 """The "torch" back end: band LU in plain torch, one row at a time across the whole batch.
 
-It runs on any device, never waits for the device inside a loop, and is the reference for the others.
+It runs on any device, never waits for the device inside a loop, and is the others' reference.
 """
 
 import torch

@@ -1,8 +1,8 @@
 """Gaussian elimination and substitution on bands, for one group of systems.
 
-Row j of the work array holds columns `j - lower` onwards. Elimination leaves the multipliers left of
-the diagonal, the reciprocal of the pivot on it, and U right of it. With pivoting a row is longer, and
-ends with the distance to the row that was swapped in.
+Row j of the work array holds columns `j - lower` onwards. Elimination leaves the multipliers left
+of the diagonal, the reciprocal of the pivot on it, and U right of it. With pivoting a row is
+longer, and ends with the distance to the row that was swapped in.
 
 Most bands met in practice need no swap. So elimination first runs on the narrow rows, and starts
 again on wide ones when some lane needs a swap. Both ways, a lane gets the same factors.

@@ -1,8 +1,8 @@
 """Vector types for Numba, so that a kernel for many systems reads like a kernel for one.
 
 A `Vector` holds one number from each of several systems, and has the usual arithmetic. Numbers and
-one-lane vectors are spread over all lanes. `Vectors` points to an array of them: index it, or add an
-integer to move it. LLVM maps a vector onto whatever registers the machine has.
+one-lane vectors are spread over all lanes. `Vectors` points to an array of them: index it, or add
+an integer to move it. LLVM maps a vector onto whatever registers the machine has.
 
 The functions declared here mean something only inside compiled code.
 """

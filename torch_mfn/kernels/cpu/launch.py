@@ -16,6 +16,7 @@ from typing import Any
 import numba
 import torch
 
+from ..clock import compiling
 from .lanes import increment, integers_at, null
 from .routines import routine
 
@@ -62,7 +63,7 @@ class Kernel:
         return not block[1]
 
     def _compile(self, dtype: torch.dtype, lanes: int) -> Any:
-        with self.lock:
+        with self.lock, compiling():
             if (dtype, lanes) not in self.compiled:
                 self.compiled[dtype, lanes] = _build(self.body, 8 * dtype.itemsize, lanes)
             return self.compiled[dtype, lanes]
