@@ -37,7 +37,7 @@ class Chain(Layer, nn.Sequential):
         super().add_module(name, module)
 
     def __add__(self, other: nn.Sequential) -> "Chain":
-        return Chain(*self, *other)  # type: ignore[arg-type]
+        return Chain(*self, *other)
 
     def __mul__(self, other: int) -> "Chain":
         return Chain(*list(self) * other)  # type: ignore[arg-type]

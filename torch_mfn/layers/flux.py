@@ -1,5 +1,7 @@
 """A layer in conservation form, for stiff operators such as diffusion."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -40,6 +42,15 @@ class FluxLayer(NetworkLayer):
         shape = Stencil(1, 1, 1, 3 * hidden, sites or 1, bool(periodic), dominant=True)
         super().__init__(shape, hidden=hidden, periodic=bool(periodic), sites=sites)
         self._learn(torch.cat([torch.zeros(4), 0.5 * torch.randn(4 * hidden), torch.randn(hidden)]))
+
+    def _stiffened(self, ratio: float) -> "FluxLayer":
+        """Start with fluxes `ratio` times the reaction, which training would be slow to reach."""
+        hidden = self._stencil.hidden // 3
+        shift = 2 * math.sinh(math.log(ratio / _START[1]) / 2)
+        with torch.no_grad():
+            self.weight[2:4] += shift
+            self.weight[4 + hidden : 4 + 3 * hidden] += shift
+        return self
 
     @staticmethod
     def _coefficients(shape: Stencil, weights: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from ..checks import check_alike, check_length, check_state, common_batch, name_
 from ..kernels import is_plain
 
 
-class SingularError(torch.linalg.LinAlgError):  # type: ignore[name-defined]
+class SingularError(torch.linalg.LinAlgError):
     """Elimination met a pivot that is exactly zero."""
 
 

@@ -1,0 +1,63 @@
+"""The inverse of a layer, as a layer."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..checks import check_state
+from ..kernels import is_plain
+from ..layers import Layer, base
+from ..layers.network import NetworkLayer, can_fuse
+from ..linalg import Jacobian
+from ..linalg.jacobian import Rearranged
+from .control import Tolerances
+from .implicit import differentiable
+from .invert import activity, solve
+from .problem import pose
+from .solution import Status
+
+
+class Inverse(Layer):
+    """An implicit step: its value is a Newton solve, and solving with its Jacobian is a product.
+
+    A finite input that cannot be inverted raises `ConvergenceError`. Inside another solve it gives
+    NaN instead, so that the solver backs off and the rest of the batch goes on.
+
+    Example:
+        >>> from torch_mfn import FunctionLayer
+        >>> Inverse(FunctionLayer(torch.exp, 0, 0))(torch.tensor([2.0, 3.0]))
+        tensor([0.6931, 1.0986])
+    """
+
+    def __init__(self, layer: Layer) -> None:
+        super().__init__()
+        base.check_layer_type("The argument of Inverse", layer)
+        self.layer = layer
+
+    def _is_affine(self) -> bool:
+        layer = self.layer
+        return isinstance(layer, NetworkLayer) and can_fuse(layer) and not layer._stencil.hidden
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        if self._is_affine():
+            return self.linearize(x)[0]
+        problem, _, batch = pose(self.layer, x, None, context)
+        # An outer solve sees this one's error as noise, so it goes on nearly to rounding.
+        eps = torch.finfo(x.dtype).eps
+        solution = solve(problem, None, replace(Tolerances.of(eps, None, None), rtol=16 * eps))
+        if not activity.solving:
+            excused = solution.status.masked_fill(~problem.y.isfinite().all(-1), Status.CONVERGED)
+            replace(solution, status=excused)._reshaped(batch)._checked(True)
+        y = solution.x.where(solution.converged[:, None], torch.nan)
+        if torch.is_grad_enabled() or not is_plain(x):
+            y = differentiable(problem, y, solution.converged)
+        return y.view(*batch, x.shape[-1])
+
+    def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
+        check_state("x", x)
+        if self._is_affine():
+            offset, jacobian = self.layer.linearize(x.new_zeros(x.shape[-1]))
+            return jacobian._solve(x - offset, False)[0], Rearranged(jacobian, inverted=True)
+        y = self.forward(x, context)
+        return y, Rearranged(base.linearize(self.layer, y, context)[1], inverted=True)

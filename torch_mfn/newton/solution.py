@@ -1,0 +1,113 @@
+"""What a solver returns, and how it tells of failure."""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import name_samples
+
+
+class Status(IntEnum):
+    """How a sample ended. `Solution.status` holds these as integers."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    STALLED = 2
+    SINGULAR = 3
+    NON_FINITE = 4
+    PRECISION_LIMIT = 5
+
+
+_EXPLANATIONS = {
+    Status.STEP_LIMIT: "it reached the limit on steps or evaluations. Raise that, or start closer",
+    Status.STALLED: "it stalled, as no step brings it closer. There may be no solution near x0",
+    Status.SINGULAR: "the Jacobian of layer {layer} is singular at row {row}. Try another x0",
+    Status.NON_FINITE: "it met non-finite values (NaN or infinity). Check y, the context and x0",
+    Status.PRECISION_LIMIT: (
+        "rounding or noise in {dtype} keeps it from the tolerance. Loosen rtol, or use float64"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of `invert` or `root`. Every field but `x` has the shape of the batch.
+
+    Attributes:
+        x: The solution, or for a sample that failed its best iterate.
+        status: A `Status`.
+        steps: How many times `x` was moved.
+        evaluations: How often the model, or for `root` the residual, was given this sample.
+        residual_norm: The 2-norm of F(x) - y.
+        step_length: The share of the last step that damping let through.
+        singular_layer: Where the status is SINGULAR the layer, counted from 0, and elsewhere -1.
+        singular_row: Likewise, the row.
+    """
+
+    x: Tensor
+    status: Tensor
+    steps: Tensor
+    evaluations: Tensor
+    residual_norm: Tensor
+    step_length: Tensor
+    singular_layer: Tensor
+    singular_row: Tensor
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status == Status.CONVERGED
+
+    def explain(self, index: int | tuple[int, ...] = ()) -> str:
+        """Say in a sentence how one sample ended, and what may help."""
+        status = Status(int(self.status[index]))
+        cause = _EXPLANATIONS.get(status, "it converged").format(
+            layer=int(self.singular_layer[index]),
+            row=int(self.singular_row[index]),
+            dtype=self.x.dtype,
+        )
+        residual, steps = float(self.residual_norm[index]), int(self.steps[index])
+        return f"After {steps} steps, with a residual of {residual:.3g}, {cause}."
+
+    def _map(self, function: Any) -> "Solution":
+        return Solution(*(function(getattr(self, field.name)) for field in fields(self)))
+
+    def _reshaped(self, batch: tuple[int, ...]) -> "Solution":
+        return self._map(lambda tensor: tensor.reshape(batch + tensor.shape[1:]))
+
+    def _overwrite(self, rows: Tensor, other: "Solution") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(other, field.name)
+
+    def _checked(self, check: bool) -> "Solution":
+        if check and not self.converged.all():
+            raise ConvergenceError(self)
+        return self
+
+    @staticmethod
+    def _blank(x: Tensor) -> "Solution":
+        """For `(samples, n)` starts, which it holds: nothing is solved yet."""
+
+        def filled(value: float, dtype: torch.dtype = torch.int64) -> Tensor:
+            return x.new_full((len(x),), value, dtype=dtype)
+
+        counts = filled(Status.STEP_LIMIT), filled(0), filled(0)
+        norms = filled(torch.nan, x.dtype), filled(1, x.dtype)
+        return Solution(x, *counts, *norms, filled(-1), filled(-1))
+
+
+class ConvergenceError(RuntimeError):
+    """Some samples did not converge. `.solution` holds every sample, the converged ones too."""
+
+    def __init__(self, solution: Solution) -> None:
+        samples, first = name_samples(~solution.converged)
+        super().__init__(
+            f"Did not converge: {samples}. {'The first: ' * bool(first)}{solution.explain(first)} "
+            "Pass check=False to get every status."
+        )
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ConvergenceError, (self.solution,)

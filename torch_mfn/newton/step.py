@@ -1,0 +1,80 @@
+"""One Newton step."""
+
+import torch
+from torch import Tensor
+
+from ..checks import check_state, name_samples
+from ..kernels import is_plain
+from ..layers import Chain, Layer
+from ..layers.network import Networks, can_fuse
+from ..linalg import SingularError
+from .problem import Problem, pose
+
+
+def newton_step(
+    model: Layer,
+    x: Tensor,
+    y: Tensor | None = None,
+    *,
+    context: Tensor | None = None,
+    check: bool = True,
+) -> Tensor:
+    r"""Return :math:`-F'(x)^{-1} (F(x) - y)` without forming :math:`F'`.
+
+    Each layer's band is factorised on its own, and the factors are applied in reverse order.
+
+    Args:
+        model: F, a layer or a chain.
+        x: The points, `(..., n)`.
+        y: The targets. The default is zero.
+        context: Known parameters, `(..., p)`, for the layers that ask for them.
+        check: Whether it is an error if a sample with finite inputs has no finite step.
+
+    Example:
+        >>> from torch_mfn import FunctionLayer
+        >>> double = FunctionLayer(lambda x: 2 * x, lower=0, upper=0)
+        >>> newton_step(double, torch.ones(3))
+        tensor([-1., -1., -1.])
+    """
+    check_state("x", x)
+    problem, rows, batch = pose(
+        model, x.new_zeros(x.shape[-1]) if y is None else y, x, context, "x"
+    )
+    assert rows is not None
+    with torch.no_grad():
+        step, finite = _step(problem, rows)
+        if check and not finite and is_plain(step) and not step.sum().isfinite():
+            _explain(problem, rows, step, batch)
+    return step.view(*batch, x.shape[-1])
+
+
+def _step(problem: Problem, x: Tensor) -> tuple[Tensor, bool]:
+    model = problem.model
+    layers = list(model) if type(model) is Chain else [model]
+    if layers and all(can_fuse(layer) for layer in layers):
+        run, weights = Networks(layers).compiled(x, problem.y)  # type: ignore[arg-type]
+        if run is not None:
+            return run.newton_step(weights, x, problem.y)
+    residual, jacobian = problem.linearize(x)
+    return jacobian._solve(-residual, False)
+
+
+def _explain(problem: Problem, x: Tensor, step: Tensor, batch: tuple[int, ...]) -> None:
+    """Raise for the samples whose step is not finite through no fault of their inputs."""
+    failed = ~step.isfinite().all(-1)
+    for given in (x, problem.y, problem.context):
+        failed &= True if given is None else given.isfinite().all(-1)
+    if not failed.any():
+        return
+    samples, _ = name_samples(failed.view(batch))
+    first = failed.nonzero()[0]
+    layer, info = problem.take(first).linearize(x[first])[1]._first_zero_pivot()
+    remedy = "Try another x, or pass check=False to get the other samples' steps."
+    if info.any():
+        raise SingularError(
+            f"There is no Newton step for {samples}. In the first, the Jacobian of layer "
+            f"{int(layer)} is singular at row {int(info) - 1}. {remedy}"
+        )
+    raise FloatingPointError(
+        f"The model or its Jacobian gives NaN or infinity for {samples}. {remedy}"
+    )
