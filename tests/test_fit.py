@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from helpers import neighbour, randn, smooth
+from torch.testing import assert_close
+
+import torch_mfn as mfn
+from torch_mfn.surrogate import optimiser
+from training import amplifier, protocol
+from training.problems import PROBLEMS
+
+
+def fit(*arguments, steps=300, **options):
+    return mfn.fit(*arguments, steps=steps, progress=False, **options)
+
+
+def relative(got, expected):
+    return ((got - expected).norm() / (expected - expected.mean(0)).norm()).item()
+
+
+@pytest.mark.parametrize("name", ["burgers", "radiation"])
+def test_reference_residuals_are_solved_in_a_handful_of_evaluations(name):
+    problem = PROBLEMS[name]
+    surrogate = fit(problem.inputs(128, 0), problem.residual, steps=900)
+    outcome = protocol.solve_with_surrogate(problem, surrogate, protocol.targets(problem, 32, 0))
+    assert outcome.solved == 32
+    assert outcome.median <= 10
+
+
+def test_the_measured_amplifier_is_fitted_far_better_than_by_a_linear_filter(public_data):
+    model = fit(*amplifier.read(public_data / "amplifier", "train"), structure="causal", channels=2)
+    x, y = amplifier.read(public_data / "amplifier", "val")
+    with torch.no_grad():
+        assert amplifier.nmse(model(x), y) < -30
+        assert amplifier.nmse(mfn.invert(model, y).x, x) < -29
+
+
+@pytest.mark.parametrize("pairs", [False, True])
+def test_raw_units_signs_and_channels_are_handled_and_the_report_is_true(pairs):
+    scale, centre = torch.tensor([1e-6, 50.0]).repeat(8), torch.tensor([0.0, 3000.0]).repeat(8)
+
+    def residual(x):
+        a, b = ((x - centre) / scale).unflatten(-1, (-1, 2)).unbind(-1)
+        return torch.stack([-1e5 * (b + 0.3 * neighbour(a, 1).tanh()), 7 + 1e-3 * a], -1).flatten(
+            -2
+        )
+
+    x, fresh = centre + scale * randn(2, 200, 16)
+    model = fit(x, residual(x) if pairs else residual, channels=2)
+    error = relative(mfn.invert(model, residual(fresh)).x / scale, fresh / scale)
+    assert error < 0.03
+    assert 0.5 < model.report.inverse_error / error < 2
+    assert model.report.evaluations == (0 if pairs else 800)
+
+
+@pytest.mark.parametrize(
+    ("structure", "residual"),
+    [
+        ("causal", lambda x: x + 0.4 * neighbour(x, -1).tanh()),
+        ("periodic", lambda x: x + 0.4 * x.roll(1, -1).tanh()),
+        ("banded", smooth),
+    ],
+)
+def test_probes_find_the_structure_and_a_uniform_model_takes_any_length(structure, residual):
+    model = fit(randn(64, 16), residual, uniform=True)
+    assert model.report.architecture.startswith(structure)
+    assert mfn.root(residual, randn(5, 100), model).evaluations.max() <= 12
+
+
+def test_weights_vary_along_the_field_when_the_map_does():
+    gain = 1 + 0.8 * torch.linspace(0, 6, 16).sin()
+    model = fit(randn(128, 16), lambda x: gain * smooth(x), steps=500)
+    assert model.report.architecture.endswith("varying")
+    assert model.report.contraction < 0.1
+
+
+def test_a_given_model_is_trained_in_place():
+    model, x = mfn.Chain(mfn.BandedLayer(1, 2), mfn.BandedLayer(1, 2)), torch.randn(64, 16)
+    trained = fit(x.numpy(), smooth(x).numpy(), model)
+    assert trained[1] is model[0]
+    assert relative(trained(x), smooth(x)) < 0.05
+
+
+def test_a_seed_and_a_step_limit_repeat_the_result_and_leave_the_global_seed_alone():
+    x = randn(32, 8)
+    state = torch.get_rng_state()
+    with torch.inference_mode():
+        first, second = fit(x, smooth, steps=40), fit(x, smooth, steps=40)
+    assert torch.equal(state, torch.get_rng_state())
+    assert first.report.steps == 40
+    assert_close(first(x), second(x), rtol=0, atol=0)
+
+
+def test_inputs_where_the_residual_fails_are_left_out_and_counted():
+    x = randn(64, 8)
+    x[:3] += 100
+    with pytest.warns(UserWarning, match="3 of 64"):
+        model = fit(x, lambda x: smooth(x).where(x < 50, torch.nan), steps=40)
+    assert model.report.failed_samples == 3
+
+
+def test_a_map_that_cannot_be_inverted_draws_a_warning():
+    with pytest.warns(UserWarning, match="little help"):
+        fit(randn(64, 8), torch.square, steps=40)
+
+
+@pytest.mark.parametrize("dense_limit", [0, 100])
+def test_both_quasi_newton_forms_minimise_rosenbrock(dense_limit, monkeypatch):
+    monkeypatch.setattr(optimiser, "_DENSE_LIMIT", dense_limit)
+    descent = optimiser.Descent(
+        lambda x: (
+            scipy.optimize.rosen(x.numpy()),
+            torch.tensor(scipy.optimize.rosen_der(x.numpy())),
+        ),
+        torch.zeros(30, dtype=torch.float64),
+    )
+    for _ in range(400):
+        descent.step()
+    assert np.allclose(descent.point.numpy(), 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"y": randn(9, 4)}, ValueError, r"\(8, 4\).*\(9, 4\)"),
+        ({"y": torch.ones(8, 4)}, TypeError, "float32"),
+        ({"x": torch.ones(8, 4).long()}, TypeError, "int64"),
+        ({"x": randn(8, 4).index_fill(0, torch.tensor(5), torch.nan)}, ValueError, "NaN.*index 5"),
+        ({"y": lambda x: x / 0}, ValueError, "every input"),
+        ({"channels": 3}, ValueError, "multiple of channels=3"),
+        ({"structure": "dense"}, ValueError, "causal"),
+        ({"seconds": 0}, ValueError, "seconds"),
+        ({"model": mfn.FunctionLayer(torch.sinh, 0, 0)}, ValueError, "no parameters"),
+    ],
+)
+def test_bad_input_names_its_cause(options, error, words):
+    arguments = {"x": randn(8, 4), "y": randn(8, 4)} | options
+    with pytest.raises(error, match=words):
+        mfn.fit(**arguments, progress=False)

@@ -1,0 +1,48 @@
+"""Matrix-free Newton: chains of banded layers that are cheap to invert."""
+
+from . import testing
+from .kernels import get_backend, use_backend
+from .layers import (
+    BandedLayer,
+    Chain,
+    FluxLayer,
+    FunctionLayer,
+    Layer,
+    PointwiseLayer,
+    TriangularLayer,
+)
+from .linalg import LU, Band, Jacobian, Product, SingularError, solve_banded
+from .newton import ConvergenceError, Inverse, Solution, Status, invert, newton_step, root
+from .surrogate import Report, fit, load, save
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LU",
+    "Band",
+    "BandedLayer",
+    "Chain",
+    "ConvergenceError",
+    "FluxLayer",
+    "FunctionLayer",
+    "Inverse",
+    "Jacobian",
+    "Layer",
+    "PointwiseLayer",
+    "Product",
+    "Report",
+    "SingularError",
+    "Solution",
+    "Status",
+    "TriangularLayer",
+    "fit",
+    "get_backend",
+    "invert",
+    "load",
+    "newton_step",
+    "root",
+    "save",
+    "solve_banded",
+    "testing",
+    "use_backend",
+]

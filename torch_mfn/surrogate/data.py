@@ -1,0 +1,86 @@
+"""Training data: checking it, cutting it up and setting some aside."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import check_state, name_samples
+
+# A few long records are cut into windows of this many sites, whose margins the loss leaves out.
+_WINDOW, _MARGIN = 256, 32
+_FEW_RECORDS = 32
+_VALIDATION_SHARE = 0.125
+
+
+class Data(NamedTuple):
+    """Samples along the first axis.
+
+    `dx` is `(samples, probes, n)`, and `dy` is the change in y that it causes, to first order.
+    Measured pairs have no probes. `counted` is 1 where the loss looks, and 0 in a window's margins.
+    """
+
+    x: Tensor
+    y: Tensor
+    dx: Tensor
+    dy: Tensor
+    counted: Tensor
+
+    @staticmethod
+    def of_pairs(x: Tensor, y: Tensor) -> "Data":
+        none = x.new_empty(len(x), 0, x.shape[1])
+        return Data(x, y, none, none, torch.ones_like(x))
+
+    @property
+    def samples(self) -> int:
+        return len(self.x)
+
+    @property
+    def probed(self) -> bool:
+        return self.dx.shape[1] > 0
+
+    def take(self, rows: Tensor | slice) -> "Data":
+        return Data(*(field[rows] for field in self))
+
+    def draw(self, numbers: int) -> "Data":
+        """A random part with about this many numbers in `x`, and at least 16 samples."""
+        count = max(16, numbers // self.x.shape[1])
+        return self if count >= self.samples else self.take(torch.randperm(self.samples)[:count])
+
+    def split(self) -> tuple["Data", "Data"]:
+        """Training and validation samples. With fewer than four, the same ones serve as both."""
+        if self.samples < 4:
+            return self, self
+        order, held = torch.randperm(self.samples), max(1, int(_VALIDATION_SHARE * self.samples))
+        return self.take(order[held:]), self.take(order[:held])
+
+    def is_long(self, channels: int) -> bool:
+        return self.samples < _FEW_RECORDS and self.x.shape[1] >= 2 * _WINDOW * channels
+
+    def windows(self, channels: int, causal: bool) -> "Data":
+        """Overlapping pieces of the records, enough to fill the kernels' lanes and to validate."""
+        n, length, before = self.x.shape[1], _WINDOW * channels, _MARGIN * channels
+        after = 0 if causal else before
+        starts = torch.tensor([*range(0, n - length, length - before - after), n - length])
+        within = torch.arange(length)
+        counted = (within >= before) | (starts[:, None] == 0)
+        counted &= (within < length - after) | (starts[:, None] == n - length)
+        index = (starts[:, None] + within).to(self.x.device)
+        x, y, dx, dy, _ = (field[..., index].movedim(-2, 1).flatten(0, 1) for field in self)
+        return Data(x, y, dx, dy, counted.repeat(self.samples, 1).to(x))
+
+
+def as_samples(name: str, values: Any) -> Tensor:
+    """A tensor or an array `(..., n)` of finite floats, as `(samples, n)`."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biufc":
+        values = torch.from_numpy(np.array(values, values.dtype.newbyteorder("=")))
+    check_state(name, values)
+    samples = values.detach().reshape(-1, values.shape[-1]).clone()
+    if not len(samples):
+        raise ValueError(f"{name} has shape {tuple(values.shape)}, so there is nothing to fit.")
+    if (bad := ~samples.isfinite().all(1)).any():
+        raise ValueError(
+            f"{name} holds NaN or infinity in {name_samples(bad)[0]}. Remove or repair them."
+        )
+    return samples

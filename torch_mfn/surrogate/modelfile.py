@@ -1,0 +1,136 @@
+"""Model files: safetensors, with the architecture as JSON in its metadata. See docs/files.md."""
+
+import json
+import os
+from collections import OrderedDict
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from ..checks import REAL
+from ..layers import BandedLayer, Chain, FluxLayer, Layer, PointwiseLayer, Scaling, TriangularLayer
+from ..layers.base import check_layer_type
+from ..newton import Inverse
+from .atomic import write_atomically
+from .report import Report
+
+FORMAT, VERSION = "torch-mfn", 1
+# Layers may be shared, so a small file could describe a chain too long to run.
+MAX_LAYERS = 1_000_000
+_LEAVES = {
+    kind.__name__: kind
+    for kind in (BandedLayer, FluxLayer, PointwiseLayer, Scaling, TriangularLayer)
+}
+
+
+def save(model: Layer, path: str | os.PathLike[str]) -> None:
+    """Write a model of built-in layers, with its report, to one file that holds no code."""
+    check_layer_type("model", model)
+    nodes: list[dict[str, Any]] = []
+    tensors: dict[str, Tensor] = {}
+    places: dict[int, int] = {}
+
+    def place(layer: Any) -> int:
+        if id(layer) not in places:
+            kind = type(layer)
+            node: dict[str, Any] = {"type": kind.__name__}
+            if kind in (Chain, Inverse):
+                node["layers"] = {name: place(part) for name, part in layer._modules.items()}
+                if isinstance(getattr(layer, "report", None), Report):
+                    node["report"] = asdict(layer.report)
+            elif kind in _LEAVES.values():
+                node["arguments"] = layer._arguments
+                for name, tensor in layer.state_dict().items():
+                    tensors[f"{len(nodes)}.{name}"] = tensor.to("cpu", copy=True).contiguous()
+            else:
+                raise TypeError(
+                    f"A {kind.__name__} cannot be saved: it holds code, and model files never do. "
+                    "Save model.state_dict() instead, and build the model in code to load it."
+                )
+            places[id(layer)] = len(nodes)
+            nodes.append(node)
+        return places[id(layer)]
+
+    place(model)
+    if _first_non_finite(tensors):
+        raise ValueError("The model has NaN or infinity among its weights, so it was not saved.")
+    metadata = {"format": FORMAT, "format_version": str(VERSION), "architecture": json.dumps(nodes)}
+    write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
+
+
+def load(path: str | os.PathLike[str]) -> Layer:
+    """Read a model that `save` wrote. It is on the CPU, in the dtype that it was saved in."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no model file {path}. Check the path.")
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            _check_format(path, metadata)
+            names = file.keys()
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+    except SafetensorError as error:
+        raise ValueError(
+            f"{path} is not a model file, or is cut short ({error}). Copy or save it again."
+        ) from None
+    try:
+        return _build(json.loads(metadata["architecture"]), tensors)
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        reason = " ".join(str(error).split())[:300]
+        raise ValueError(f"The model file {path} is damaged ({reason}). Save it again.") from None
+
+
+def _check_format(path: object, metadata: dict[str, str]) -> None:
+    if metadata.get("format") != FORMAT:
+        raise ValueError(f"{path} holds tensors, but no torch-mfn model. Write one with save().")
+    if (version := metadata.get("format_version")) != str(VERSION):
+        raise ValueError(
+            f"{path} has format version {version}, but this torch-mfn reads up to {VERSION}. "
+            "Upgrade to a newer torch-mfn."
+        )
+
+
+def _first_non_finite(tensors: dict[str, Tensor]) -> str | None:
+    return next((name for name, tensor in tensors.items() if not tensor.isfinite().all()), None)
+
+
+def _build(nodes: list[dict[str, Any]], tensors: dict[str, Tensor]) -> Layer:
+    if any(tensor.dtype not in (*REAL, torch.half, torch.bfloat16) for tensor in tensors.values()):
+        raise ValueError("its weights are not floats")
+    if name := _first_non_finite(tensors):
+        raise ValueError(f"{name} holds NaN or infinity")
+    layers: list[Layer] = []
+    lengths: list[int] = []
+    for i, node in enumerate(nodes):
+        layer: Layer
+        parts = node.get("layers", {})
+        if node["type"] == "Chain":
+            layer = Chain(OrderedDict((k, layers[j]) for k, j in parts.items()))  # type: ignore[arg-type]
+            if report := node.get("report"):
+                layer.report = Report(**report | {"history": tuple(map(tuple, report["history"]))})
+        elif node["type"] == "Inverse":
+            layer = Inverse(layers[parts["layer"]])
+        else:
+            # On the meta device, a size that the file merely claims takes no memory.
+            with torch.device("meta"):
+                layer = _LEAVES[node["type"]](**node["arguments"])
+            own = {name: tensors.pop(f"{i}.{name}") for name in layer.state_dict()}
+            layer.load_state_dict(own, assign=True)
+        layers.append(layer)
+        lengths.append(1 + sum(lengths[j] for j in parts.values()))
+        if lengths[-1] > MAX_LAYERS:
+            raise ValueError(f"it has more than {MAX_LAYERS} layers")
+    if tensors:
+        raise ValueError(f"no layer owns the tensor {next(iter(tensors))}")
+    return layers[-1]

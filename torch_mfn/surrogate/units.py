@@ -1,0 +1,79 @@
+"""Between a user's physical units and the numbers near 1 that the layers work on."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..layers import Chain, Layer, Scaling
+from .data import Data
+
+
+def spread(values: Tensor, channels: int, by_site: bool = True) -> tuple[Tensor, Tensor]:
+    """The centre and the scale of `(samples, n)` values, each `(sites or 1, channels)`.
+
+    They vary along the field only where the data clearly does, since any variation makes a map
+    that is the same at every site look as if it were not.
+    """
+    field = values.double().unflatten(1, (-1, channels))
+    by_site = by_site and len(field) >= 8
+    centre, profile = field.mean((0, 1))[None], field.mean(0)
+    if by_site and ((profile - centre).square().mean(0) > field.var(0).mean(0)).any():
+        centre = profile
+    variances = (field - centre).square().mean(0)
+    scale = variances.mean(0, keepdim=True).sqrt()
+    low, high = variances.sqrt().quantile(variances.new_tensor([0.2, 0.8]), 0)
+    if by_site and (high > 10 * low).any():
+        scale = variances.sqrt().where(variances > 0, scale)
+    scale = scale.where(scale > 0, centre.abs().amax(0)).nan_to_num(1)
+    scale = scale.where(scale > 0, 1)
+    # Layers see zero past the ends. A field that lies around zero probably does so too.
+    centre = centre * (centre.abs() > scale).any(0)
+    return centre.to(values), scale.to(values)
+
+
+class Units:
+    """The scalings that make a chain near the identity a first guess at the data."""
+
+    def __init__(self, data: Data, channels: int, by_site: bool) -> None:
+        self.channels, self.sample = channels, data.x[:64]
+        self.x_centre, self.x_scale = spread(data.x, channels, by_site)
+        self.y_centre, self.y_scale = spread(data.y, channels, by_site)
+        x, y = self._field(data.x, self.x_scale), self._field(data.y, self.y_scale)
+        x, y = x - self.x_centre / self.x_scale, y - self.y_centre / self.y_scale
+        self.stiffness = _roughness(y) / _roughness(x)
+        if data.probed:
+            dx, dy = self._field(data.dx, self.x_scale), self._field(data.dy, self.y_scale)
+            gains = dy.square().mean((0, 2, 3)) / dx.square().mean((0, 2, 3))
+            self.stiffness, x, y = float(gains[0] / gains[-1]) ** 0.5, dx[:, 0], dy[:, 0]
+        # The orthogonal part of a site's mean response holds its signs, swaps and rotations,
+        # which no diagonally dominant layer can learn.
+        left, _, right = torch.linalg.svd(y.flatten(0, 1).mT @ x.flatten(0, 1))
+        self.rotation = left @ right
+
+    def _field(self, values: Tensor, scale: Tensor) -> Tensor:
+        return values.unflatten(-1, (-1, self.channels)) / scale
+
+    def normalise_x(self, values: Tensor) -> Tensor:
+        return self._field(values, self.x_scale).flatten(-2)
+
+    def normalise_y(self, values: Tensor) -> Tensor:
+        return self._field(values, self.y_scale).flatten(-2)
+
+    def around(self, layers: Sequence[Layer]) -> Chain:
+        first = Scaling.of((1 / self.x_scale).diag_embed(), -self.x_centre / self.x_scale)
+        chain = Chain(first, *layers).to(self.sample)
+        with torch.no_grad():
+            gain = chain(self.sample).square().mean().sqrt().clamp(min=0.1)
+        return Chain(
+            first,
+            *layers,
+            Scaling.of(self.y_scale[..., None] * self.rotation / gain, self.y_centre),
+        )
+
+
+def _roughness(field: Tensor) -> float:
+    """How large second differences are. Without probes, it is all that hints at stiffness."""
+    if field.shape[1] < 3:
+        return 1.0
+    return float(field.diff(2, 1).square().mean().sqrt()) + 1e-9

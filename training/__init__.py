@@ -1,0 +1,1 @@
+"""Reference residuals, and the scripts that fit them. Run each as `python -m training.NAME`."""
