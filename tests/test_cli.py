@@ -1,0 +1,83 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import randn, smooth
+
+import torch_mfn as mfn
+from torch_mfn.cli import main
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    x = randn(64, 12)
+    np.save("x.npy", x.numpy())
+    np.savetxt("y.csv", smooth(x).numpy(), delimiter=",")
+    mfn.save(mfn.BandedLayer(sites=12), "model")
+
+
+def run(line):
+    return main(line.split())
+
+
+def test_a_residual_is_fitted_and_solved_exactly(capsys):
+    assert run("fit x.npy helpers:smooth -o m --steps 200") == 0
+    captured = capsys.readouterr()
+    assert "contraction" in captured.out
+    assert "100%" in captured.err
+    assert run("invert m y.csv --residual helpers:smooth -o found.npz") == 0
+    assert np.allclose(np.load("found.npz")["x"], np.load("x.npy"), atol=1e-6)
+
+
+def test_a_time_series_with_channels_in_columns_goes_there_and_back():
+    x = randn(1200, 2).numpy()
+    y = x[:, ::-1] * [2, -3] + 0.3 * np.tanh(np.roll(x, 1, 0))
+    np.savez("series.npz", x=x, y=y)
+    assert run("fit series.npz:x series.npz:y --series -o m --steps 200 --quiet") == 0
+    assert run("predict m series.npz:x --segment 600 -o predicted.csv") == 0
+    assert np.std(np.loadtxt("predicted.csv", delimiter=",") - y) < 0.05
+    assert run("invert m predicted.csv --segment 600 -o found.npy") == 0
+    assert np.allclose(np.load("found.npy"), x, atol=1e-7)
+    assert run("predict m series.npz:x -o predicted.csv") == 2
+
+
+def test_a_failed_sample_is_written_as_nan_beside_the_others(capsys):
+    y = np.load("x.npy")
+    y[7, 0] = np.nan
+    np.save("bad.npy", y)
+    assert run("invert model bad.npy -o found.npy") == 1
+    assert "index 7" in capsys.readouterr().err
+    assert np.isnan(np.load("found.npy")).all(1).tolist() == [i == 7 for i in range(64)]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit missing.npy y.csv -o m", "no file missing.npy"),
+        ("fit broken.npy y.csv -o m", "broken"),
+        ("fit integers.npy y.csv -o m", "int64"),
+        ("fit single.npy y.csv -o m", "float32"),
+        ("fit short.npy y.csv -o m", "shape"),
+        ("fit nan.npy y.csv -o m", "NaN"),
+        ("fit x.npy y.csv -o nowhere/m", "does not exist"),
+        ("fit x.npy nothing:f -o m", "Cannot import"),
+        ("fit x.npy math:sin -o m", "residual math:sin raised"),
+        ("fit x.npy y.csv --segment 7 -o m", "no multiple"),
+        ("predict x.npy x.npy -o p.npy", "not a model file"),
+        ("predict model short.npy -o p.npy", "n to be 12"),
+        ("invert model x.npy -o p.xlsx", "suffix"),
+    ],
+)
+def test_bad_input_gets_one_line_that_names_the_cause(line, words, capsys):
+    x = np.load("x.npy")
+    np.save("integers.npy", x.astype(np.int64))
+    np.save("single.npy", x.astype(np.float32))
+    np.save("short.npy", x[:, :5])
+    np.save("nan.npy", x * np.nan)
+    Path("broken.npy").write_bytes(Path("x.npy").read_bytes()[:200])
+    assert run(line) == 2
+    (message,) = capsys.readouterr().err.splitlines()
+    assert words in message

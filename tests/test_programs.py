@@ -1,0 +1,38 @@
+import runpy
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from training import demo
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_each_example_reaches_its_answer(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
+    assert float(capsys.readouterr().out.split("largest error:")[1]) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:This surrogate will be of little help")
+def test_the_demo_prints_its_comparison_and_writes_its_plot(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["demo", "--seconds=1", "--targets=1", f"--out={tmp_path}"])
+    demo.main()
+    assert capsys.readouterr().out.count("SciPy hybr    1 of 1") == 2
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_wheel_holds_the_whole_package_and_nothing_else(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "out")
+    )
+    command = ["pip", "wheel", "--no-deps", "--no-build-isolation", "-q", "-w", tmp_path, source]
+    subprocess.run([sys.executable, "-m", *command], check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        packed = {name for name in wheel.namelist() if name.endswith(".py")}
+    assert packed == {path.relative_to(ROOT).as_posix() for path in ROOT.glob("torch_mfn/**/*.py")}
