@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -14,6 +15,11 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.pop("TORCH_MFN_BACKEND", None)
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+collect_ignore = [] if find_spec("triton") else ["torch_mfn/kernels/cuda.py"]
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,9 @@
+from contextlib import nullcontext
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
 import torch_mfn as mfn
 
@@ -8,7 +11,18 @@ import torch_mfn as mfn
 @pytest.fixture(params=["numba", "torch"])
 def backend(request):
     with mfn.use_backend(request.param):
-        yield request.param
+        yield
+
+
+@pytest.fixture(params=["numba", "torch", "triton"])
+def every_backend(request):
+    """Triton runs on a GPU if there is one, and otherwise under its interpreter."""
+    if request.param == "triton":
+        pytest.importorskip("triton")
+    on_gpu = request.param == "triton" and torch.cuda.is_available()
+    device = torch.device("cuda") if on_gpu else nullcontext()
+    with mfn.use_backend(request.param), device, np.errstate(all="ignore"):
+        yield
 
 
 @pytest.fixture

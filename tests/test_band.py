@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import scipy.io
@@ -11,13 +13,20 @@ from torch.testing import assert_close
 
 import torch_mfn as mfn
 
-pytestmark = pytest.mark.usefixtures("backend")
+pytestmark = pytest.mark.usefixtures("every_backend")
+TOO_SLOW = "too large for Triton's interpreter"
+
+
+def interpreted():
+    return os.environ.get("TRITON_INTERPRET") == "1" and mfn.get_backend() == "triton"
 
 
 @st.composite
 def bands(draw, dtypes=(F64, torch.float32)):
     torch.manual_seed(draw(st.integers(0, 10**6)))
-    lower, upper, n = draw(st.integers(0, 5)), draw(st.integers(0, 5)), draw(st.integers(1, 21))
+    widest, longest = (2, 7) if interpreted() else (5, 21)
+    lower, upper = draw(st.integers(0, widest)), draw(st.integers(0, widest))
+    n = draw(st.integers(1, longest))
     batch = draw(st.sampled_from([(), (1,), (2,), (3, 7), (19,)]))
     data = randn(*batch, lower + upper + 1, n, dtype=draw(st.sampled_from(dtypes)))
     data[..., lower, :] += draw(st.sampled_from([0, 20]))
@@ -96,6 +105,8 @@ def test_empty_strided_and_expanded_inputs_work_and_are_left_unchanged():
     ],
 )
 def test_derivatives_match_finite_differences(operation, periodic):
+    if interpreted() and periodic:
+        pytest.skip(TOO_SLOW)
     inputs = dominant(2, lower=2, n=5).data.requires_grad_(), randn(3, 1, 5).requires_grad_()
 
     def function(data, b):
@@ -134,6 +145,35 @@ def test_factors_outlive_changes_to_their_band():
     assert_close(factors @ factors.solve(b), b)
 
 
+@pytest.mark.parametrize("n", [1, 2, 3, 64, 65, 66, 200])
+@pytest.mark.parametrize("batch", [(), (9,)])
+def test_tridiagonal_systems_that_need_pivoting_anywhere_are_solved(n, batch):
+    if interpreted() and n > 3:
+        pytest.skip(TOO_SLOW)
+    band, b = dominant(*batch, n=n), randn(*batch, n)
+    band.data[..., 1, n // 2 :] = 1e-3 * randn(*batch, n - n // 2)
+    transposed = mfn.solve_banded((1, 1), band.data, b[..., None])[..., 0]
+    assert backward_error(band.to_dense(), band.solve(b), b) < 1e-15
+    assert backward_error(band.to_dense().mT, transposed, b) < 1e-15
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_long_product_for_one_sample_is_solved_in_order(batch, periodic):
+    data, b = randn(19, *batch, 3, 6) / 5, randn(*batch, 6)
+    data[::2, ..., 1, :] += 1
+    data[1::2, ..., 2, 0::2] += 1
+    data[1::2, ..., 0, 1::2] += 1
+    product = mfn.Product.stacked(mfn.Band(data, 1, 1, periodic=periodic))
+    assert_close(product @ product.solve(b), b)
+    assert_close(product.mT @ product.mT.solve(b), b)
+
+
+def test_a_solution_that_overflows_is_an_error():
+    with pytest.raises(mfn.SingularError, match="overflows"):
+        mfn.Band(torch.tensor([[1e-30], [1.0]]).expand(2, 3), 0, 1).solve(torch.ones(3))
+
+
 @pytest.mark.parametrize("batch", [(), (11,)])
 def test_a_product_is_its_factors_multiplied_in_order(batch):
     stack = dominant(4, *batch, lower=2)
@@ -158,9 +198,9 @@ def test_solve_banded_is_scipys(batch, b_shape):
     expected = np.vectorize(
         lambda ab, b: scipy.linalg.solve_banded((2, 1), ab, b),
         signature="(w,n),(n)->(n)" if b.ndim == 1 else "(w,n),(n,k)->(n,k)",
-    )(ab.numpy(), b.numpy())
-    assert_close(mfn.solve_banded((2, 1), ab, b), torch.from_numpy(expected))
-    band = mfn.Band.from_scipy((2, 1), ab.numpy())
+    )(ab.cpu().numpy(), b.cpu().numpy())
+    assert_close(mfn.solve_banded((2, 1), ab, b), torch.as_tensor(expected))
+    band = mfn.Band.from_scipy((2, 1), ab.cpu().numpy())
     assert_close(mfn.Band.from_scipy(*band.to_scipy()).to_dense(), band.to_dense())
     assert band.to_dense()[..., 2, 0].equal(ab[..., 3, 0])
 
@@ -169,11 +209,13 @@ def test_solve_banded_is_scipys(batch, b_shape):
     "name", ["olm500", "bcsstk03", "gr_30_30", "pores_1", "bfwa62", "west0067", "watt_2"]
 )
 def test_published_matrices_solve_as_accurately_as_by_lapack(name, public_data):
+    if interpreted():
+        pytest.skip(TOO_SLOW)
     dense = torch.as_tensor(scipy.io.mmread(public_data / f"matrices/{name}.mtx").toarray()) * 1.0
     dense = dense.to(torch.promote_types(dense.dtype, F64))
     band, b = mfn.Band.from_dense(dense), randn(len(dense), dtype=dense.dtype)
     for matrix, ours, own in [(dense, band, band), (dense.mT, band.lu().mT, band.mT)]:
-        lapack = torch.from_numpy(scipy.linalg.solve_banded(*own.to_scipy(), b.numpy()))
+        lapack = torch.as_tensor(scipy.linalg.solve_banded(*own.to_scipy(), b.cpu().numpy()))
         limit = max(30 * backward_error(matrix, lapack, b), torch.finfo(F64).eps)
         assert backward_error(matrix, ours.solve(b), b) <= limit
 

@@ -1,6 +1,6 @@
 """What a back end provides.
 
-Every tensor here has exactly one batch axis, of positive length, and no autograd history is kept.
+Unless stated, a tensor here has one batch axis. No batch is empty, and no autograd history is kept.
 Broadcasting, checks and gradients belong to the callers.
 """
 
@@ -34,9 +34,11 @@ class Backend(Protocol):
     def solve(
         self, data: Tensor, pattern: Pattern, b: Tensor, transposed: bool
     ) -> tuple[Tensor, bool]:
-        """Solve for `b` of shape `(batch, n)`, keeping no factors.
+        """Solve for `b` of shape `(..., n)`, keeping no factors.
 
-        The flag is False if a pivot was zero or the solution is not finite.
+        Here `data` has the batch axes of `b`, however many, and its axis of layers is optional.
+
+        The flag is True if the solution is known to be finite, and so no pivot was zero.
         """
 
 

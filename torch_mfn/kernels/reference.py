@@ -3,6 +3,8 @@
 It runs on any device, never waits for the device inside a loop, and is the others' reference.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -121,6 +123,9 @@ def factor(data: Tensor, pattern: Pattern) -> Factors:
     return Factors(data.detach(), pattern)
 
 
-def solve(data: Tensor, pattern: Pattern, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
-    x = factor(data, pattern).solve(b.detach()[:, None], transposed)[:, 0]
-    return x, bool(x.isfinite().all())
+def solve(
+    data: Tensor, pattern: Pattern, b: Tensor, transposed: bool, factor: Any = factor
+) -> tuple[Tensor, bool]:
+    sides = b.detach().reshape(-1, 1, b.shape[-1])
+    factors = factor(data.reshape(-1, len(sides), *data.shape[-2:]), pattern)
+    return factors.solve(sides, transposed).view(b.shape), False

@@ -32,6 +32,21 @@ def evaluate(
     return y, torch.stack(rows, -2).flatten(-3, -2).mT
 
 
+def evaluate_run(
+    stencils: tuple[Stencil, ...],
+    offsets: tuple[int, ...],
+    weights: Tensor,
+    x: Tensor,
+    jacobian: bool,
+) -> tuple[Tensor, list[Tensor]]:
+    """The same for consecutive networks, whose coefficients start at `offsets` in `weights`."""
+    bands = []
+    for shape, at in zip(stencils, offsets, strict=True):
+        x, band = evaluate(shape, weights[at : at + shape.size], x, jacobian=jacobian)
+        bands += [] if band is None else [band]
+    return x, bands
+
+
 def _windows(stencil: Stencil, x: Tensor) -> Tensor:
     n, channels = x.shape[-1], stencil.channels
     before, after = stencil.left * channels, stencil.right * channels

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..checks import as_count, check_alike, check_state
 from ..kernels import Run, Stencil, fused_run, is_plain, stencil
 from ..linalg import Band, Jacobian, Product
-from . import fused
+from . import fused, step_operator
 from .base import Layer
 
 
@@ -108,45 +108,41 @@ class Networks:
         check_state("x", x)
         parts = []
         for members in self.groups:
-            group = [self.layers[i] for i in members]
+            group: list[Any] = [self.layers[i] for i in members]
             own = [layer.weight for layer in group]
             # Stacking would quietly promote a layer of another dtype.
             odd = [i for i, weight in enumerate(own) if weight.dtype != x.dtype]
             group[odd[0] if odd else 0]._check_input(x)
             weights = torch.stack(own).view(len(group), -1, own[0].shape[-1])
-            variations = [
-                v for layer in group if layer.sites and (v := layer.variation) is not None
-            ]
-            if variations:
-                weights = weights + torch.stack(variations)
+            if group[0].variation is not None:
+                weights = weights + torch.stack([layer.variation for layer in group])
             parts.append(group[0]._coefficients(group[0]._stencil, weights).flatten())
         return torch.cat(parts)
 
-    def compiled(self, x: Tensor, *others: Tensor) -> tuple[Run | None, Tensor]:
+    def _compiled(self, x: Tensor) -> tuple[Run | None, Tensor]:
         """The kernels that can take `x`, if any, and the coefficients."""
         weights = self._weights(x)
-        if not is_plain(x, weights, *others):
+        if not is_plain(x, weights):
             return None, weights
         return fused_run(self.stencils, self.offsets, x.reshape(-1, x.shape[-1])), weights
 
-    def plain(self, weights: Tensor, x: Tensor, jacobian: bool) -> tuple[Tensor, list[Tensor]]:
-        bands = []
-        for shape, at in zip(self.stencils, self.offsets, strict=True):
-            x, band = stencil.evaluate(shape, weights[at : at + shape.size], x, jacobian=jacobian)
-            bands += [] if band is None else [band]
-        return x, bands
+    def _plain(self, weights: Tensor, x: Tensor, jacobian: bool) -> tuple[Tensor, list[Tensor]]:
+        return stencil.evaluate_run(self.stencils, self.offsets, weights, x, jacobian)
+
+    def newton_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
+        return step_operator.newton_step(self.stencils, self.offsets, self._weights(x), x, y)
 
     def evaluate(self, x: Tensor) -> Tensor:
-        run, weights = self.compiled(x)
+        run, weights = self._compiled(x)
         if run is None:
-            return self.plain(weights, x, False)[0]
-        return fused.sweep(run, self.plain, weights, x, False)[0]
+            return self._plain(weights, x, False)[0]
+        return fused.sweep(run, self._plain, weights, x, False)[0]
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Product]:
-        run, weights = self.compiled(x)
+        run, weights = self._compiled(x)
         patterns = [shape.pattern for shape in self.stencils]
         if run is None:
-            y, bands = self.plain(weights, x, True)
+            y, bands = self._plain(weights, x, True)
             return y, Product([Band._of(bands[i], pattern) for i, pattern in enumerate(patterns)])
-        y, packed = fused.sweep(run, self.plain, weights, x, True)
+        y, packed = fused.sweep(run, self._plain, weights, x, True)
         return y, fused.FusedProduct(run, packed, patterns, x.shape)

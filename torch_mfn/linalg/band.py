@@ -132,8 +132,11 @@ class Band(Jacobian):
         return storage.multiply(self.data, self._pattern, v, transposed)
 
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+        tracked = is_tracked(self.data, b)
+        if not (tracked or self._factors) and b.shape[:-1] == self.batch_shape and b.numel():
+            return backend_for(b).solve(self.data, self._pattern, b, transposed)
         data, (sides, restore) = self._systems(), arranged(self.batch_shape, b)
-        if is_tracked(data, b):
+        if tracked:
             x = solve_tracked(data, self._pattern, sides, transposed, self._factorise())
             return restore(x), False
         x, finite = solve_untracked(data[None], self._pattern, sides, transposed, self._factors)

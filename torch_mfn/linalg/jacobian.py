@@ -10,7 +10,7 @@ from ..kernels import is_plain
 
 
 class SingularError(torch.linalg.LinAlgError):
-    """Elimination met a pivot that is exactly zero."""
+    """Elimination met a pivot of zero, or pivots so small that the solution overflows."""
 
 
 class Jacobian(ABC):
@@ -82,7 +82,7 @@ class Jacobian(ABC):
         self._check_vector("b", b)
         x, finite = self._solve(b, False)
         if self._checked and not finite and is_plain(x) and not x.sum().isfinite():
-            self._raise_if_singular()
+            self._explain(b, x)
         return x
 
     def lu(self, check: bool = True) -> "Jacobian":
@@ -117,6 +117,16 @@ class Jacobian(ABC):
         info = self._zero_pivots()
         layer = (info != 0).int().argmax(0)
         return layer, info.gather(0, layer[None])[0]
+
+    def _explain(self, b: Tensor, x: Tensor) -> None:
+        """Raise unless each sample of `x` that is not finite has an input that is not either."""
+        self._raise_if_singular()
+        given = b + self._multiply(b.new_zeros(self.n), False)
+        if (overflowed := given.isfinite().all(-1) & ~x.isfinite().all(-1)).any():
+            raise SingularError(
+                f"The solution overflows {self.dtype} for {name_samples(overflowed)[0]}, as the "
+                "matrix is nearly singular or badly scaled. Use .lu(check=False) to solve the rest."
+            )
 
     def _raise_if_singular(self) -> None:
         layer, info = self._first_zero_pivot()

@@ -53,5 +53,5 @@ def solve_banded(
                     f"{name} holds NaN or infinity. Pass check_finite=False to solve the other "
                     "systems all the same."
                 )
-        Band(ab, upper, lower)._raise_if_singular()
+        transpose.mT._explain(sides, x)
     return x if vector else x.mT

@@ -46,8 +46,7 @@ def solve_untracked(
     if not b.numel():
         return b.new_empty(b.shape), True
     if factors is None and b.shape[1] == 1:
-        x, finite = backend_for(b).solve(data, pattern, b[:, 0], transposed)
-        return x.view(b.shape), finite
+        return backend_for(b).solve(data[:, :, None], pattern, b, transposed)
     return (factors or backend_for(b).factor(data, pattern)).solve(b, transposed), False
 
 

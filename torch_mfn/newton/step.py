@@ -21,7 +21,8 @@ def newton_step(
 ) -> Tensor:
     r"""Return :math:`-F'(x)^{-1} (F(x) - y)` without forming :math:`F'`.
 
-    Each layer's band is factorised on its own, and the factors are applied in reverse order.
+    Each layer's band is factorised on its own, and the factors are applied in reverse order. No
+    autograd graph is built: for a step to differentiate, use `model.linearize` and `solve`.
 
     Args:
         model: F, a layer or a chain.
@@ -52,9 +53,7 @@ def _step(problem: Problem, x: Tensor) -> tuple[Tensor, bool]:
     model = problem.model
     layers = list(model) if type(model) is Chain else [model]
     if layers and all(can_fuse(layer) for layer in layers):
-        run, weights = Networks(layers).compiled(x, problem.y)  # type: ignore[arg-type]
-        if run is not None:
-            return run.newton_step(weights, x, problem.y)
+        return Networks(layers).newton_step(x, problem.y)  # type: ignore[arg-type]
     residual, jacobian = problem.linearize(x)
     return jacobian._solve(-residual, False)
 

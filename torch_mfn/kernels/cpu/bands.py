@@ -1,4 +1,4 @@
-"""Band solves on tensors: the back end's interface, and the kernels behind it."""
+"""Factors that are kept, and the kernels that make and use them."""
 
 from functools import cached_property
 
@@ -6,7 +6,6 @@ from torch import Tensor
 
 from ..shapes import Pattern
 from .elimination import (
-    all_finite,
     arrange,
     clear_outside,
     eliminate,
@@ -19,12 +18,12 @@ from .layout import group_span, pack, unpack
 from .plan import HEADER, INFO, PIVOTED, Entry, Plan, band_plan, entry_at
 from .routines import routine
 
-# Rows packed at a time: few enough that all their diagonals stay in the first-level cache.
-_PACKED_VECTORS = 256
+# Rows packed at a time, so that a row of the work array gets all its diagonals while in cache.
+_CHUNK = 64
 
 
 @routine
-def _factorise_strided(
+def factorise_strided(
     factors: Pointer,
     data: Pointer,
     system_stride: int,
@@ -40,11 +39,11 @@ def _factorise_strided(
         rows, step = factors + HEADER, row_sizes(entry, pivoting)[2]
         if entry.periodic:
             rows, step = staging, width
-        chunk = max(64, _PACKED_VECTORS // step // 16 * 16)
-        for i in range(0, n, chunk):
+        for i in range(0, n, _CHUNK):
+            length = min(_CHUNK, n - i)
             for k in range(width):
                 source = data + (k * diagonal_stride + i)
-                pack(rows + (i * step + k), step, source, system_stride, count, min(chunk, n - i))
+                pack(rows + (i * step + k), step, source, system_stride, count, length)
         if entry.periodic:
             arrange(factors, staging, entry, pivoting)
         else:
@@ -67,37 +66,8 @@ def _factor(
         entry = entry_at(table, layer)
         target = vectors_at(like, factors) + (group * factors_size + entry.factors_at)
         source = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
-        _factorise_strided(target, source, system_stride, diagonal_stride, count, entry, staging)
+        factorise_strided(target, source, system_stride, diagonal_stride, count, entry, staging)
     return True
-
-
-@Kernel
-def _solve(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int,
-    data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
-    b: int, b_stride: int, out: int, transposed: int,
-    factors_size: int, scratch: int, scratch_size: int,
-) -> bool:  # fmt: skip
-    entry = entry_at(table, 0)
-    n = entry.n
-    x = vectors_at(like, scratch) + task * scratch_size
-    factors = x + n
-    staging = factors + factors_size
-    finite = True
-    for group in range(start, stop):
-        first, count = group_span(like, group, systems)
-        pack(x, 1, numbers_at(like, b) + first * b_stride, b_stride, count, n)
-        for i in range(layers):
-            layer = i if transposed else layers - 1 - i
-            source = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
-            _factorise_strided(
-                factors, source, system_stride, diagonal_stride, count, entry, staging
-            )
-            substitute(x, factors, entry, transposed != 0, staging)
-        finite &= all_finite(x, n)
-        unpack(x, 1, numbers_at(like, out) + first * n, n, count, n)
-    return finite
 
 
 @routine
@@ -167,7 +137,7 @@ def _collect_pivots(
 
 def rows_adjacent(tensor: Tensor) -> Tensor:
     """The tensor, copied only if compiled code could not read its last axis as it lies."""
-    if tensor.stride(-1) == 1 and not tensor.is_neg():
+    if tensor.stride()[-1] == 1 and not tensor.is_neg():
         return tensor
     return tensor.resolve_neg().contiguous()
 
@@ -227,20 +197,3 @@ def factor(data: Tensor, pattern: Pattern) -> Factors:
         factors.storage.data_ptr(), plan.factors_size, scratch.data_ptr(), staging,
     )  # fmt: skip
     return factors
-
-
-def solve(data: Tensor, pattern: Pattern, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
-    layers, systems, _, n = data.shape
-    data, b, plan = rows_adjacent(data), rows_adjacent(b), band_plan(pattern, 1, n)
-    lanes = lanes_for(b.dtype, systems)
-    groups = -(-systems // lanes)
-    tasks = tasks_for(groups, layers * plan.work)
-    size = n + plan.factors_size + plan.band_size * pattern.periodic
-    out, scratch = b.new_empty((systems, n)), b.new_empty(tasks * size * lanes)
-    finite = _solve(
-        b.dtype, lanes, groups, tasks,
-        plan.table, layers, systems, data.data_ptr(), *data.stride()[:3],
-        b.data_ptr(), b.stride(0), out.data_ptr(), transposed,
-        plan.factors_size, scratch.data_ptr(), size,
-    )  # fmt: skip
-    return out, finite

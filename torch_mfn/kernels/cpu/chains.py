@@ -5,12 +5,12 @@ from torch import Tensor
 
 from ..shapes import Stencil
 from .bands import Factors, rows_adjacent, substitute_all
-from .elimination import all_finite, factorise, substitute
+from .elimination import all_finite, clear_outside, eliminate, factorise, substitute
 from .lanes import Pointer, numbers_at, vectors_at
 from .launch import Kernel, lanes_for, tasks_for
 from .layout import clear, clear_spare_lanes, copy, group_span, pack, unpack
 from .networks import evaluate, fill_margins, pull_back
-from .plan import entry_at, stencil_plan
+from .plan import HEADER, entry_at, stencil_plan
 
 
 @Kernel
@@ -140,8 +140,14 @@ def _newton_step(
         pack(source, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
         for i in range(layers):
             entry = entry_at(table, i)
-            evaluate(target, band, source, numbers_at(like, weights), entry, True, spare)
-            factorise(factors + entry.factors_at, band, entry)
+            own, in_place = factors + entry.factors_at, not (entry.periodic or entry.pivot)
+            rows = own + HEADER if in_place else band
+            evaluate(target, rows, source, numbers_at(like, weights), entry, True, spare)
+            if in_place:
+                clear_outside(own, entry, False)
+                eliminate(own, entry, False)
+            else:
+                factorise(own, band, entry)
             source, target = target, source
         pack(target, 1, numbers_at(like, y) + first * y_stride, y_stride, count, n)
         for i in range(n):

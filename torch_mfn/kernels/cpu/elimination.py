@@ -8,7 +8,7 @@ Most bands met in practice need no swap. So elimination first runs on the narrow
 again on wide ones when some lane needs a swap. Both ways, a lane gets the same factors.
 """
 
-from .lanes import Pointer, anywhere, magnitude, where, zero
+from .lanes import Pointer, Value, anywhere, fused, larger, magnitude, where, zero
 from .layout import clear
 from .plan import HEADER, INFO, PIVOTED, Entry
 from .routines import inlined, routine
@@ -59,6 +59,23 @@ def clear_outside(factors: Pointer, entry: Entry, pivoting: bool) -> None:
 
 
 @inlined
+def _swap_distance(row: Pointer, below: int, upper: int, down: int) -> Value:
+    """How far down the best pivot lies, or zero if the present one is as safe.
+
+    It is as safe if it is the largest in its column, or in its row: either way no entry changes by
+    more than the size of another. So no diagonally dominant band is ever swapped.
+    """
+    pivot = largest = magnitude(row[0])
+    distance = beside = zero(row)
+    for i in range(1, below + 1):
+        size = magnitude(row[i * down])
+        distance, largest = where(size > largest, i, distance), larger(size, largest)
+    for k in range(1, upper + 1):
+        beside = larger(magnitude(row[k]), beside)
+    return where(beside > pivot, distance, where(pivot > 0.0, 0.0, distance))
+
+
+@inlined
 def _eliminate(
     factors: Pointer, n: int, lower: int, upper: int, pivoting: bool, guarded: bool
 ) -> bool:
@@ -68,13 +85,16 @@ def _eliminate(
     for j in range(n):
         row = factors + (HEADER + j * step + lower)
         below = min(lower, n - 1 - j)
-        if pivoting:
-            largest, distance = magnitude(row[0]), zero(row)
+        if guarded:
+            largest = zero(row)
             for i in range(1, below + 1):
-                size = magnitude(row[i * down])
-                distance = where(size > largest, i, distance)
-                largest = where(size > largest, size, largest)
-            row[upper + 1] = distance
+                largest = larger(magnitude(row[i * down]), largest)
+            if anywhere(largest > magnitude(row[0])) and anywhere(
+                _swap_distance(row, below, upper, down) > 0.0
+            ):
+                return False
+        if pivoting:
+            row[upper + 1] = distance = _swap_distance(row, below, upper, down)
             for i in range(1, below + 1):
                 chosen = distance == i
                 if lower == 1 or anywhere(chosen):
@@ -90,8 +110,6 @@ def _eliminate(
         row[0] = reciprocal + 0.0 * pivot
         for i in range(1, below + 1):
             target = row + i * down
-            if guarded and anywhere(magnitude(target[0]) > magnitude(pivot)):
-                return False
             multiplier = target[0] * reciprocal
             target[0] = multiplier
             for k in range(1, upper + 1):
@@ -140,10 +158,10 @@ def _sweep(
         for i in range(min(width, done), 1, -1):
             value -= row[i * gap] * x[j - i * way]
         # The newest unknown stays in a register and comes last, as the next row waits for it.
-        if width > 0:
-            value -= row[gap] * last
-        last = value if unit else value * row[0]
-        x[j] = last
+        coefficient = row[gap] if width > 0 else zero(row)
+        if not unit:
+            value, coefficient = value * row[0], coefficient * row[0]
+        x[j] = last = fused(-1.0 * coefficient, last, value) if width > 0 else value
 
 
 @inlined

@@ -47,7 +47,12 @@ class Mask(_Laned):
 
 
 class Vectors(_Laned):
-    """A pointer to consecutive vectors."""
+    """A pointer to vectors that lie `stride` numbers apart."""
+
+    def __init__(self, bits: int, lanes: int, stride: int | None = None) -> None:
+        self.stride = stride or lanes
+        super().__init__(bits, lanes)
+        self.name += f"by{self.stride}"
 
     @property
     def llvm(self) -> Any:
@@ -124,7 +129,7 @@ _binary([operator.ne], lambda b, x, y: b.fcmp_unordered("!=", x, y), compares=Tr
 
 def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     index = context.cast(builder, args[1], signature.args[1], types.int64)
-    return builder.gep(args[0], [builder.mul(index, I64(signature.args[0].lanes))], inbounds=True)
+    return builder.gep(args[0], [builder.mul(index, I64(signature.args[0].stride))])
 
 
 @type_callable(operator.add)
@@ -159,11 +164,40 @@ def _write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
-def _call(builder: Any, name: str, vector: Any) -> Any:
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    vector = vectors[0]
     bits = 32 if vector.type.element == ir.FloatType() else 64
     symbol, kind = f"llvm.{name}.v{vector.type.count}f{bits}", vector.type
-    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), symbol)
-    return builder.call(function, [vector])
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), vectors)
+
+
+@intrinsic
+def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`, where it matters which of two products is fused with the sum."""
+    kind: Any = _widest(a, b, c)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return _call(
+            builder, "fmuladd", *(_spread(context, builder, *pair, kind) for pair in pairs)
+        )
+
+    return kind(a, b, c), emit
+
+
+def _chooser(comparison: str) -> Any:
+    @intrinsic
+    def choose(typing: Any, a: Any, b: Any) -> Any:
+        """The second wins a tie, and any comparison with NaN."""
+        return a(a, b), lambda _, builder, __, args: builder.select(
+            builder.fcmp_ordered(comparison, *args), *args
+        )
+
+    return choose
+
+
+larger, smaller = _chooser(">"), _chooser("<")
 
 
 @intrinsic
@@ -258,6 +292,25 @@ vectors_at = _address_as(lambda like: like.lanes)
 numbers_at = _address_as(lambda like: 1)
 
 
+@intrinsic
+def one_lane(typing: Any, vectors: Any, lane: Any) -> Any:
+    """A pointer to the numbers of one system."""
+    kind = Vectors(vectors.bits, 1, vectors.stride)
+    return kind(vectors, types.int64), lambda _, builder, __, args: builder.gep(args[0], args[1:])
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any) -> Any:
+    """Ask for a cache line. The address need not be valid."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(args[0], cgutils.voidptr_t), *map(I32, (0, 2, 1))])
+
+    return types.none(pointer), emit
+
+
 @intrinsic(prefer_literal=True)
 def integers_at(typing: Any, address: Any, count: Any) -> Any:
     """The tuple of `count` 64-bit integers at an address."""
@@ -275,6 +328,22 @@ def increment(typing: Any, address: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = builder.inttoptr(args[0], I64.as_pointer())
-        return builder.atomic_rmw("add", pointer, I64(1), "monotonic")
+        return builder.atomic_rmw("add", pointer, I64(1), "acq_rel")
 
     return types.int64(address), emit
+
+
+@intrinsic
+def wait_until(typing: Any, address: Any, value: Any) -> Any:
+    """Spin until other threads have incremented the integer at an address to `value`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        spin, done = builder.append_basic_block(), builder.append_basic_block()
+        pointer = builder.inttoptr(args[0], I64.as_pointer())
+        builder.branch(spin)
+        builder.position_at_end(spin)
+        seen = builder.load_atomic(pointer, "acquire", 8, typ=I64)
+        builder.cbranch(builder.icmp_signed("==", seen, args[1]), done, spin)
+        builder.position_at_end(done)
+
+    return types.none(types.int64, types.int64), emit

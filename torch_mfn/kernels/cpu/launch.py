@@ -3,11 +3,13 @@
 import ctypes
 import hashlib
 import os
+import pickle
 import threading
 import warnings
 from array import array
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -15,6 +17,8 @@ from typing import Any
 
 import numba
 import torch
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 
 from ..clock import compiling
 from .lanes import increment, integers_at, null
@@ -24,6 +28,7 @@ from .routines import routine
 _GRAIN = 30_000
 # A vector is one cache line: one AVX-512 register, two of AVX2 or four of NEON.
 _VECTOR_BYTES = 64
+_CACHE_ERRORS = (EOFError, OSError, pickle.UnpicklingError)
 
 
 def lanes_for(dtype: torch.dtype, systems: int) -> int:
@@ -93,16 +98,42 @@ def _build(body: Callable[..., bool], bits: int, lanes: int) -> Any:
     # Numba names cache files after the function and watches its source file alone. A name for each
     # variant keeps processes from racing for one file, and the digest covers the other sources.
     entry.__qualname__ = f"{body.__name__}_{bits}x{lanes}_{_source_digest()}"
+    function = CFunc(
+        entry, ((numba.int64,), numba.void), {}, {"error_model": "numpy", "_nrt": False}
+    )
     try:
-        return numba.cfunc("void(int64)", cache=True, error_model="numpy")(entry)
-    except (RuntimeError, OSError) as error:
-        function = numba.cfunc("void(int64)", error_model="numpy")(entry)
-        warnings.warn(
-            f"torch-mfn cannot cache its kernels ({error}), so each process compiles them anew. "
-            "Set NUMBA_CACHE_DIR to a folder that can be written.",
-            stacklevel=2,
-        )
-        return function
+        function._cache = _Cache(entry)
+    except RuntimeError as error:
+        _warn_uncached(error)
+    function.compile()
+    return function
+
+
+class _Cache(FunctionCache):
+    """Numba's cache, but a damaged or unwritable file only costs a compilation."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba's own method first loads all its typing rules, for most of a second.
+        try:
+            return self._load_overload(signature, context)
+        except _CACHE_ERRORS:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            super().save_overload(signature, result)
+        except _CACHE_ERRORS as error:
+            _warn_uncached(error)
+
+
+def _warn_uncached(error: Exception) -> None:
+    warnings.warn(
+        f"torch-mfn cannot cache its kernels ({error}), so each process compiles them anew. "
+        "Set NUMBA_CACHE_DIR to a folder that can be written.",
+        stacklevel=2,
+    )
 
 
 @cache

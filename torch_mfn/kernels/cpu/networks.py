@@ -64,7 +64,9 @@ def _evaluate(
         linear, offset, inner, bias, outer = _sections(own, channels, taps, hidden)
         window = x + (site - entry.left) * channels
         for h in range(hidden):
-            z = _saturated(_dot(bias[h] - zero(x), inner + h * taps, window, taps))
+            value[h] = _saturated(_dot(bias[h] - zero(x), inner + h * taps, window, taps))
+        for h in range(hidden):
+            z = value[h]
             root = reciprocal_root(1.0 + z * z)
             value[h], slope[h] = z * root, root * root * root
         for c in range(channels):
@@ -84,7 +86,7 @@ def _evaluate(
 
 @inlined
 def _evaluate_tridiagonal(
-    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, entry: Entry
+    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, entry: Entry, spare: Pointer
 ) -> None:
     """`_evaluate` for three taps of one channel, whose sums all fit in registers."""
     for i in range(entry.n):
@@ -93,9 +95,14 @@ def _evaluate_tridiagonal(
         window = x + (i - entry.left)
         total = _dot(offset[0] - zero(x), linear, window, 3)
         left, middle, right = linear[0] - zero(x), linear[1] - zero(x), linear[2] - zero(x)
+        # Three short loops keep the processor busier than one with a long chain of dependences.
+        inputs, roots = spare, spare + entry.hidden
         for h in range(entry.hidden):
-            z = _saturated(_dot(bias[h] - zero(x), inner + 3 * h, window, 3))
-            root = reciprocal_root(1.0 + z * z)
+            inputs[h] = _saturated(_dot(bias[h] - zero(x), inner + 3 * h, window, 3))
+        for h in range(entry.hidden):
+            roots[h] = reciprocal_root(1.0 + inputs[h] * inputs[h])
+        for h in range(entry.hidden):
+            z, root = inputs[h], roots[h]
             weighted = outer[h] * root
             total += z * weighted
             slope = root * root * weighted
@@ -115,7 +122,7 @@ def evaluate(
     fill_margins(x, entry.n, before, after, entry.periodic)
     own = weights + entry.weights_at
     if jacobian and entry.channels == 1 and entry.taps == 3:
-        _evaluate_tridiagonal(y, band, x, own, entry)
+        _evaluate_tridiagonal(y, band, x, own, entry, spare)
     else:
         _evaluate(y, band, x, own, entry, jacobian, spare, entry.channels, entry.taps)
 

@@ -1,0 +1,69 @@
+"""A tridiagonal solve in one pass down and one up, for when the factors are not wanted.
+
+It reads torch's layout a few rows at a time, pivots as `elimination` does, and keeps only U and the
+right-hand side, both divided by the pivot.
+"""
+
+from .lanes import Pointer, anywhere, fused, magnitude, prefetch, smaller, where, zero
+from .layout import clear, pack
+from .routines import routine
+
+CHUNK = 64
+
+
+@routine
+def solve_tridiagonal(
+    x: Pointer, data: Pointer, system_stride: int, diagonal_stride: int, count: int, n: int,
+    transposed: bool, spare: Pointer,
+) -> None:  # fmt: skip
+    """Overwrite `x` with the solution. This needs `2 * n + 3 * CHUNK` spare vectors."""
+    # From row 1 on, and from row 0 on, each matrix's subdiagonal and superdiagonal.
+    first, last = data + 1, data + 2 * diagonal_stride
+    below, above = (last, first) if transposed else (first, last)
+    staged, near, far = spare, spare + 3 * CHUNK, spare + (3 * CHUNK + n)
+    pack(staged, 1, data + diagonal_stride, system_stride, count, 1)
+    pack(staged + 1, 1, above, system_stride, count, min(1, n - 1))
+    # The row in hand, and the first row that a swap gave a second entry in U.
+    pivot, beside, value, widened = staged[0], staged[1], x[0], n
+    for start in range(0, n - 1, CHUNK):
+        rows = min(CHUNK, n - 1 - start)
+        clear(staged + (3 * rows - 1), 1)
+        pack(staged, 3, below + start, system_stride, count, rows)
+        pack(staged + 1, 3, data + (diagonal_stride + start + 1), system_stride, count, rows)
+        pack(staged + 2, 3, above + (start + 1), system_stride, count, min(rows, n - 2 - start))
+        for i in range(rows):
+            # While this waits on its divisions, the next rows can be on their way.
+            if count > 1:
+                ahead = data + ((i & 7) * system_stride + start + CHUNK + (i & ~7))
+                for k in range(3):
+                    prefetch(ahead + k * diagonal_stride)
+            j = start + i
+            lower, diagonal, upper, side = (
+                staged[3 * i],
+                staged[3 * i + 1],
+                staged[3 * i + 2],
+                x[j + 1],
+            )
+            fill = zero(x)
+            if anywhere(magnitude(lower) > magnitude(pivot)):
+                rival = where(pivot == 0.0, lower, smaller(magnitude(lower), magnitude(beside)))
+                swap = magnitude(rival) > magnitude(pivot)
+                if widened == n and anywhere(swap):
+                    widened = j
+                pivot, lower = where(swap, lower, pivot), where(swap, pivot, lower)
+                beside, diagonal = where(swap, diagonal, beside), where(swap, beside, diagonal)
+                fill, upper = where(swap, upper, fill), where(swap, fill, upper)
+                value, side = where(swap, side, value), where(swap, value, side)
+            reciprocal = 1.0 / pivot
+            # An infinite pivot would give a finite, wrong answer. The second term makes it NaN.
+            scale, multiplier = reciprocal + 0.0 * pivot, lower * reciprocal
+            near[j], x[j] = beside * scale, value * scale
+            if widened < n:
+                far[j], upper = fill * scale, upper - multiplier * fill
+            pivot, beside, value = diagonal - multiplier * beside, upper, side - multiplier * value
+    x[n - 1] = value = value * (1.0 / pivot + 0.0 * pivot)
+    older = zero(x)
+    for j in range(n - 2, -1, -1):
+        side = x[j] - far[j] * older if j >= widened else x[j]
+        older, value = value, fused(-1.0 * near[j], value, side)
+        x[j] = value
