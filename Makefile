@@ -11,7 +11,10 @@ test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks
 
 format: .venv/.dev
 	$(BIN)/ruff format .
