@@ -6,7 +6,7 @@ import scipy.io
 import scipy.linalg
 import torch
 from helpers import F64, dense_by_definition, dominant, randn
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
@@ -206,12 +206,12 @@ def test_solve_banded_is_scipys(batch, b_shape):
 
 
 @pytest.mark.parametrize(
-    "name", ["olm500", "bcsstk03", "gr_30_30", "pores_1", "bfwa62", "west0067", "watt_2"]
+    "name", ["olm500", "bcsstk03", "gr_30_30", "pores_1", "bfwa62", "west0067", "young1c", "watt_2"]
 )
 def test_published_matrices_solve_as_accurately_as_by_lapack(name, public_data):
     if interpreted():
         pytest.skip(TOO_SLOW)
-    dense = torch.as_tensor(scipy.io.mmread(public_data / f"matrices/{name}.mtx").toarray()) * 1.0
+    dense = torch.as_tensor(scipy.io.mmread(public_data / f"matrices/{name}.mtx").toarray())
     dense = dense.to(torch.promote_types(dense.dtype, F64))
     band, b = mfn.Band.from_dense(dense), randn(len(dense), dtype=dense.dtype)
     for matrix, ours, own in [(dense, band, band), (dense.mT, band.lu().mT, band.mT)]:
@@ -241,3 +241,49 @@ def test_published_matrices_solve_as_accurately_as_by_lapack(name, public_data):
 def test_bad_input_names_its_cause(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@given(bands(dtypes=[torch.complex128, torch.complex64]))
+def test_complex_bands_solve_and_have_their_determinant(band):
+    dense, b = band.to_dense(), randn(*band.batch_shape, band.n, dtype=band.dtype)
+    for matrix, operator in [(dense, band), (dense.mT, band.lu().mT)]:
+        assert backward_error(matrix, operator.solve(b), b) < 8 * torch.finfo(band.dtype).eps
+    if torch.linalg.cond(dense).max() < 100:
+        assert_close(tuple(band.slogdet()), tuple(dense.slogdet()), rtol=1e-3, atol=1e-3)
+
+
+def test_complex_gradients_match_finite_differences():
+    data, b = dominant(n=3, dtype=torch.complex128).data, randn(3, dtype=torch.complex128)
+
+    def function(data, b):
+        return mfn.solve_banded((1, 1), data, mfn.Band(data, 1, 1).solve(b))
+
+    inputs = data.requires_grad_(), b.requires_grad_()
+    assert gradcheck(function, inputs, check_forward_ad=True, fast_mode=True)
+
+
+@given(bands(dtypes=[F64]), st.sampled_from(["zero diagonal", "rows", "columns", "entries"]))
+def test_hard_bands_solve_as_accurately_as_by_lapack(band, flaw):
+    data, scales = band.data, 10 ** (4 * randn(*band.data.shape))
+    if flaw == "zero diagonal":
+        data[..., band.lower, :] = 0
+    else:
+        data *= scales if flaw == "entries" else scales[..., :1, :]
+    band = band.mT if flaw == "columns" else band
+    dense, b = band.to_dense(), randn(*band.batch_shape, band.n)
+    assume((torch.linalg.matrix_rank((dense != 0) * randn(*dense.shape)) == band.n).all())
+    for matrix, ours in [(dense, band), (dense.mT, band.lu(check=False).mT)]:
+        lapack = torch.linalg.solve_ex(matrix, b[..., None]).result[..., 0]
+        assume(lapack.isfinite().all())
+        limit = max(30 * backward_error(matrix, lapack, b), torch.finfo(F64).eps)
+        assert backward_error(matrix, ours.solve(b), b) <= limit
+
+
+def test_rcond_is_near_the_true_one_and_zero_if_singular():
+    band = mfn.Band(randn(30, 4, 6), 2, 1)
+    band.data[0, :, 2] = 0
+    for matrix in (band.lu(check=False), mfn.Product([band, dominant(n=6)])):
+        found = matrix.rcond()
+        ratio = found[1:] * torch.linalg.cond(matrix.to_dense()[1:], 1)
+        assert found[0] == 0
+        assert 0.999 < ratio.min() <= ratio.max() < 5

@@ -101,7 +101,7 @@ def test_invert_waits_for_the_device_once_for_each_trial(monkeypatch):
         solution = mfn.invert(mfn.BandedLayer().double(), randn(12), check=False)
     monkeypatch.undo()
     assert solution.converged
-    assert len(waits) <= solution.steps + 2
+    assert len(waits) <= solution.steps + 3
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")

@@ -220,3 +220,12 @@ def test_bratu_meets_its_closed_form_and_fails_only_past_the_fold():
 def test_bad_input_names_its_cause(options, error, words):
     with pytest.raises(error, match=words):
         mfn.invert(**{"model": mfn.BandedLayer().double(), "y": randn(2, 4)} | options)
+
+
+def test_the_condition_estimate_is_near_the_true_one_and_blames_the_stiff_layer():
+    stiff = mfn.FunctionLayer(lambda x: 2.001 * x - neighbour(x, 1) - neighbour(x, -1), 1, 1)
+    model, x = shaken(mfn.Chain(mfn.BandedLayer(), stiff, mfn.FluxLayer()), 0.1), randn(4, 40)
+    found = mfn.condition(model, x)
+    ratio = found.estimate / torch.linalg.cond(mfn.testing.dense_jacobian(model, x), 1)
+    assert 0.2 < ratio.min() <= ratio.max() < 1.001
+    assert found.worst_layer.tolist() == [1] * 4

@@ -12,7 +12,18 @@ from .layers import (
     TriangularLayer,
 )
 from .linalg import LU, Band, Jacobian, Product, SingularError, solve_banded
-from .newton import ConvergenceError, Inverse, Solution, Status, invert, newton_step, root
+from .newton import (
+    Condition,
+    ConvergenceError,
+    Inverse,
+    Solution,
+    Status,
+    as_transform,
+    condition,
+    invert,
+    newton_step,
+    root,
+)
 from .surrogate import Report, fit, load, save
 
 __version__ = "0.1.0"
@@ -22,6 +33,7 @@ __all__ = [
     "Band",
     "BandedLayer",
     "Chain",
+    "Condition",
     "ConvergenceError",
     "FluxLayer",
     "FunctionLayer",
@@ -35,6 +47,8 @@ __all__ = [
     "Solution",
     "Status",
     "TriangularLayer",
+    "as_transform",
+    "condition",
     "fit",
     "get_backend",
     "invert",

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 REAL = (torch.float32, torch.float64)
+REAL_OR_COMPLEX = (*REAL, torch.complex64, torch.complex128)
 
 
 def check_state(name: str, value: object, dtypes: tuple[torch.dtype, ...] = REAL) -> None:

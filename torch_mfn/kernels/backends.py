@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .embedding import Embedded
 from .interface import Backend, Run
 from .shapes import Stencil
 
@@ -94,7 +95,8 @@ def _module(name: str) -> Any:
 
 
 def backend_for(tensor: Tensor) -> Backend:
-    return _module(_MODULES[get_backend(tensor)])
+    backend = _module(_MODULES[get_backend(tensor)])
+    return Embedded(backend) if tensor.is_complex() else backend
 
 
 def fused_run(stencils: tuple[Stencil, ...], offsets: tuple[int, ...], x: Tensor) -> Run | None:
@@ -102,19 +104,3 @@ def fused_run(stencils: tuple[Stencil, ...], offsets: tuple[int, ...], x: Tensor
     if get_backend(x) != "numba" or not x.numel():
         return None
     return _module(".cpu.chains").Run(stencils, offsets, x)
-
-
-def is_plain(*tensors: Tensor) -> bool:
-    """Whether compiled code may read these tensors by address.
-
-    It may not while torch traces or transforms the program: the tensors are then stand-ins, or
-    carry tangents or batch axes that such code would drop.
-    """
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return False
-    if torch.autograd.forward_ad._current_level >= 0 or torch._C._len_torch_dispatch_stack():
-        return False
-    for tensor in tensors:
-        if type(tensor) not in (Tensor, torch.nn.Parameter) or not torch._C._has_storage(tensor):
-            return False
-    return True

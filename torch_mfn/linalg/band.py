@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_count, check_state
-from ..kernels import Factors, Pattern, backend_for, is_plain
+from ..checks import REAL_OR_COMPLEX, as_count, check_state
+from ..kernels import Factors, Pattern, backend_for, is_plain, on_values
 from . import determinant, storage
 from .jacobian import Jacobian
 from .solving import arranged, is_tracked, solve_tracked, solve_untracked
@@ -35,7 +35,7 @@ class Band(Jacobian):
     _factors: Factors | None = None
 
     def __init__(self, data: Tensor, lower: int, upper: int, *, periodic: bool = False) -> None:
-        check_state("data", data)
+        check_state("data", data, REAL_OR_COMPLEX)
         lower, upper = as_count("lower", lower), as_count("upper", upper)
         if data.ndim < 2 or data.shape[-2] != lower + upper + 1:
             raise ValueError(
@@ -69,7 +69,7 @@ class Band(Jacobian):
             >>> Band.from_dense(torch.ones(3, 3).triu())
             Band(shape=(3, 3), lower=0, upper=2, periodic=False, dtype=torch.float32)
         """
-        check_state("A", A)
+        check_state("A", A, REAL_OR_COMPLEX)
         n = A.shape[-1]
         if A.ndim < 2 or A.shape[-2] != n:
             raise ValueError(f"A has shape {tuple(A.shape)}, but must be square: (..., n, n).")
@@ -152,10 +152,14 @@ class Band(Jacobian):
     def _zero_pivots(self) -> Tensor:
         if not self.data.numel():
             return self.data.new_zeros((1, *self.batch_shape), dtype=torch.int64)
-        factors = self._factors or backend_for(self.data).factor(
-            self._systems().detach()[None], self._pattern
-        )
-        return factors.info.view(1, *self.batch_shape)
+        backend = backend_for(self.data)
+        return on_values(
+            lambda data: (self._factors or backend.factor(data[None], self._pattern)).info,
+            self._systems(),
+        ).view(1, *self.batch_shape)
+
+    def _norm(self) -> Tensor:
+        return storage.transpose(self.data, self._pattern).abs().sum(-2).amax(-1)
 
 
 class LU(Jacobian):
@@ -187,3 +191,6 @@ class LU(Jacobian):
 
     def _zero_pivots(self) -> Tensor:
         return self._band._zero_pivots()
+
+    def _norm(self) -> Tensor:
+        return self._band._norm()

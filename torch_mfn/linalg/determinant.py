@@ -18,10 +18,10 @@ from .solving import is_tracked
 def slogdet(data: Tensor, pattern: Pattern, factors: Factors | None) -> tuple[Tensor, Tensor]:
     """The sign and `log |det A|` of `(systems, width, n)` bands."""
     if not data.numel():
-        return data.new_zeros(0), data.new_zeros(0)
-    if is_tracked(data):
-        sign, logarithm = _reduce(data, pattern)
-        return sign.detach(), logarithm
+        return data.new_zeros(0), data.new_zeros(0).real
+    # The factors of a complex band are real, and have lost the phase.
+    if is_tracked(data) or data.is_complex():
+        return _reduce(data, pattern)
     return from_factors(factors or backend_for(data).factor(data[None], pattern))
 
 

@@ -5,8 +5,16 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from ..checks import check_alike, check_length, check_state, common_batch, name_samples
+from ..checks import (
+    REAL_OR_COMPLEX,
+    check_alike,
+    check_length,
+    check_state,
+    common_batch,
+    name_samples,
+)
 from ..kernels import is_plain
+from .condition import estimate_norm
 
 
 class SingularError(torch.linalg.LinAlgError):
@@ -29,15 +37,15 @@ class Jacobian(ABC):
     # Factors made with `check=False` never raise for a singular sample.
     _checked = True
 
-    @abstractmethod
-    def _multiply(self, v: Tensor, transposed: bool) -> Tensor: ...
+    def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
+        raise NotImplementedError
 
     @abstractmethod
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
         """The solution, and True if it is already known to be finite."""
 
-    @abstractmethod
-    def _slogdet(self) -> tuple[Tensor, Tensor]: ...
+    def _slogdet(self) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
 
     @abstractmethod
     def _factored(self) -> "Jacobian":
@@ -97,6 +105,22 @@ class Jacobian(ABC):
         """The sign and the logarithm of the magnitude of each determinant, as in torch."""
         return torch.return_types.linalg_slogdet(self._slogdet())  # type: ignore[attr-defined]
 
+    @torch.no_grad()
+    def rcond(self) -> Tensor:
+        """Estimate the reciprocal of the condition number in the 1-norm, as LAPACK does.
+
+        It is 0 for a singular sample. Fewer than `log10(rcond / eps)` digits of a solve are sure.
+        """
+        factored, norm = self._factored(), self._norm()
+        inverse = estimate_norm(lambda v, flip: factored._solve(v, flip)[0], self._zeros())
+        return (1 / (norm * inverse)).where(inverse.isfinite() | ~norm.isfinite(), 0)
+
+    def _norm(self) -> Tensor:
+        return estimate_norm(self._multiply, self._zeros())
+
+    def _zeros(self) -> Tensor:
+        return self._like.new_zeros((*self.batch_shape, self.n))
+
     def to_dense(self) -> Tensor:
         """The `(..., n, n)` matrices, for tests and small problems."""
         identity = torch.eye(self.n, dtype=self.dtype, device=self.device)
@@ -107,7 +131,7 @@ class Jacobian(ABC):
         return f"{type(self).__name__}(shape={tuple(self.shape)}, dtype={self.dtype})"
 
     def _check_vector(self, name: str, v: Tensor) -> None:
-        check_state(name, v)
+        check_state(name, v, REAL_OR_COMPLEX)
         check_alike(name, v, "the matrix", self._like)
         check_length(name, v, "the matrix", self.n)
         common_batch(("the matrix", self.batch_shape), (name, v.shape[:-1]))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_alike, common_batch
-from ..kernels import Factors, backend_for
+from ..kernels import Factors, backend_for, is_plain
 from . import determinant
 from .band import Band
 from .jacobian import Jacobian
@@ -113,13 +113,13 @@ class Packed(Product):
         return restore((self._factors or self._factorise()).solve(sides, transposed)), False
 
     def _slogdet(self) -> tuple[Tensor, Tensor]:
-        if self._by_band():
+        if self._by_band() or self._like.is_complex():
             return super()._slogdet()
         sign, logarithm = determinant.from_factors(self._factors or self._factorise())
         return sign.view(self.batch_shape), logarithm.view(self.batch_shape)
 
     def _zero_pivots(self) -> Tensor:
-        if not self._like.numel():
+        if not (self._like.numel() and is_plain(self._like)):
             return super()._zero_pivots()
         return (self._factors or self._factorise()).info.view(-1, *self.batch_shape)
 

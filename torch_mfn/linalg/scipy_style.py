@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..checks import check_state
+from ..checks import REAL_OR_COMPLEX, check_state
 from ..kernels import is_plain
 from . import storage
 from .band import Band
@@ -26,9 +26,9 @@ def solve_banded(
         >>> solve_banded((0, 1), ab, torch.tensor([4.0, 4.0]))
         tensor([1., 2.])
     """
-    check_state("ab", ab)
+    check_state("ab", ab, REAL_OR_COMPLEX)
     if not (isinstance(b, Tensor) and b.ndim > 1):
-        check_state("b", b)
+        check_state("b", b, REAL_OR_COMPLEX)
     lower, upper = l_and_u
     if ab.ndim < 2 or ab.shape[-2] != lower + upper + 1:
         raise ValueError(

@@ -61,13 +61,13 @@ def solve_tracked(
 
 def _gradients(ctx: Any, x_grad: Tensor) -> tuple[Tensor | None, Tensor]:
     (data, x), (pattern, transposed, factors) = ctx.saved_tensors, ctx.options
-    b_grad = solve_tracked(data, pattern, x_grad, not transposed, factors)
+    b_grad = solve_tracked(data, pattern, x_grad.conj(), not transposed, factors).conj()
     # A sample that the loss leaves out has no gradient, even if its matrix is singular or NaN.
     broken = (x_grad == 0).all(-1, keepdim=True) & ~(x + b_grad).isfinite().all(-1, keepdim=True)
     x, b_grad = x.masked_fill(broken, 0), b_grad.masked_fill(broken, 0)
     if not ctx.needs_input_grad[0]:
         return None, b_grad
-    left, right = (x, b_grad) if transposed else (b_grad, x)
+    left, right = (x.conj(), b_grad) if transposed else (b_grad, x.conj())
     return -storage.outer(left, right, pattern), b_grad
 
 
@@ -94,15 +94,18 @@ class _Solve(torch.autograd.Function):
         ctx.options = inputs[2]
         ctx.save_for_backward(inputs[0], output)
         ctx.save_for_forward(inputs[0], output)
+        ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
-        return *_gradients(ctx, grads[0]), None
+    def backward(ctx: Any, *grads: Tensor | None) -> Any:
+        return (None,) * 3 if grads[0] is None else (*_gradients(ctx, grads[0]), None)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
         (data, x), (pattern, transposed, factors) = ctx.saved_tensors, ctx.options
-        b = tangents[1] - storage.multiply(tangents[0][:, None], pattern, x, transposed)
+        b = torch.zeros_like(x) if tangents[1] is None else tangents[1]
+        if tangents[0] is not None:
+            b = b - storage.multiply(tangents[0][:, None], pattern, x, transposed)
         return solve_tracked(data, pattern, b, transposed, factors)
 
     @staticmethod

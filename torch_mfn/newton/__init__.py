@@ -1,9 +1,22 @@
 """Newton's method on chains, and on black boxes with a chain to guide it."""
 
+from .diagnosis import Condition, condition
 from .inverse import Inverse
 from .invert import invert
 from .root import root
 from .solution import ConvergenceError, Solution, Status
 from .step import newton_step
+from .transform import as_transform
 
-__all__ = ["ConvergenceError", "Inverse", "Solution", "Status", "invert", "newton_step", "root"]
+__all__ = [
+    "Condition",
+    "ConvergenceError",
+    "Inverse",
+    "Solution",
+    "Status",
+    "as_transform",
+    "condition",
+    "invert",
+    "newton_step",
+    "root",
+]

@@ -73,7 +73,8 @@ _STATE = np.dtype(
     [
         *[(name, np.int64) for name in ("status", "steps", "evaluations", "budget", "kind")],
         *[(name, np.int64) for name in ("rejections", "idle", "retreats", "probe_from")],
-        *[(name, np.float64) for name in ("y", "residual", "share", "radius", "length", "reach")],
+        *[(name, np.float64) for name in ("y", "residual", "share", "radius", "length")],
+        *[(name, np.float64) for name in ("reach", "mark")],
         *[(name, np.bool_) for name in ("fresh", "noisy", "tried_origin")],
     ]
 )
@@ -86,7 +87,8 @@ class Control:
         self.tolerances = tolerances
         self.state = state = np.zeros(len(y_norms), _STATE)
         state["status"], state["y"], state["budget"] = RUNNING, y_norms, budgets
-        state["radius"], state["share"] = np.inf, 1
+        state["radius"], state["mark"], state["share"] = np.inf, np.inf, 1
+        self.history = np.full((len(state), 1), np.nan)
 
     def linearize(self) -> np.ndarray:
         """The samples that are still running, which now get new factors."""
@@ -118,6 +120,7 @@ class Control:
         suspect = step & ~arrived & ~exact & self._suspects_rounding(state, trial)
         spent = state["steps"] >= state["budget"]
         accept = np.where(arrived, contracted, ~spent & (exact | step & shrank & ~suspect))
+        self._record(samples, state["steps"], trial.residual)
         state["steps"] += accept & ~arrived
         arrived |= accept & (exact | contracted & self._lands_on_solution(state, trial))
 
@@ -138,6 +141,8 @@ class Control:
         state["residual"] = np.where(accept, trial.new_residual, trial.residual)
         state["share"] = np.where(accept & step, trial.share, state["share"])
 
+        self._record(samples, state["steps"], state["residual"])
+
         status = state["status"]
         status[spent & rejected] = Status.STEP_LIMIT
         status[stalled] = Status.STALLED
@@ -146,6 +151,11 @@ class Control:
         status[arrived] = Status.CONVERGED
         self.state[samples] = state
         return Verdict(accept, retreat, stay & (status == RUNNING))
+
+    def _record(self, samples: np.ndarray, steps: np.ndarray, residuals: np.ndarray) -> None:
+        if steps.max() == self.history.shape[1]:
+            self.history = np.pad(self.history, ((0, 0), (0, 1)), constant_values=np.nan)
+        self.history[samples, steps] = residuals
 
     def _allowed(self, size: np.ndarray) -> np.ndarray:
         return self.tolerances.atol + self.tolerances.rtol * size
@@ -211,15 +221,16 @@ class Control:
         length = trial.share * trial.correction
         trusted = length * (length / (2 * trial.deviation))
         shorter = np.where(
-            np.isfinite(trusted), np.clip(trusted, length / 10, length / 2), length / 4
+            np.isfinite(trial.deviation), np.clip(trusted, length / 10, length / 2), length / 4
         )
         longer = np.where(trial.share == 1, np.inf, np.clip(trusted, length / 2, 16 * length))
         state["radius"] = np.where(accept, longer, np.where(rejected, shorter, state["radius"]))
         state["rejections"] = np.where(accept, 0, state["rejections"] + rejected)
-        idle = (trial.share < np.minimum(1e-3, 1.5 * state["share"])) & (
-            trial.new_residual > 0.99 * trial.residual
-        )
-        state["idle"] = np.where(accept, (state["idle"] + 1) * idle, state["idle"])
+        # Near a singular Jacobian that is no root, steps get ever shorter and gain nothing.
+        gained = accept & (trial.new_residual < 0.99 * state["mark"])
+        state["mark"] = np.where(gained, trial.new_residual, state["mark"])
+        idle = accept & (trial.share < np.minimum(1e-3, state["share"]))
+        state["idle"] = np.where(gained, 0, state["idle"] + idle)
         return (
             rejected & (state["radius"] <= self.tolerances.eps * trial.x)
             | (state["rejections"] >= _REJECTIONS)

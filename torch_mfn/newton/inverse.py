@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from ..checks import check_state
-from ..kernels import is_plain
 from ..layers import Layer, base
 from ..layers.network import NetworkLayer, can_fuse
 from ..linalg import Jacobian
 from ..linalg.jacobian import Rearranged
 from .control import Tolerances
 from .implicit import differentiable
-from .invert import activity, solve
 from .problem import pose
+from .search import activity, search
 from .solution import Status
 
 
@@ -45,14 +44,12 @@ class Inverse(Layer):
         problem, _, batch = pose(self.layer, x, None, context)
         # An outer solve sees this one's error as noise, so it goes on nearly to rounding.
         eps = torch.finfo(x.dtype).eps
-        solution = solve(problem, None, replace(Tolerances.of(eps, None, None), rtol=16 * eps))
+        solution = search(problem, None, replace(Tolerances.of(eps, None, None), rtol=16 * eps))
         if not activity.solving:
             excused = solution.status.masked_fill(~problem.y.isfinite().all(-1), Status.CONVERGED)
             replace(solution, status=excused)._reshaped(batch)._checked(True)
         y = solution.x.where(solution.converged[:, None], torch.nan)
-        if torch.is_grad_enabled() or not is_plain(x):
-            y = differentiable(problem, y, solution.converged)
-        return y.view(*batch, x.shape[-1])
+        return differentiable(problem, y, solution.converged).view(*batch, x.shape[-1])
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         check_state("x", x)

@@ -1,40 +1,19 @@
 """Inverting a model."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..checks import as_count
-from ..layers import Chain, Layer, base
+from ..layers import Layer
 from .control import Tolerances
-from .loop import iterate
+from .implicit import differentiable
+from .memory import LOOP_VECTORS, plan_memory
 from .problem import Problem, check_tolerance, pose
-from .solution import Solution, Status
-
-MAX_STEPS = 200
-# Steps on a whole chain before its layers are inverted one by one.
-_PATIENCE = 30
-
-
-class _Activity(threading.local):
-    """Whether a solver is calling the model, and will take NaN as a reason to back off."""
-
-    solving = False
-
-    @contextmanager
-    def solve(self) -> Iterator[None]:
-        before, self.solving = self.solving, True
-        try:
-            with torch.no_grad():
-                yield
-        finally:
-            self.solving = before
-
-
-activity = _Activity()
+from .recomputed import BoundedGradient, within
+from .search import MAX_STEPS, activity, search
+from .solution import Solution
 
 
 def invert(
@@ -46,12 +25,14 @@ def invert(
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int = MAX_STEPS,
+    memory_limit: int | None = None,
     check: bool = True,
 ) -> Solution:
     """Solve `model(x) = y` by damped Newton, with each sample on its own course.
 
     A sample has converged when its residual is within `atol + rtol * |y|` and its Newton correction
-    within `atol + rtol * |x|`, in the 2-norm.
+    within `atol + rtol * |x|`, in the 2-norm. `.x` is differentiable with respect to `y`,
+    the context and the weights; under `torch.no_grad()` that costs nothing.
 
     Args:
         model: A layer or a chain.
@@ -62,6 +43,8 @@ def invert(
             better, the default settles for 1e-7 and 1e-3. A value that you give is never relaxed.
         atol: By default 0, so that units do not matter.
         max_steps: The limit for each sample.
+        memory_limit: Bytes of working memory, beside the arguments and the result. The batch is
+            split and layers are recomputed to fit.
         check: Whether a failed sample raises `ConvergenceError`. Its `.solution` holds them all.
 
     Example:
@@ -73,55 +56,27 @@ def invert(
     check_tolerance("atol", atol)
     problem, start, batch = pose(model, y, x0, context)
     tolerances = Tolerances.of(torch.finfo(y.dtype).eps, rtol, atol)
-    solution = solve(problem, start, tolerances, as_count("max_steps", max_steps))
+    max_steps = as_count("max_steps", max_steps)
+    if memory_limit is None:
+        solution = search(problem, start, tolerances, max_steps)
+        solution = replace(solution, x=differentiable(problem, solution.x, solution.converged))
+    else:
+        solution = _bounded(problem, start, tolerances, max_steps, memory_limit)
     return solution._reshaped(batch)._checked(check)
 
 
-def solve(
-    problem: Problem, x0: Tensor | None, tolerances: Tolerances, max_steps: int = MAX_STEPS
+def _bounded(
+    problem: Problem, x0: Tensor | None, tolerances: Tolerances, max_steps: int, limit: int
 ) -> Solution:
     with activity.solve():
-        start = problem.model._guess(problem.y) if x0 is None else x0
-        return _solve(
-            problem, start, torch.full((len(start),), max_steps, device="cpu"), tolerances
-        )
-
-
-def _solve(problem: Problem, x0: Tensor, budgets: Tensor, tolerances: Tolerances) -> Solution:
-    if not isinstance(problem.model, Chain) or len(problem.model) < 2:
-        return iterate(problem, x0, budgets, tolerances)
-    solution = iterate(problem, x0, budgets.clamp(max=_PATIENCE), tolerances)
-    left = budgets.to(x0.device) - solution.steps
-    hopeless = (solution.status == Status.PRECISION_LIMIT) | ~problem.y.isfinite().all(-1)
-    rows = (~solution.converged & ~hopeless & (left > 0)).nonzero()[:, 0]
-    if not len(rows):
+        plan = plan_memory(problem, problem.y if x0 is None else x0, limit, LOOP_VECTORS)
+        solution = Solution._blank(problem.y.new_empty(problem.y.shape))
+        for rows in plan.chunks(len(problem.y)):
+            start = problem.model._guess(problem.y[rows]) if x0 is None else x0[rows]
+            part = search(within(plan, problem, rows), start, tolerances, max_steps)
+            solution = solution._overwritten(rows, part)
+    if not torch.is_grad_enabled():
         return solution
-
-    problem, first, left = problem.take(rows), solution._map(lambda field: field[rows]), left[rows]
-    x, steps, evaluations = _layer_by_layer(problem, x0[rows], left, tolerances)
-    found = x.isfinite().all(-1)
-    # Steps that led nowhere still leave the whole chain the rest of its budget.
-    steps = steps * found
-    second = iterate(problem, x.where(found[:, None], first.x), left - steps, tolerances)
-    second.steps.add_(first.steps + steps)
-    second.evaluations.add_(first.evaluations + evaluations)
-    solution._overwrite(rows, second)
-    return solution
-
-
-def _layer_by_layer(
-    problem: Problem, x0: Tensor, budgets: Tensor, tolerances: Tolerances
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Invert each layer in turn. Return x or NaN, and the counts of the costliest layer."""
-    layers: list[Layer] = list(problem.model)  # type: ignore[call-overload]
-    starts = [x0]
-    for layer in layers[:-1]:
-        starts.append(base.evaluate(layer, starts[-1], problem.context))
-    x, steps, evaluations = problem.y, torch.zeros_like(budgets), torch.zeros_like(budgets)
-    for layer, start in zip(reversed(layers), reversed(starts), strict=True):
-        start = start.where(start.isfinite().all(-1, keepdim=True), x)
-        own = _solve(Problem(layer, x, problem.context), start, budgets, tolerances)
-        reached = own.converged | (own.status == Status.PRECISION_LIMIT)
-        x = own.x.where(reached[:, None], torch.nan)
-        steps, evaluations = steps.maximum(own.steps), evaluations.maximum(own.evaluations)
-    return x, steps, evaluations + 1
+    weights = [weight for weight in problem.model.parameters() if weight.requires_grad]
+    given = problem.context, problem.y, *weights
+    return replace(solution, x=BoundedGradient.apply(solution.x, solution.converged, plan, *given))

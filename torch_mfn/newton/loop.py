@@ -4,10 +4,13 @@ Each trial waits for the device once, for its norms. What a sample does never de
 its batch.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels import on_values
 from ..linalg import Jacobian
 from .control import Control, Tolerances, Trial
 from .problem import Problem, norms
@@ -18,7 +21,7 @@ def iterate(problem: Problem, x0: Tensor, budgets: Tensor, tolerances: Tolerance
     """Solve from `(samples, n)` starts, in at most `budgets` steps for each sample."""
     solution = Solution._blank(x0.clone(memory_format=torch.contiguous_format))
     previous = solution.x.clone()
-    control = Control(_to_host(norms(problem.y)[0]), budgets.numpy(force=True), tolerances)
+    control = Control(_to_host(norms(problem.y)[0]), _to_host(budgets), tolerances)
     while len(samples := control.linearize()):
         _use_new_factors(problem, solution, previous, control, samples)
 
@@ -28,7 +31,7 @@ def iterate(problem: Problem, x0: Tensor, budgets: Tensor, tolerances: Tolerance
     solution.status.masked_fill_(singular, Status.SINGULAR)
     solution.residual_norm.copy_(torch.from_numpy(state["residual"].copy()))
     solution.step_length.copy_(torch.from_numpy(state["share"].copy()))
-    return solution
+    return replace(solution, history=torch.from_numpy(control.history).to(x0))
 
 
 def _use_new_factors(
@@ -87,7 +90,7 @@ def _locate_singular(
 
 
 def _to_host(values: Tensor) -> np.ndarray:
-    return values.numpy(force=True).astype(np.float64)
+    return on_values(lambda bare: bare.numpy(force=True).astype(np.float64), values)
 
 
 def _to_device(values: np.ndarray, like: Tensor) -> Tensor:

@@ -59,7 +59,7 @@ def norms(*vectors: Tensor) -> Tensor:
     """The 2-norms along the last axis, stacked, where no square overflows or underflows."""
     stacked = torch.stack(vectors).abs_()
     limits = torch.finfo(stacked.dtype)
-    largest = stacked.amax(-1, keepdim=True).clamp_(limits.tiny, limits.max)
+    largest = stacked.amax(-1, keepdim=True).clamp(limits.tiny, limits.max)
     return torch.linalg.vector_norm(stacked.div_(largest), dim=-1) * largest[..., 0]
 
 

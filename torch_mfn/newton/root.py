@@ -10,8 +10,8 @@ from ..checks import as_count
 from ..layers import Layer
 from .blackbox import call_residual
 from .control import Tolerances
-from .invert import activity, solve
 from .problem import Problem, check_tolerance, norms, pose
+from .search import activity, search
 from .secants import Secants
 from .solution import Solution, Status
 
@@ -64,18 +64,18 @@ def root(
     if rtol is None:
         rtol = 1e-8 if y.dtype == torch.float64 else 1e-5
     with torch.no_grad():
-        search = _Search(problem, start, rtol, atol or 0.0)
+        progress = _Progress(problem, start, rtol, atol or 0.0)
         try:
-            while len(search.rows):
-                search.advance(residual, limit)
+            while len(progress.rows):
+                progress.advance(residual, limit)
         except BaseException as error:
             # Evaluations are costly, so whatever stops the search carries away what it found.
-            error.solution = search.solution._reshaped(batch)  # type: ignore[attr-defined]
+            error.solution = progress.solution._reshaped(batch)  # type: ignore[attr-defined]
             raise
-    return search.solution._reshaped(batch)._checked(check)
+    return progress.solution._reshaped(batch)._checked(check)
 
 
-class _Search:
+class _Progress:
     """`solution` holds each sample's best point. All else is for the unfinished `rows` alone."""
 
     def __init__(self, problem: Problem, x0: Tensor | None, rtol: float, atol: float) -> None:
@@ -83,7 +83,7 @@ class _Search:
         with activity.solve():
             guess = problem.model._guess(problem.y)
         if x0 is None:
-            x0 = solve(problem, guess, Tolerances.of(torch.finfo(guess.dtype).eps, 1e-5, 0), 50).x
+            x0 = search(problem, guess, Tolerances.of(torch.finfo(guess.dtype).eps, 1e-5, 0), 50).x
         self.solution = Solution._blank(x0.detach().clone(memory_format=torch.contiguous_format))
         posed = problem.y.isfinite().all(-1) & x0.isfinite().all(-1)
         self.solution.status[~posed] = Status.NON_FINITE
@@ -94,10 +94,11 @@ class _Search:
         self.idle = torch.zeros_like(self.rows)
 
     def advance(self, function: Callable[..., Any], limit: int) -> None:
+        self.solution = self.solution._with_history(self.solution.history.shape[1] + 1)
         solution, rows, problem = self.solution, self.rows, self.problem
         solution.evaluations[rows] += 1
         residual = call_residual(function, self.trial, problem.context) - problem.y
-        size = norms(residual)[0].nan_to_num(torch.inf, torch.inf)
+        solution.history[rows, -1] = size = norms(residual)[0].nan_to_num(torch.inf, torch.inf)
         self.scale = self.scale.where((self.scale > 0) | size.isinf(), size)
 
         best = solution.residual_norm[rows].nan_to_num(torch.inf, torch.inf)

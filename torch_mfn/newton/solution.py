@@ -1,6 +1,6 @@
 """What a solver returns, and how it tells of failure."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from typing import Any
 
@@ -34,10 +34,10 @@ _EXPLANATIONS = {
 
 @dataclass(frozen=True)
 class Solution:
-    """The result of `invert` or `root`. Every field but `x` has the shape of the batch.
+    """The result of `invert` or `root`. Fields have the shape of the batch, unless stated.
 
     Attributes:
-        x: The solution, or for a sample that failed its best iterate.
+        x: `(..., n)`: the solution, or for a sample that failed its best iterate.
         status: A `Status`.
         steps: How many times `x` was moved.
         evaluations: How often the model, or for `root` the residual, was given this sample.
@@ -45,6 +45,8 @@ class Solution:
         step_length: The share of the last step that damping let through.
         singular_layer: Where the status is SINGULAR the layer, counted from 0, and elsewhere -1.
         singular_row: Likewise, the row.
+        history: `(..., k)`: the residual norm at the start and after each step, or for `root` at
+            each evaluation. NaN pads it.
     """
 
     x: Tensor
@@ -55,6 +57,7 @@ class Solution:
     step_length: Tensor
     singular_layer: Tensor
     singular_row: Tensor
+    history: Tensor
 
     @property
     def converged(self) -> Tensor:
@@ -77,9 +80,18 @@ class Solution:
     def _reshaped(self, batch: tuple[int, ...]) -> "Solution":
         return self._map(lambda tensor: tensor.reshape(batch + tensor.shape[1:]))
 
-    def _overwrite(self, rows: Tensor, other: "Solution") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
+    def _with_history(self, length: int) -> "Solution":
+        """The same tensors, but for a history that has at least this length."""
+        room = (0, max(0, length - self.history.shape[1]))
+        return replace(self, history=torch.nn.functional.pad(self.history, room, value=torch.nan))
+
+    def _overwritten(self, rows: Tensor | slice, other: "Solution") -> "Solution":
+        """This writes into its own tensors."""
+        own = self._with_history(other.history.shape[1])
+        other = other._with_history(own.history.shape[1])
+        for field in fields(own):
+            getattr(own, field.name)[rows] = getattr(other, field.name)
+        return own
 
     def _checked(self, check: bool) -> "Solution":
         if check and not self.converged.all():
@@ -95,7 +107,7 @@ class Solution:
 
         counts = filled(Status.STEP_LIMIT), filled(0), filled(0)
         norms = filled(torch.nan, x.dtype), filled(1, x.dtype)
-        return Solution(x, *counts, *norms, filled(-1), filled(-1))
+        return Solution(x, *counts, *norms, filled(-1), filled(-1), x.new_empty(len(x), 0))
 
 
 class ConvergenceError(RuntimeError):

@@ -8,7 +8,9 @@ from ..kernels import is_plain
 from ..layers import Chain, Layer
 from ..layers.network import Networks, can_fuse
 from ..linalg import SingularError
+from .memory import STEP_VECTORS, plan_memory
 from .problem import Problem, pose
+from .recomputed import within
 
 
 def newton_step(
@@ -17,6 +19,7 @@ def newton_step(
     y: Tensor | None = None,
     *,
     context: Tensor | None = None,
+    memory_limit: int | None = None,
     check: bool = True,
 ) -> Tensor:
     r"""Return :math:`-F'(x)^{-1} (F(x) - y)` without forming :math:`F'`.
@@ -29,6 +32,8 @@ def newton_step(
         x: The points, `(..., n)`.
         y: The targets. The default is zero.
         context: Known parameters, `(..., p)`, for the layers that ask for them.
+        memory_limit: Bytes of working memory, beside the arguments and the result. The batch is
+            split and layers are recomputed to fit.
         check: Whether it is an error if a sample with finite inputs has no finite step.
 
     Example:
@@ -43,7 +48,14 @@ def newton_step(
     )
     assert rows is not None
     with torch.no_grad():
-        step, finite = _step(problem, rows)
+        if memory_limit is None:
+            step, finite = _step(problem, rows)
+        else:
+            plan = plan_memory(problem, rows, memory_limit, STEP_VECTORS)
+            step, finite = rows.new_empty(rows.shape), False
+            for part in plan.chunks(len(rows)):
+                step[part] = _step(within(plan, problem, part), rows[part])[0]
+            problem = within(plan, problem, slice(None))
         if check and not finite and is_plain(step) and not step.sum().isfinite():
             _explain(problem, rows, step, batch)
     return step.view(*batch, x.shape[-1])

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..checks import as_count, check_alike
 from ..layers import Chain, Layer, base
 from ..newton import invert
-from ..newton.invert import activity
+from ..newton.search import activity
 from . import architectures, probing
 from .budget import Budget
 from .data import Data, as_samples

@@ -98,7 +98,7 @@ def _build(body: Callable[..., bool], bits: int, lanes: int) -> Any:
     # Numba names cache files after the function and watches its source file alone. A name for each
     # variant keeps processes from racing for one file, and the digest covers the other sources.
     entry.__qualname__ = f"{body.__name__}_{bits}x{lanes}_{_source_digest()}"
-    function = CFunc(
+    function: Any = CFunc(
         entry, ((numba.int64,), numba.void), {}, {"error_model": "numpy", "_nrt": False}
     )
     try:
