@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_mfn as mfn
+from benchmarks import reliability
 from torch_mfn import Status
 
 
@@ -229,3 +230,15 @@ def test_the_condition_estimate_is_near_the_true_one_and_blames_the_stiff_layer(
     ratio = found.estimate / torch.linalg.cond(mfn.testing.dense_jacobian(model, x), 1)
     assert 0.2 < ratio.min() <= ratio.max() < 1.001
     assert found.worst_layer.tolist() == [1] * 4
+
+
+def test_large_weights_and_far_targets_give_no_miss_and_no_wrong_answer():
+    counts = reliability.tally(range(20))
+    assert counts["resolvable"] > 800
+    assert counts["resolvable, not converged"] == counts["converged, but wrong"] == 0
+
+
+def test_a_bounded_nonlinearity_is_not_taken_for_rounding():
+    y = torch.linspace(-90, 90, 50, dtype=F64)[:, None]
+    solution = mfn.invert(pointwise(lambda x: x + 100 * x.tanh()), y, column(1e12))
+    assert solution.residual_norm.max() < 1e-8

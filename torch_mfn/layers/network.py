@@ -37,7 +37,7 @@ class NetworkLayer(Layer):
     @staticmethod
     def _coefficients(shape: Stencil, weights: Tensor) -> Tensor:
         """Map `(layers, variants, free)` weights to `(layers, variants, size)` coefficients."""
-        raise NotImplementedError
+        return weights
 
     def forward(self, x: Tensor) -> Tensor:
         return Networks([self]).evaluate(x)
@@ -45,6 +45,17 @@ class NetworkLayer(Layer):
     def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
         y, product = Networks([self]).linearize(x)
         return y, product.factors[0]
+
+    def _softened(self, x: Tensor, sharpness: float) -> "NetworkLayer":
+        """A copy whose units have their inputs scaled by at most 1, which keeps it a bijection."""
+        shape = self._stencil
+        parts = Networks([self])._weights(x).view(shape.variants, -1).split(shape.sections, 1)
+        soft = NetworkLayer(shape, sites=self.sites)
+        soft.weight = torch.cat(
+            [*parts[:2], sharpness * parts[2], sharpness * parts[3], parts[4]], 1
+        )
+        soft.variation = None
+        return soft
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._arguments.items())

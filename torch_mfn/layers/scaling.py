@@ -36,10 +36,6 @@ class Scaling(NetworkLayer):
         inverse = torch.linalg.inv_ex(matrix).inverse
         return Scaling.of(inverse, -(inverse @ offset[..., None])[..., 0])
 
-    @staticmethod
-    def _coefficients(shape: Stencil, weights: Tensor) -> Tensor:
-        return weights
-
     def _guess(self, y: Tensor) -> Tensor:
         self._check_input(y)
         return self.inverted()(y)

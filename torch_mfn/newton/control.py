@@ -189,20 +189,25 @@ class Control:
         state["probe_from"][suspect] = state["steps"][suspect] + 2
         tolerances = self.tolerances
         length = _PROBE_STEPS * np.maximum(trial.correction, 16 * tolerances.eps * trial.x)
-        # If x is lost in its own noise, the distance over which F is linear stands in for its size.
-        lost = trial.x <= 16 * trial.correction
+        lost = self._lost_in_noise(state, trial)
         accuracy = max(tolerances.floor or tolerances.rtol, tolerances.eps)
         state["length"] = np.where(
             lost, np.maximum(length, 2 * trial.correction / accuracy), length
         )
         return suspect
 
+    def _lost_in_noise(self, state: np.ndarray, trial: Trial) -> np.ndarray:
+        """Whether x is zero to rounding. The length over which F is linear is then its scale."""
+        rounded = trial.residual <= 64 * self.tolerances.eps * state["y"]
+        # Nothing free of units tells x = 0 from an x that y has lost. The bound errs towards doubt.
+        return rounded & (trial.x <= 16 * trial.correction) & (trial.x <= self.tolerances.eps**0.5)
+
     def _at_floor(self, state: np.ndarray, trial: Trial, usable: np.ndarray) -> np.ndarray:
         """Whether a probe shows that only rounding is left, and little enough of it."""
         probe, length = usable & (state["kind"] == PROBE), trial.share * trial.correction
         linear = probe & (trial.deviation <= length / 4)
         state["noisy"] = np.where(probe, linear, state["noisy"] & self._still_near(state, trial))
-        size = np.where(trial.x <= 16 * trial.correction, length, trial.x)
+        size = np.where(self._lost_in_noise(state, trial), length, trial.x)
         if self.tolerances.floor:
             return linear & (
                 trial.correction <= self.tolerances.atol + self.tolerances.floor * size
@@ -212,7 +217,7 @@ class Control:
 
     @staticmethod
     def _still_near(state: np.ndarray, trial: Trial) -> np.ndarray:
-        return trial.correction <= np.maximum(trial.x, state["length"])
+        return trial.correction <= state["length"]
 
     def _adapt(
         self, state: np.ndarray, trial: Trial, accept: np.ndarray, rejected: np.ndarray

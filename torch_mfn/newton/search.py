@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import _set_fwd_grad_enabled
 
 from ..layers import Layer, base
+from ..layers.network import NetworkLayer, can_fuse
 from .control import Tolerances
 from .loop import iterate
 from .memory import flattened
@@ -21,6 +22,8 @@ from .solution import Solution, Status
 MAX_STEPS = 200
 # Steps on a whole chain before its layers are inverted one by one.
 _PATIENCE = 30
+# A layer that defeats Newton has its units softened by 2 to this power, then sharpened in stages.
+_STAGES = 40
 
 
 class _Activity(threading.local):
@@ -48,12 +51,11 @@ def search(
         start = problem.model._guess(problem.y) if x0 is None else x0
         budgets = start.new_full((len(start),), max_steps, dtype=torch.int64)
         layers, checkpoints = _layers(problem.model)
-        if len(layers) < 2:
+        if len(layers) < 2 and not any(map(can_fuse, layers)):
             return iterate(problem, start, budgets, tolerances)
         solution = iterate(problem, start, budgets.clamp(max=_PATIENCE), tolerances)
         left = budgets - solution.steps
-        hopeless = (solution.status == Status.PRECISION_LIMIT) | ~problem.y.isfinite().all(-1)
-        rows = (~solution.converged & ~hopeless & (left > 0)).nonzero()[:, 0]
+        rows = (~solution.converged & problem.y.isfinite().all(-1) & (left > 0)).nonzero()[:, 0]
         if not len(rows):
             return solution
 
@@ -88,14 +90,41 @@ def _layer_by_layer(
     for layer, start in backwards:
         inside = base.evaluate(layer, start, problem.context).isfinite().all(-1, keepdim=True)
         start = start.where(inside, x)
-        budgets = torch.full_like(evaluations, steps)
-        own = iterate(Problem(layer, x, problem.context), start, budgets, tolerances)
-        reached = own.converged | (own.status == Status.PRECISION_LIMIT)
-        x, evaluations = (
-            own.x.where(reached[:, None], torch.nan),
-            evaluations.maximum(own.evaluations),
-        )
+        x, spent = _invert_layer(Problem(layer, x, problem.context), start, steps, tolerances)
+        evaluations = evaluations.maximum(spent)
     return x, evaluations + 2
+
+
+def _invert_layer(
+    problem: Problem, start: Tensor, steps: int, tolerances: Tolerances
+) -> tuple[Tensor, Tensor]:
+    """Large weights make a unit a step, and damping must creep up to each step that it meets."""
+
+    def attempt(problem: Problem, start: Tensor, steps: int, tolerances: Tolerances) -> Solution:
+        return iterate(problem, start, start.new_full((len(start),), steps).long(), tolerances)
+
+    def reached(solution: Solution) -> Tensor:
+        near = solution.converged | (solution.status == Status.PRECISION_LIMIT)
+        return solution.x.where(near[:, None], torch.nan)
+
+    layer, brief = problem.model, min(steps, _PATIENCE)
+    if not (isinstance(layer, NetworkLayer) and can_fuse(layer)):
+        solution = attempt(problem, start, steps, tolerances)
+        return reached(solution), solution.evaluations
+    solution = attempt(problem, start, brief, tolerances)
+    rows = (~solution.converged & problem.y.isfinite().all(-1)).nonzero()[:, 0]
+    x, evaluations, problem, point = (
+        reached(solution),
+        solution.evaluations,
+        problem.take(rows),
+        start[rows],
+    )
+    for stage in range(_STAGES if len(rows) else -1, -1, -1):
+        soft = problem._replace(model=layer._softened(point, 2.0**-stage))
+        solution = attempt(soft, point, brief if stage else steps, tolerances)
+        point, x[rows] = solution.x, reached(solution)
+        evaluations[rows] += solution.evaluations
+    return x, evaluations
 
 
 def _continued(first: Solution, second: Solution, jumped: Tensor, evaluations: Tensor) -> Solution:
