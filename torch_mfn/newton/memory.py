@@ -124,8 +124,9 @@ class _Planner:
         sizes, room = self._layer_bytes(samples), self.limit - self._fixed(samples)
         block, options = max(max(sizes), min(room // 2, _SMALL_BLOCK)), []
         while block <= room:
-            # The first state is the input, which takes no room.
-            checkpoints = 1 + (room - block) // (self.size * self.n * samples)
+            # The first state is the input, which takes no room. The others count twice, for the
+            # holes that they leave in the heap among shorter-lived arrays.
+            checkpoints = 1 + (room - block) // (2 * self.size * self.n * samples)
             starts = _cut(sizes, block)
             options.append((repeats_needed(len(starts), checkpoints), block, checkpoints, starts))
             block *= 2
