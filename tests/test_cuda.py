@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from helpers import LEARNED, dominant, every_kind, randn, smooth
+from helpers import LEARNED, dominant, every_kind, randn, shaken, smooth
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
@@ -91,17 +91,22 @@ def test_layers_and_steps_stay_on_the_device():
 
 
 def test_invert_waits_for_the_device_once_for_each_trial(monkeypatch):
-    waits, to_host = [], loop._to_host
-    monkeypatch.setattr(loop, "_to_host", lambda values: waits.append(1) or to_host(values))
-    for name in ("item", "__bool__", "nonzero", "tolist"):
-        monkeypatch.setattr(
-            torch.Tensor, name, lambda *_: pytest.fail("This waits for the device.")
-        )
+    waits = []
+
+    def counting(function):
+        return lambda *arguments: waits.append(function) or function(*arguments)
+
+    monkeypatch.setattr(loop, "_to_host", counting(loop._to_host))
+    for name in ("item", "__bool__", "__int__", "__float__", "nonzero", "tolist"):
+        monkeypatch.setattr(torch.Tensor, name, counting(getattr(torch.Tensor, name)))
+    model, y = shaken(mfn.BandedLayer(), 3), randn(12)
     with torch.no_grad(), mfn.use_backend("torch"):
-        solution = mfn.invert(mfn.BandedLayer().double(), randn(12), check=False)
+        solution = mfn.invert(model, y, 1e3 * y, check=False)
     monkeypatch.undo()
     assert solution.converged
-    assert len(waits) <= solution.steps + 3
+    trials = waits.count(loop._to_host) - 2
+    assert solution.steps <= trials < solution.evaluations
+    assert len(waits) - trials == 3
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
