@@ -47,7 +47,7 @@ def plot(results: dict[str, dict[str, protocol.Outcome]], path: Path) -> None:
                 panel.loglog(counts, trace, color=_COLOURS[method], alpha=0.5, lw=0.8, label=label)
         panel.axhline(protocol.TOLERANCE, color="grey", linestyle=":")
         panel.set(title=name, xlabel="evaluations of F", ylim=(1e-10, 1e2))
-        panel.legend(loc="lower center")
+        panel.legend(loc="lower left")
     panels[0].set_ylabel("|F(x) - y| / |y|")
     figure.savefig(path, dpi=110)
 

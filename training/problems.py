@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -24,19 +25,22 @@ def random_field(count: int, n: int, generator: torch.Generator) -> Tensor:
     return weights / (math.sqrt(ratio) * (modes / ratio).ceil()) @ sines
 
 
-def burgers(u: Tensor) -> Tensor:
-    """Viscous Burgers after time 0.1, by 200 explicit midpoint steps."""
+def burgers(start: Tensor) -> Tensor:
+    """Viscous Burgers after time 0.1, by 200 explicit midpoint steps, in NumPy."""
+    u = start.numpy(force=True)
+    padded = np.zeros((*u.shape[:-1], u.shape[-1] + 2), u.dtype)
+    left, inner, right = padded[..., :-2], padded[..., 1:-1], padded[..., 2:]
 
-    def rate(u: Tensor) -> Tensor:
-        padded = pad(u, (1, 1))
-        left, right = padded[..., :-2], padded[..., 2:]
-        advection = (left + u + right) / 3 * (right - left) / (2 * SPACING)
-        return 0.002 * (left - 2 * u + right) / SPACING**2 - advection
+    def rate(u: np.ndarray) -> np.ndarray:
+        inner[...] = u
+        sides = left + right
+        return 0.002 / SPACING**2 * (sides - 2 * u) - (sides + u) * (right - left) / (6 * SPACING)
 
     step = 0.1 / 200
-    for _ in range(200):
-        u = u + step * rate(u + step / 2 * rate(u))
-    return u
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(200):
+            u = u + step * rate(u + step / 2 * rate(u))
+    return torch.from_numpy(u).to(start.device)
 
 
 def radiation(u: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .problem import Problem, norms
 
-_MEMORY = 40
+_MEMORY = 64
 # The error of a secant as long as x, relative to its length.
 _CURVATURE = 0.3
 
