@@ -60,6 +60,8 @@ def test_the_residual_may_change_its_argument_and_reuse_an_array():
 def test_a_zero_target_and_float32_have_reachable_defaults():
     shifted = mfn.root(lambda x: truth(x) - 1, 0 * randn(20), SURROGATE)
     assert (truth(shifted.x) - 1).norm() < 1e-7
+    exact = mfn.FunctionLayer(lambda x: truth(x) - 1, 19, 19)
+    assert mfn.root(exact, 0 * randn(20), exact).evaluations == 1
     assert mfn.root(truth, torch.randn(5, 20), SURROGATE).x.dtype == torch.float32
 
 

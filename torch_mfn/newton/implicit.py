@@ -23,6 +23,8 @@ def differentiable(problem: Problem, x: Tensor, solved: Tensor) -> Tensor:
     if not torch.is_grad_enabled() and is_plain(x):
         return x
     rows = solved.nonzero()[:, 0]
+    if not len(rows):
+        return x
     own, point = problem.take(rows), x[rows]
     residual = own.residual(point)
     if is_plain(residual) and not residual.requires_grad:

@@ -40,7 +40,8 @@ def root(
     Args:
         residual: Gets a `(k, n)` tensor of the unfinished samples, and their `(k, p)` context if
             there is one. Returns a tensor or an array of that shape.
-        y: The targets, `(..., n)`. Where one is zero, the first residual stands in for `|y|`.
+        y: The targets, `(..., n)`. Where one is zero, `|surrogate(0)|` stands in for `|y|`, or
+            if that is zero too, the first residual.
         surrogate: A layer or a chain that is close to `residual`, usually from `fit`.
         x0: The starts, in place of the surrogate's inverse.
         context: Known parameters, `(..., p)`.
@@ -91,6 +92,10 @@ class _Progress:
         self.problem, self.trial = problem.take(self.rows), self.solution.x[self.rows]
         self.secants = Secants(self.trial, fallback=guess[self.rows])
         self.scale = norms(self.problem.y)[0]
+        if (unscaled := self.scale == 0).any():
+            with activity.solve():
+                constant = norms(self.problem.residual(torch.zeros_like(self.trial)))[0]
+            self.scale = constant.nan_to_num(0, 0).where(unscaled, self.scale)
         self.idle = torch.zeros_like(self.rows)
 
     def advance(self, function: Callable[..., Any], limit: int) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import _set_fwd_grad_enabled
+from torch.autograd import forward_ad
 
 from ..layers import Layer, base
 from ..layers.network import NetworkLayer, can_fuse
@@ -35,7 +35,8 @@ class _Activity(threading.local):
     def solve(self) -> Iterator[None]:
         before, self.solving = self.solving, True
         try:
-            with torch.no_grad(), _set_fwd_grad_enabled(False):
+            # Tangents that come in are of no use to the search, but a layer may make its own.
+            with torch.no_grad(), forward_ad._set_fwd_grad_enabled(forward_ad._current_level < 0):
                 yield
         finally:
             self.solving = before

@@ -8,7 +8,18 @@ Most bands met in practice need no swap. So elimination first runs on the narrow
 again on wide ones when some lane needs a swap. Both ways, a lane gets the same factors.
 """
 
-from .lanes import Pointer, Value, anywhere, fused, larger, magnitude, where, zero
+from .lanes import (
+    Pointer,
+    Value,
+    anywhere,
+    fused,
+    lane_count,
+    larger,
+    magnitude,
+    where,
+    widened,
+    zero,
+)
 from .layout import clear
 from .plan import HEADER, INFO, PIVOTED, Entry
 from .routines import inlined, routine
@@ -76,6 +87,17 @@ def _swap_distance(row: Pointer, below: int, upper: int, down: int) -> Value:
 
 
 @inlined
+def _subtract_multiple(target: Pointer, multiplier: Value, source: Pointer, count: int) -> None:
+    """A system that is alone has no others to fill the lanes, so its row does."""
+    wide_target, wide_source = widened(target), widened(source)
+    each = lane_count(wide_target) // lane_count(target)
+    for k in range(count // each):
+        wide_target[k] -= multiplier * wide_source[k]
+    for k in range(count - count % each, count):
+        target[k] -= multiplier * source[k]
+
+
+@inlined
 def _eliminate(
     factors: Pointer, n: int, lower: int, upper: int, pivoting: bool, guarded: bool
 ) -> bool:
@@ -112,8 +134,7 @@ def _eliminate(
             target = row + i * down
             multiplier = target[0] * reciprocal
             target[0] = multiplier
-            for k in range(1, upper + 1):
-                target[k] -= multiplier * row[k]
+            _subtract_multiple(target + 1, multiplier, row + 1, upper)
     factors[INFO] = info
     factors[PIVOTED] = 1.0 * pivoting
     return True

@@ -300,6 +300,13 @@ def one_lane(typing: Any, vectors: Any, lane: Any) -> Any:
 
 
 @intrinsic
+def widened(typing: Any, vectors: Any) -> Any:
+    """For one lane, a pointer that takes several adjacent numbers at once. Otherwise the same."""
+    kind = Vectors(vectors.bits, 256 // vectors.bits) if vectors.stride == 1 else vectors
+    return kind(vectors), lambda _, __, ___, args: args[0]
+
+
+@intrinsic
 def prefetch(typing: Any, pointer: Any) -> Any:
     """Ask for a cache line. The address need not be valid."""
 
