@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_mfn as mfn
-from torch_mfn.newton.reversal import reversed_states
+from torch_mfn.newton.reversal import mean_runs, reversed_states
 
 
 @cache
@@ -37,6 +37,7 @@ def test_reversal_is_optimal_and_keeps_no_more_than_it_may(stages, checkpoints):
     states = reversed_states(lambda i, state: State(state.index + 1), State(0), stages, checkpoints)
     assert list(map(lambda state: state.index, states)) == list(range(stages))[::-1]  # noqa: C417
     assert len(peaks) - 2 == fewest_runs(stages, checkpoints)
+    assert stages * mean_runs(stages, checkpoints) == pytest.approx(len(peaks) - 2)
     # A stage's input and its output come on top.
     assert max(peaks) <= checkpoints + 2
 

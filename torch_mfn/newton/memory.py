@@ -12,7 +12,7 @@ from ..layers import Chain, FunctionLayer, Layer, base
 from ..layers.network import NetworkLayer
 from ..linalg import Band, Product
 from .problem import Problem
-from .reversal import repeats_needed
+from .reversal import mean_runs
 
 # Vectors for each sample that a step, and that the Newton loop, hold beside the layers' own.
 STEP_VECTORS, LOOP_VECTORS = 12, 32
@@ -128,7 +128,9 @@ class _Planner:
             # holes that they leave in the heap among shorter-lived arrays.
             checkpoints = 1 + (room - block) // (2 * self.size * self.n * samples)
             starts = _cut(sizes, block)
-            options.append((repeats_needed(len(starts), checkpoints), block, checkpoints, starts))
+            # Once for each layer is as good as it gets, and then the smaller block is faster.
+            runs = max(1.0, mean_runs(len(starts), checkpoints))
+            options.append((runs, block, checkpoints, starts))
             block *= 2
         if not options:
             return None

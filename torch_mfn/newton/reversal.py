@@ -15,10 +15,17 @@ def _reach(checkpoints: int, repeats: int) -> int:
     return comb(checkpoints + repeats, checkpoints) if repeats >= 0 else 0
 
 
-def repeats_needed(stages: int, checkpoints: int) -> int:
+def _repeats(stages: int, checkpoints: int) -> int:
     if checkpoints == 1:
         return stages - 1
     return next(t for t in range(stages) if _reach(checkpoints, t) >= stages)
+
+
+def mean_runs(stages: int, checkpoints: int) -> float:
+    """How often the schedule runs a stage, on average."""
+    checkpoints = min(checkpoints, stages)
+    t = _repeats(stages, checkpoints)
+    return t - _reach(checkpoints + 1, t - 1) / stages
 
 
 def reversed_states(
@@ -30,7 +37,7 @@ def reversed_states(
         while kept[-1][0] < end - 1:
             at, state = kept[-1]
             left, free = end - at, min(checkpoints - len(kept) + 1, end - at)
-            t = repeats_needed(left, free)
+            t = _repeats(left, free)
             length = max(1, left - _reach(free - 1, t), _reach(free, t - 2))
             for stage in range(at, at + length):
                 state = advance(stage, state)

@@ -31,10 +31,14 @@ def factorise_strided(
     count: int,
     entry: Entry,
     staging: Pointer,
-) -> None:
-    """Factorise bands that lie in torch's layout. Only periodic ones pass through `staging`."""
+    swapped: bool,
+) -> bool:
+    """Factorise bands that lie in torch's layout. Only periodic ones pass through `staging`.
+
+    It returns whether rows were swapped. Passing that to the next call saves it a vain attempt.
+    """
     n, width = entry.n, entry.lower + entry.upper + 1
-    for attempt in range(2):
+    for attempt in range(int(swapped), 2):
         pivoting = attempt > 0
         rows, step = factors + HEADER, row_sizes(entry, pivoting)[2]
         if entry.periodic:
@@ -48,8 +52,9 @@ def factorise_strided(
             arrange(factors, staging, entry, pivoting)
         else:
             clear_outside(factors, entry, pivoting)
-        if eliminate(factors, entry, pivoting):
-            break
+        if not eliminate(factors, entry, pivoting):
+            return False
+    return True
 
 
 @Kernel
@@ -59,14 +64,16 @@ def _factor(
     data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
     factors: int, factors_size: int, scratch: int, scratch_size: int,
 ) -> bool:  # fmt: skip
-    staging = vectors_at(like, scratch) + task * scratch_size
+    staging, swapped = vectors_at(like, scratch) + task * scratch_size, False
     for piece in range(start, stop):
         group, layer = piece // layers, piece % layers
         first, count = group_span(like, group, systems)
         entry = entry_at(table, layer)
         target = vectors_at(like, factors) + (group * factors_size + entry.factors_at)
         source = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
-        factorise_strided(target, source, system_stride, diagonal_stride, count, entry, staging)
+        swapped = factorise_strided(
+            target, source, system_stride, diagonal_stride, count, entry, staging, swapped
+        )
     return True
 
 

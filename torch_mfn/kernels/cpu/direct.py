@@ -24,7 +24,7 @@ def _solve_across_systems(
     factors_size: int, scratch: int, scratch_size: int,
 ) -> bool:  # fmt: skip
     entry = entry_at(table, 0)
-    n, finite = entry.n, True
+    n, finite, swapped = entry.n, True, False
     own = vectors_at(like, scratch) + task * scratch_size
     factors = own + n
     staging = factors + factors_size
@@ -42,7 +42,9 @@ def _solve_across_systems(
                     x, band, system_stride, diagonal_stride, count, n, transposed != 0, factors
                 )
                 continue
-            factorise_strided(factors, band, system_stride, diagonal_stride, count, entry, staging)
+            swapped = factorise_strided(
+                factors, band, system_stride, diagonal_stride, count, entry, staging, swapped
+            )
             substitute(x, factors, entry, transposed != 0, staging)
         finite &= all_finite(x, n)
         if lane_count(like) > 1:
@@ -63,14 +65,16 @@ def _solve_across_layers(
     """
     entry = entry_at(table, 0)
     factors = vectors_at(like, scratch) + task * scratch_size
-    staging = factors + factors_size
+    staging, swapped = factors + factors_size, False
     while True:
         group = increment(counters)
         first, count = group_span(like, group, layers)
         if count <= 0:
             return True
         bands = numbers_at(like, data) + first * layer_stride
-        factorise_strided(factors, bands, layer_stride, diagonal_stride, count, entry, staging)
+        swapped = factorise_strided(
+            factors, bands, layer_stride, diagonal_stride, count, entry, staging, swapped
+        )
         wait_until(counters + 8, group)
         spare = numbers_at(like, scratch) + (task * scratch_size + factors_size) * lane_count(like)
         for lane in range(count):

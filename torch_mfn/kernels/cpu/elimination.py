@@ -103,7 +103,7 @@ def _eliminate(
 ) -> bool:
     step = lower + upper + 1 + pivoting
     down = step - 1  # From an entry to the one below it.
-    info = zero(factors)
+    info, swapped = zero(factors), False
     for j in range(n):
         row = factors + (HEADER + j * step + lower)
         below = min(lower, n - 1 - j)
@@ -114,9 +114,10 @@ def _eliminate(
             if anywhere(largest > magnitude(row[0])) and anywhere(
                 _swap_distance(row, below, upper, down) > 0.0
             ):
-                return False
+                return True
         if pivoting:
             row[upper + 1] = distance = _swap_distance(row, below, upper, down)
+            swapped |= anywhere(distance > 0.0)
             for i in range(1, below + 1):
                 chosen = distance == i
                 if lower == 1 or anywhere(chosen):
@@ -137,12 +138,12 @@ def _eliminate(
             _subtract_multiple(target + 1, multiplier, row + 1, upper)
     factors[INFO] = info
     factors[PIVOTED] = 1.0 * pivoting
-    return True
+    return swapped
 
 
 @routine
 def eliminate(factors: Pointer, entry: Entry, pivoting: bool) -> bool:
-    """Factorise the work array in place. False means that it must be done again, with pivoting."""
+    """Factorise in place, and say whether a row needs a swap. Without `pivoting`, that stops it."""
     lower, upper, _ = row_sizes(entry, pivoting)
     if pivoting:
         if lower == 1 and upper == 2:
@@ -157,7 +158,7 @@ def eliminate(factors: Pointer, entry: Entry, pivoting: bool) -> bool:
 def factorise(factors: Pointer, band: Pointer, entry: Entry) -> None:
     for attempt in range(2):
         arrange(factors, band, entry, attempt > 0)
-        if eliminate(factors, entry, attempt > 0):
+        if not eliminate(factors, entry, attempt > 0):
             break
 
 
