@@ -140,6 +140,13 @@ def test_an_inverse_layer_raises_alone_but_lets_a_solver_back_off():
     assert_close(mfn.invert(logarithm, column(0), column(10)).x, column(1))
 
 
+def test_a_solution_that_y_blurs_needs_atol_except_inside_an_inverse_layer():
+    layer, x = shaken(mfn.FluxLayer()), 1e-12 * randn(3, 9)
+    assert (mfn.invert(layer, layer(x), check=False).status == Status.PRECISION_LIMIT).any()
+    assert_close(mfn.invert(layer, layer(x), atol=1e-14).x, x, rtol=0, atol=1e-14)
+    assert_close(mfn.Inverse(layer)(layer(x)), x, rtol=0, atol=1e-14)
+
+
 def test_inputs_are_left_unchanged_and_empty_batches_work():
     model, y, start = shaken(mfn.BandedLayer()), randn(5), randn(3, 5)
     before = y.clone(), start.clone()

@@ -12,7 +12,7 @@ from ..linalg import Jacobian
 from ..linalg.jacobian import Rearranged
 from .control import Tolerances
 from .implicit import differentiable
-from .problem import pose
+from .problem import norms, pose
 from .search import activity, search
 from .solution import Status
 
@@ -45,6 +45,10 @@ class Inverse(Layer):
         # An outer solve sees this one's error as noise, so it goes on nearly to rounding.
         eps = torch.finfo(x.dtype).eps
         solution = search(problem, None, replace(Tolerances.of(eps, None, None), rtol=16 * eps))
+        # A value near zero has no relative accuracy to offer, and as a layer's output needs none.
+        rounded = solution.residual_norm <= 64 * eps * norms(problem.y.detach())[0]
+        rounded &= solution.status == Status.PRECISION_LIMIT
+        solution.status.masked_fill_(rounded, Status.CONVERGED)
         if not activity.solving:
             excused = solution.status.masked_fill(~problem.y.isfinite().all(-1), Status.CONVERGED)
             replace(solution, status=excused)._reshaped(batch)._checked(True)

@@ -27,7 +27,8 @@ _EXPLANATIONS = {
     Status.SINGULAR: "the Jacobian of layer {layer} is singular at row {row}. Try another x0",
     Status.NON_FINITE: "it met non-finite values (NaN or infinity). Check y, the context and x0",
     Status.PRECISION_LIMIT: (
-        "rounding or noise in {dtype} keeps it from the tolerance. Loosen rtol, or use float64"
+        "rounding in {dtype} keeps it from the tolerance. Loosen rtol, use float64, or if x is "
+        "near zero set atol"
     ),
 }
 
