@@ -104,6 +104,7 @@ def test_text_as_people_save_it_reads_like_a_clean_file(content, tmp_path):
         ("1,2,3\n4,,6\n", "line 2, cell 2: it is missing"),
         ("1,,3\n4,5,6\n", "line 1, cell 2: it is missing"),
         ("x,2\n4,5\n", "line 1, cell 1: 'x' is not a number"),
+        ("1,2\n#DIV/0!,4\n5,6\n", "line 2, cell 1: '#DIV/0!' is not a number"),
         ("1,2,3\n4,5\n", "line 2: 2 cells"),
         ("1,000;2.5\n", "thousands"),
         (",a,b\n0,1,2\n", "index"),

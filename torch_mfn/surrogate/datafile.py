@@ -24,7 +24,7 @@ def split_variable(name: str) -> tuple[Path, str | None]:
 
 
 def read_array(name: str) -> np.ndarray:
-    """The finite floats in `FILE` or `FILE:VARIABLE`."""
+    """The floats in `FILE` or `FILE:VARIABLE`."""
     path, variable = split_variable(name)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")

@@ -16,6 +16,8 @@ _MARKS = (
 )
 # Fortran writes 1.0D+03, and drops the letter when the exponent has three digits.
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d)|(?=[-+]\d{3}$))")
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad cell and no comment.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])")
 _STARTS_WITH_NUMBER = re.compile(r"""[\s,;"]*[-+]?([.,]?\d|(nan|inf|infinity)\b)""", re.IGNORECASE)
 
 
@@ -23,7 +25,7 @@ def read_table(path: Path) -> np.ndarray:
     """The `(rows, columns)` numbers after any title and header."""
     numbered = enumerate(re.split(r"\r\n|\r|\n", _decode(path.read_bytes())), 1)
     lines = [
-        (i, line) for i, line in numbered if line.strip(" \t,;\x1a") and line.lstrip()[0] != "#"
+        (i, line) for i, line in numbered if line.strip(" \t,;\x1a") and not _COMMENT.match(line)
     ]
     if not lines:
         raise ValueError(f"{path} is empty.")
