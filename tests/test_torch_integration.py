@@ -38,7 +38,7 @@ def test_the_solve_operator_passes_opcheck(transposed):
 
 
 def test_the_step_operator_passes_opcheck():
-    weights, sizes = torch.tensor([0.1, 1, 0.2, 3]).double(), [1, 1, 1, 0, 1, 0, 1]
+    weights, sizes = torch.tensor([0.1, 1, 0.2, 3]).double(), [1, 1, 1, 0, 1, 0, 1, 0, 0]
     report = torch.library.opcheck(
         torch.ops.torch_mfn.newton_step, (weights, randn(3, 7), randn(3, 7), sizes, [0])
     )

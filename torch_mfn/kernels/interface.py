@@ -45,19 +45,21 @@ class Backend(Protocol):
 class Run(Protocol):
     """Consecutive stencil networks, for one shape of `x`, with no Python for each layer.
 
-    `weights` holds every layer's coefficients. `bands` holds every layer's Jacobian and `states`
-    every layer's input, both in a layout that only the run understands.
+    `weights` holds every layer's coefficients. A row of `drive` holds a sample's drives, one layer's
+    after another. `bands` holds every layer's Jacobian and `states` every layer's input, both in a
+    layout that only the run understands.
     """
 
     def sweep(
-        self, weights: Tensor, x: Tensor, *, states: bool, bands: bool
+        self, weights: Tensor, x: Tensor, drive: Tensor | None, *, states: bool, bands: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The value, the states and the bands. What is not asked for is empty."""
 
     def pull_back(
-        self, weights: Tensor, states: Tensor, y_grad: Tensor, bands_grad: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """The gradients of `weights` and of `x`."""
+        self, weights: Tensor, states: Tensor, drive: Tensor | None,
+        y_grad: Tensor, bands_grad: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
+        """The gradients of `weights`, of `x` and of `drive`."""
 
     def factor(self, bands: Tensor) -> Factors:
         """Factorise every layer's Jacobian."""
@@ -66,7 +68,7 @@ class Run(Protocol):
         """For `x = factors.solve(b, False)`, the gradients of the bands and of `b`."""
 
     def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
-        """The step towards the value `y`, and whether it is finite."""
+        """The step towards the value `y`, and whether it is finite. No layer may be driven."""
 
     def unpack(self, bands: Tensor) -> list[Tensor]:
         """Each layer's `(batch, width, n)` band storage. Autograd can follow this."""

@@ -44,6 +44,10 @@ class Stencil(NamedTuple):
 
     Its coefficients are `variants` rows, one for all sites or one for each. A row holds A, o, W, b
     and V in that order, each flattened by rows.
+
+    A `driven` network also gets numbers of each sample's own: a shift to add to b, and then a, g
+    and e, which make its value :math:`a x_i + g y_i + e`. That drive is one row for all sites, or
+    if it is `local` one for each.
     """
 
     left: int
@@ -53,6 +57,8 @@ class Stencil(NamedTuple):
     variants: int
     periodic: bool
     dominant: bool
+    driven: bool = False
+    local: bool = False
 
     @property
     def taps(self) -> int:
@@ -67,6 +73,13 @@ class Stencil(NamedTuple):
     @property
     def size(self) -> int:
         return self.variants * sum(self.sections)
+
+    @property
+    def drive_width(self) -> int:
+        return self.driven * (self.hidden + 3 * self.channels)
+
+    def drive_size(self, n: int) -> int:
+        return self.drive_width * (n // self.channels if self.local else 1)
 
     @property
     def pattern(self) -> Pattern:

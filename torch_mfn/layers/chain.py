@@ -60,17 +60,16 @@ class Chain(Layer, nn.Sequential):
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         for run in self._runs():
-            x = run.evaluate(x) if isinstance(run, Networks) else base.evaluate(run, x, context)
+            fused = isinstance(run, Networks)
+            x = (Networks.evaluate if fused else base.evaluate)(run, x, context)  # type: ignore[arg-type]
         return x
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Product]:
         factors: list[Jacobian] = []
         for run in self._runs():
-            pair = (
-                run.linearize(x) if isinstance(run, Networks) else base.linearize(run, x, context)
-            )
-            x = pair[0]
-            factors.append(pair[1])
+            fused = isinstance(run, Networks)
+            x, factor = (Networks.linearize if fused else base.linearize)(run, x, context)  # type: ignore[arg-type]
+            factors.append(factor)
         return x, Product(factors)
 
     def _guess(self, y: Tensor) -> Tensor:

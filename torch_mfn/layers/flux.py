@@ -35,13 +35,22 @@ class FluxLayer(NetworkLayer):
     """
 
     def __init__(
-        self, *, hidden: int = 8, periodic: bool = False, sites: int | None = None
+        self,
+        *,
+        hidden: int = 8,
+        periodic: bool = False,
+        sites: int | None = None,
+        context: int = 0,
+        context_fields: int = 0,
     ) -> None:
         hidden, sites = as_count("hidden", hidden), optional_count("sites", sites)
         # r, f and g share their units, and a site sees those of three sites.
         shape = Stencil(1, 1, 1, 3 * hidden, sites or 1, bool(periodic), dominant=True)
-        super().__init__(shape, hidden=hidden, periodic=bool(periodic), sites=sites)
-        self._learn(torch.cat([torch.zeros(4), 0.5 * torch.randn(4 * hidden), torch.randn(hidden)]))
+        super().__init__(
+            shape, context, context_fields, hidden=hidden, periodic=bool(periodic), sites=sites
+        )
+        parts = torch.zeros(4), 0.5 * torch.randn(4 * hidden), torch.randn(hidden)
+        self._learn(torch.cat(parts), hidden)
 
     def _stiffened(self, ratio: float) -> "FluxLayer":
         """Start with fluxes `ratio` times the reaction, which training would be slow to reach."""

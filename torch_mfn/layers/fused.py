@@ -16,18 +16,19 @@ from ..linalg import Band, Jacobian, Product
 from ..linalg.product import Packed
 from ..linalg.solving import arranged, is_tracked
 
-Plain = Callable[[Tensor, Tensor, bool], tuple[Tensor, list[Tensor]]]
+Plain = Callable[[Tensor, Tensor, Tensor | None, bool], tuple[Tensor, list[Tensor]]]
 
 
 def sweep(
-    run: Run, plain: Plain, weights: Tensor, x: Tensor, jacobian: bool
+    run: Run, plain: Plain, weights: Tensor, x: Tensor, drive: Tensor | None, jacobian: bool
 ) -> tuple[Tensor, Tensor]:
     """The value, and if asked the packed bands."""
     rows = x.reshape(-1, x.shape[-1])
-    if is_tracked(weights, x):
-        y, bands = _Sweep.apply(weights, rows, run, plain, jacobian)
+    drive = None if drive is None else drive.reshape(len(rows), -1)
+    if is_tracked(weights, x, x if drive is None else drive):
+        y, bands = _Sweep.apply(weights, rows, drive, run, plain, jacobian)
     else:
-        y, _, bands = run.sweep(weights, rows, states=False, bands=jacobian)
+        y, _, bands = run.sweep(weights, rows, drive, states=False, bands=jacobian)
     return y.view(x.shape), bands
 
 
@@ -56,28 +57,30 @@ def _differentiate(
 class _Sweep(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, weights: Tensor, x: Tensor, run: Run, plain: Plain, jacobian: bool
-    ) -> Any:
-        y, states, bands = run.sweep(weights, x, states=True, bands=jacobian)
+        ctx: Any, weights: Tensor, x: Tensor, drive: Tensor | None,
+        run: Run, plain: Plain, jacobian: bool,
+    ) -> Any:  # fmt: skip
+        y, states, bands = run.sweep(weights, x, drive, states=True, bands=jacobian)
         ctx.run, ctx.plain, ctx.jacobian = run, plain, jacobian
-        ctx.save_for_backward(weights, x, states)
+        ctx.save_for_backward(weights, x, drive, states)
         ctx.set_materialize_grads(False)
         return y, bands
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> Any:
-        (weights, x, states), (y_grad, bands_grad) = ctx.saved_tensors, grads
+        (weights, x, drive, states), (y_grad, bands_grad) = ctx.saved_tensors, grads
         if y_grad is None and bands_grad is None:
-            return (None,) * 5
+            return (None,) * 6
         if _kernels_suffice(*grads):
             y_grad = torch.zeros_like(x) if y_grad is None else y_grad
-            return *ctx.run.pull_back(weights, states, y_grad, bands_grad), None, None, None
+            return *ctx.run.pull_back(weights, states, drive, y_grad, bands_grad), None, None, None
 
-        def plain(weights: Tensor, x: Tensor) -> list[Tensor]:
-            y, bands = ctx.plain(weights, x, ctx.jacobian)
+        def plain(weights: Tensor, x: Tensor, drive: Tensor | None = None) -> list[Tensor]:
+            y, bands = ctx.plain(weights, x, drive, ctx.jacobian)
             return [y, ctx.run.pack(bands)] if ctx.jacobian else [y]
 
-        return *_differentiate(plain, (weights, x), grads), None, None, None
+        inputs = [tensor for tensor in (weights, x, drive) if tensor is not None]
+        return *_differentiate(plain, inputs, grads), *[None] * (6 - len(inputs))
 
 
 class _Solve(torch.autograd.Function):

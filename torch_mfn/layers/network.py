@@ -12,38 +12,51 @@ from ..kernels import Run, Stencil, fused_run, is_plain, stencil
 from ..linalg import Band, Jacobian, Product
 from . import fused, step_operator
 from .base import Layer
+from .context import Encoding, drives
 
 
 class NetworkLayer(Layer):
     """A layer whose free weights map to the coefficients of a `Stencil`.
 
-    `weight` is one flat vector. With `sites=`, row i of `variation` is added to it at site i.
+    `weight` is one flat vector. With `sites=`, row i of `variation` is added to it at site i. With a
+    context, `coupling` maps that to the stencil's drive.
     """
 
     weight: Tensor
     variation: Tensor | None
+    coupling: Tensor | None
 
-    def __init__(self, shape: Stencil, **arguments: Any) -> None:
+    def __init__(
+        self, shape: Stencil, context: int = 0, context_fields: int = 0, **arguments: Any
+    ) -> None:
         """`arguments` are the subclass's own, which a model file records."""
         super().__init__()
+        scalars, fields = as_count("context", context), as_count("context_fields", context_fields)
+        self._encoding, self._takes_context = Encoding(scalars, fields), bool(scalars or fields)
+        if self._takes_context:
+            shape = shape._replace(driven=True, local=bool(fields))
+            arguments |= {"context": scalars, "context_fields": fields}
         self._stencil, self._arguments = shape, arguments
         self.channels, self.sites = shape.channels, arguments["sites"]
 
-    def _learn(self, weight: Tensor) -> None:
+    def _learn(self, weight: Tensor, units: int) -> None:
+        """`units` counts a site's own hidden units."""
         self.weight = nn.Parameter(weight)
         variation = self.sites and nn.Parameter(weight.new_zeros(self.sites, len(weight)))
         self.register_parameter("variation", variation)
+        coupling = weight.new_zeros(self._encoding.features, units + 3 * self.channels)
+        self.register_parameter("coupling", nn.Parameter(coupling) if self._takes_context else None)
 
     @staticmethod
     def _coefficients(shape: Stencil, weights: Tensor) -> Tensor:
         """Map `(layers, variants, free)` weights to `(layers, variants, size)` coefficients."""
         return weights
 
-    def forward(self, x: Tensor) -> Tensor:
-        return Networks([self]).evaluate(x)
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        return Networks([self]).evaluate(x, context)
 
-    def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
-        y, product = Networks([self]).linearize(x)
+    def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
+        y, product = Networks([self]).linearize(x, context)
         return y, product.factors[0]
 
     def _softened(self, x: Tensor, sharpness: float) -> "NetworkLayer":
@@ -54,7 +67,10 @@ class NetworkLayer(Layer):
         soft.weight = torch.cat(
             [*parts[:2], sharpness * parts[2], sharpness * parts[3], parts[4]], 1
         )
-        soft.variation = None
+        soft.variation, soft._encoding = None, self._encoding
+        if self.coupling is not None:
+            soft._takes_context, soft.coupling = True, self.coupling.detach().clone()
+            soft.coupling[:, : -3 * self.channels] *= sharpness
         return soft
 
     def extra_repr(self) -> str:
@@ -88,7 +104,7 @@ def can_fuse(layer: nn.Module) -> bool:
 
 
 def _arrange(
-    kinds: tuple[tuple[Any, Stencil, Any], ...],
+    kinds: tuple[tuple[Any, Stencil, Any, Encoding], ...],
 ) -> tuple[list[list[int]], tuple[int, ...]]:
     """Group like layers, and place their coefficients one group after another."""
     groups: dict[Any, list[int]] = {}
@@ -111,7 +127,7 @@ class Networks:
         self.layers, self.stencils = layers, tuple(layer._stencil for layer in layers)
         arrange = _arrange if torch.compiler.is_compiling() else _arrange_cached
         self.groups, self.offsets = arrange(
-            tuple((type(layer), layer._stencil, layer.sites) for layer in layers)
+            tuple((type(layer), layer._stencil, layer.sites, layer._encoding) for layer in layers)
         )
 
     def _weights(self, x: Tensor) -> Tensor:
@@ -130,30 +146,50 @@ class Networks:
             parts.append(group[0]._coefficients(group[0]._stencil, weights).flatten())
         return torch.cat(parts)
 
-    def _compiled(self, x: Tensor) -> tuple[Run | None, Tensor]:
-        """The kernels that can take `x`, if any, and the coefficients."""
-        weights = self._weights(x)
-        if not is_plain(x, weights):
-            return None, weights
-        return fused_run(self.stencils, self.offsets, x.reshape(-1, x.shape[-1])), weights
+    def _drive(self, x: Tensor, context: Tensor | None) -> Tensor | None:
+        """Every driven layer's drive, in their order."""
+        parts: dict[int, Tensor] = {}
+        for members in self.groups:
+            group: list[Any] = [self.layers[i] for i in members]
+            shape, encoding = group[0]._stencil, group[0]._encoding
+            if shape.driven:
+                sites, name = x.shape[-1] // shape.channels, type(group[0]).__name__
+                features = encoding.encode(
+                    encoding.checked(context, x, sites, name), shape.periodic
+                )
+                found = drives(shape, torch.stack([layer.coupling for layer in group]), features)
+                parts.update(zip(members, found.unbind(-2), strict=True))
+        return torch.cat([parts[i] for i in sorted(parts)], -1) if parts else None
 
-    def _plain(self, weights: Tensor, x: Tensor, jacobian: bool) -> tuple[Tensor, list[Tensor]]:
-        return stencil.evaluate_run(self.stencils, self.offsets, weights, x, jacobian)
+    def _compiled(
+        self, x: Tensor, context: Tensor | None
+    ) -> tuple[Run | None, Tensor, Tensor | None]:
+        """The kernels that can take `x`, if any, the coefficients and the drive."""
+        weights, drive = self._weights(x), self._drive(x, context)
+        if not is_plain(x, weights, x if drive is None else drive):
+            return None, weights, drive
+        return fused_run(self.stencils, self.offsets, x.reshape(-1, x.shape[-1])), weights, drive
+
+    def _plain(
+        self, weights: Tensor, x: Tensor, drive: Tensor | None, jacobian: bool
+    ) -> tuple[Tensor, list[Tensor]]:
+        return stencil.evaluate_run(self.stencils, self.offsets, weights, x, drive, jacobian)
 
     def newton_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
+        """For layers that take no context."""
         return step_operator.newton_step(self.stencils, self.offsets, self._weights(x), x, y)
 
-    def evaluate(self, x: Tensor) -> Tensor:
-        run, weights = self._compiled(x)
+    def evaluate(self, x: Tensor, context: Tensor | None) -> Tensor:
+        run, weights, drive = self._compiled(x, context)
         if run is None:
-            return self._plain(weights, x, False)[0]
-        return fused.sweep(run, self._plain, weights, x, False)[0]
+            return self._plain(weights, x, drive, False)[0]
+        return fused.sweep(run, self._plain, weights, x, drive, False)[0]
 
-    def linearize(self, x: Tensor) -> tuple[Tensor, Product]:
-        run, weights = self._compiled(x)
+    def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Product]:
+        run, weights, drive = self._compiled(x, context)
         patterns = [shape.pattern for shape in self.stencils]
         if run is None:
-            y, bands = self._plain(weights, x, True)
+            y, bands = self._plain(weights, x, drive, True)
             return y, Product([Band._of(bands[i], pattern) for i, pattern in enumerate(patterns)])
-        y, packed = fused.sweep(run, self._plain, weights, x, True)
+        y, packed = fused.sweep(run, self._plain, weights, x, drive, True)
         return y, fused.FusedProduct(run, packed, patterns, x.shape)

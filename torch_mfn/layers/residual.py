@@ -35,9 +35,8 @@ class ResidualLayer(NetworkLayer):
         linear, offset, inner, bias, outer = (torch.randn(size) for size in shape.sections)
         # Near the identity, so that a long chain starts well conditioned.
         spread = 0.2 / (max(hidden, 1) * shape.taps**0.5)
-        self._learn(
-            torch.cat([0 * linear, 0 * offset, inner / shape.taps**0.5, bias, spread * outer])
-        )
+        parts = 0 * linear, 0 * offset, inner / shape.taps**0.5, bias, spread * outer
+        self._learn(torch.cat(parts), hidden)
 
     @staticmethod
     def _coefficients(shape: Stencil, weights: Tensor) -> Tensor:
@@ -68,6 +67,8 @@ class BandedLayer(ResidualLayer):
         channels: The numbers at each site, interleaved.
         periodic: Whether the ends wrap around. Otherwise the field is zero past them.
         sites: If given, each of this many sites gets weights of its own, beside the shared ones.
+        context: How many known parameters each sample has. They come as `context`, `(..., p)`.
+        context_fields: How many more it has for each site. These come first, interleaved.
 
     Example:
         >>> y, J = BandedLayer(2, 1).linearize(torch.zeros(5, 16))
@@ -84,12 +85,15 @@ class BandedLayer(ResidualLayer):
         channels: int = 1,
         periodic: bool = False,
         sites: int | None = None,
+        context: int = 0,
+        context_fields: int = 0,
     ) -> None:
         lower = as_count("lower", lower)
         upper = lower if upper is None else as_count("upper", upper)
         super().__init__(
             lower, upper, bool(periodic), lower=lower, upper=upper,
             hidden=hidden, channels=channels, periodic=bool(periodic), sites=sites,
+            context=context, context_fields=context_fields,
         )  # fmt: skip
 
 
@@ -112,6 +116,8 @@ class TriangularLayer(ResidualLayer):
         channels: int = 1,
         upper: bool = False,
         sites: int | None = None,
+        context: int = 0,
+        context_fields: int = 0,
     ) -> None:
         if memory is not None:
             reach = memory = as_count("memory", memory)
@@ -123,6 +129,7 @@ class TriangularLayer(ResidualLayer):
         super().__init__(
             left, right, False,
             memory=memory, hidden=hidden, channels=channels, upper=bool(upper), sites=sites,
+            context=context, context_fields=context_fields,
         )  # fmt: skip
 
 
@@ -135,5 +142,16 @@ class PointwiseLayer(ResidualLayer):
         True
     """
 
-    def __init__(self, *, hidden: int = 8, channels: int = 1, sites: int | None = None) -> None:
-        super().__init__(0, 0, False, hidden=hidden, channels=channels, sites=sites)
+    def __init__(
+        self,
+        *,
+        hidden: int = 8,
+        channels: int = 1,
+        sites: int | None = None,
+        context: int = 0,
+        context_fields: int = 0,
+    ) -> None:
+        super().__init__(
+            0, 0, False, hidden=hidden, channels=channels, sites=sites,
+            context=context, context_fields=context_fields,
+        )  # fmt: skip

@@ -17,7 +17,7 @@ class Scaling(NetworkLayer):
         super().__init__(shape, channels=channels, sites=sites)
         identity = torch.cat([torch.eye(channels).flatten(), torch.zeros(channels)])
         self.register_buffer("weight", identity.repeat(sites or 1, 1))
-        self.variation = None
+        self.variation = self.coupling = None
 
     @staticmethod
     def of(matrix: Tensor, offset: Tensor) -> "Scaling":

@@ -29,7 +29,7 @@ def _run(
 ) -> tuple[Tensor, bool]:
     if run := fused_run(stencils, offsets, x):
         return run.newton_step(weights.contiguous(), x, y)
-    value, bands = stencil.evaluate_run(stencils, offsets, weights, x, True)
+    value, bands = stencil.evaluate_run(stencils, offsets, weights, x, None, True)
     factors = (Band._of(data, shape.pattern) for data, shape in zip(bands, stencils, strict=True))
     return Product(factors)._solve(y - value, False)
 

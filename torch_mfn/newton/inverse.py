@@ -40,7 +40,7 @@ class Inverse(Layer):
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         if self._is_affine():
-            return self.linearize(x)[0]
+            return self.linearize(x, context)[0]
         problem, _, batch = pose(self.layer, x, None, context)
         # An outer solve sees this one's error as noise, so it goes on nearly to rounding.
         eps = torch.finfo(x.dtype).eps
@@ -58,7 +58,8 @@ class Inverse(Layer):
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         check_state("x", x)
         if self._is_affine():
-            offset, jacobian = self.layer.linearize(x.new_zeros(x.shape[-1]))
+            origin = x.new_zeros(x.shape if self.layer._takes_context else x.shape[-1])
+            offset, jacobian = base.linearize(self.layer, origin, context)
             return jacobian._solve(x - offset, False)[0], Rearranged(jacobian, inverted=True)
         y = self.forward(x, context)
         return y, Rearranged(base.linearize(self.layer, y, context)[1], inverted=True)

@@ -82,7 +82,8 @@ class _Planner:
             if isinstance(layer, NetworkLayer):
                 shape = layer._stencil
                 passing = 0 if self.compiled else 6 * (shape.hidden + shape.taps * shape.channels)
-                yield _Cost(self._kept(shape.pattern), passing * self.n, 8 * shape.size)
+                kept = self._kept(shape.pattern) + 6 * shape.drive_size(self.n)
+                yield _Cost(kept, passing * self.n, 8 * shape.size)
                 continue
             if isinstance(layer, FunctionLayer):
                 patterns = [Pattern(layer.lower, layer.upper, layer.periodic)]

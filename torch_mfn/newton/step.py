@@ -64,7 +64,7 @@ def newton_step(
 def _step(problem: Problem, x: Tensor) -> tuple[Tensor, bool]:
     model = problem.model
     layers = list(model) if type(model) is Chain else [model]
-    if layers and all(can_fuse(layer) for layer in layers):
+    if layers and all(can_fuse(layer) and not layer._takes_context for layer in layers):
         return Networks(layers).newton_step(x, problem.y)  # type: ignore[arg-type]
     residual, jacobian = problem.linearize(x)
     return jacobian._solve(-residual, False)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..shapes import Stencil
 from .bands import Factors, rows_adjacent, substitute_all
+from .drives import blend, pull_back_blend
 from .elimination import all_finite, clear_outside, eliminate, factorise, substitute
 from .lanes import Pointer, numbers_at, vectors_at
 from .launch import Kernel, lanes_for, tasks_for
@@ -17,23 +18,26 @@ from .plan import HEADER, entry_at, stencil_plan
 def _sweep(
     like: Pointer, task: int, start: int, stop: int,
     table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
-    weights: int, x: int, x_stride: int, y: int, states: int, bands: int, band_size: int,
+    weights: int, x: int, x_stride: int, drives: int, drive_size: int,
+    y: int, states: int, bands: int, band_size: int,
 ) -> bool:  # fmt: skip
     n = entry_at(table, 0).n
     field = n + 2 * margin
-    own = vectors_at(like, scratch) + task * scratch_size
+    drive = vectors_at(like, scratch) + task * scratch_size
+    own, coefficients = drive + drive_size, numbers_at(like, weights)
     for group in range(start, stop):
         first, count = group_span(like, group, systems)
         kept = vectors_at(like, states) + (group * (layers + 1) * field + margin)
         source = kept if states else own + margin
         pack(source, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
+        pack(drive, 1, numbers_at(like, drives) + first * drive_size, drive_size, count, drive_size)
         for i in range(layers):
             entry = entry_at(table, i)
             target = source + field if states else own + ((i + 1) % 2 * field + margin)
             band = vectors_at(like, bands) + (group * band_size + entry.band_at)
-            evaluate(
-                target, band, source, numbers_at(like, weights), entry, bands != 0, own + 2 * field
-            )
+            evaluate(target, band, source, coefficients, drive, entry, bands != 0, own + 2 * field)
+            if entry.driven:
+                blend(target, band, source, drive, entry, bands != 0)
             source = target
         unpack(source, 1, numbers_at(like, y) + first * n, n, count, n)
     return True
@@ -43,28 +47,43 @@ def _sweep(
 def _pull_back(
     like: Pointer, task: int, start: int, stop: int,
     table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
-    weights: int, states: int, y_grad: int, y_stride: int, bands_grad: int, band_size: int,
-    weights_grad: int, weights_size: int, x_grad: int,
+    weights: int, states: int, drives: int, drive_size: int,
+    y_grad: int, y_stride: int, bands_grad: int, band_size: int, largest_band: int,
+    weights_grad: int, weights_size: int, x_grad: int, drives_grad: int,
 ) -> bool:  # fmt: skip
-    n = entry_at(table, 0).n
+    n, jacobian = entry_at(table, 0).n, bands_grad != 0
     field = n + 2 * margin
-    own = vectors_at(like, scratch) + (task * scratch_size + margin)
+    drive = vectors_at(like, scratch) + task * scratch_size
+    drive_grad, own = drive + drive_size, drive + (2 * drive_size + margin)
+    unblended, unblended_band = own + 2 * field, own + 3 * field
+    spare, coefficients = unblended_band + largest_band, numbers_at(like, weights)
     sums = vectors_at(like, weights_grad) + task * weights_size
     clear(sums, weights_size)
     for group in range(start, stop):
         first, count = group_span(like, group, systems)
-        grad, earlier = own, own + field
+        grad, earlier, at = own, own + field, first * drive_size
         pack(grad, 1, numbers_at(like, y_grad) + first * y_stride, y_stride, count, n)
         clear_spare_lanes(grad, count, n)
+        pack(drive, 1, numbers_at(like, drives) + at, drive_size, count, drive_size)
+        clear(drive_grad, drive_size)
         for i in range(layers - 1, -1, -1):
-            entry = entry_at(table, i)
+            entry, value = entry_at(table, i), grad
             x = vectors_at(like, states) + ((group * (layers + 1) + i) * field + margin)
             band = vectors_at(like, bands_grad) + (group * band_size + entry.band_at)
+            if entry.driven:
+                evaluate(unblended, unblended_band, x, coefficients, drive, entry, jacobian, spare)
+                pull_back_blend(
+                    unblended, unblended_band, drive_grad, x, drive, grad, band, entry, jacobian
+                )
+                value, band = unblended, unblended_band
             pull_back(
-                earlier, sums, x, numbers_at(like, weights), grad, band, entry, bands_grad != 0
+                earlier, sums, drive_grad, x, coefficients, drive, value, band, entry, jacobian
             )
+            for j in range(n * entry.driven):
+                earlier[j] += grad[j]
             grad, earlier = earlier, grad
         unpack(grad, 1, numbers_at(like, x_grad) + first * n, n, count, n)
+        unpack(drive_grad, 1, numbers_at(like, drives_grad) + at, drive_size, count, drive_size)
     return True
 
 
@@ -142,7 +161,7 @@ def _newton_step(
             entry = entry_at(table, i)
             own, in_place = factors + entry.factors_at, not (entry.periodic or entry.pivot)
             rows = own + HEADER if in_place else band
-            evaluate(target, rows, source, numbers_at(like, weights), entry, True, spare)
+            evaluate(target, rows, source, numbers_at(like, weights), spare, entry, True, spare)
             if in_place:
                 clear_outside(own, entry, False)
                 eliminate(own, entry, False)
@@ -156,6 +175,10 @@ def _newton_step(
         finite &= all_finite(target, n)
         unpack(target, 1, numbers_at(like, out) + first * n, n, count, n)
     return finite
+
+
+def _or_zero(tensor: Tensor | None) -> Tensor | int:
+    return 0 if tensor is None else tensor.contiguous()
 
 
 class Run:
@@ -182,26 +205,33 @@ class Run:
         )  # fmt: skip
 
     def sweep(
-        self, weights: Tensor, x: Tensor, *, states: bool, bands: bool
+        self, weights: Tensor, x: Tensor, drive: Tensor | None, *, states: bool, bands: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         plan, x, y = self.plan, rows_adjacent(x), x.new_empty(x.shape)
         kept = self._vectors(self.groups, states * (plan.layers + 1) * self.field)
         packed = self._vectors(self.groups, bands * plan.band_size)
-        size = 2 * self.field + 2 * plan.largest_hidden
-        self._launch(_sweep, size, weights, x, x.stride(0), y, kept, packed, plan.band_size)
+        self._launch(
+            _sweep, plan.drive_size + 2 * self.field + 2 * plan.largest_hidden,
+            weights, x, x.stride(0), _or_zero(drive), plan.drive_size,
+            y, kept, packed, plan.band_size,
+        )  # fmt: skip
         return y, kept, packed
 
     def pull_back(
-        self, weights: Tensor, states: Tensor, y_grad: Tensor, bands_grad: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        y_grad, x_grad = rows_adjacent(y_grad), y_grad.new_empty(y_grad.shape)
-        sums = self._vectors(self.tasks, len(weights))
+        self, weights: Tensor, states: Tensor, drive: Tensor | None,
+        y_grad: Tensor, bands_grad: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
+        plan, y_grad, x_grad = self.plan, rows_adjacent(y_grad), y_grad.new_empty(y_grad.shape)
+        sums, size, drive_grad = self._vectors(self.tasks, len(weights)), 2 * self.field, None
+        if drive is not None:
+            drive_grad = drive.new_empty(drive.shape)
+            size += 2 * (plan.drive_size + self.field + plan.largest_hidden) + plan.largest_band
         self._launch(
-            _pull_back, 2 * self.field, weights, states, y_grad, y_grad.stride(0),
-            0 if bands_grad is None else bands_grad.contiguous(), self.plan.band_size,
-            sums, len(weights), x_grad,
+            _pull_back, size, weights, states, _or_zero(drive), plan.drive_size,
+            y_grad, y_grad.stride(0), _or_zero(bands_grad), plan.band_size, plan.largest_band,
+            sums, len(weights), x_grad, _or_zero(drive_grad),
         )  # fmt: skip
-        return sums.sum((0, 2)), x_grad
+        return sums.sum((0, 2)), x_grad, drive_grad
 
     def factor(self, bands: Tensor) -> Factors:
         plan, factors = self.plan, Factors(self.plan, self.systems, bands)

@@ -53,9 +53,15 @@ def _saturated(z: Value) -> Value:
 
 
 @inlined
+def _shift(inputs: Pointer, drive: Pointer, entry: Entry, site: int) -> None:
+    for h in range(entry.hidden * entry.driven):
+        inputs[h] = _saturated(inputs[h] + drive[entry.drive_at + site * entry.drive_step + h])
+
+
+@inlined
 def _evaluate(
-    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, entry: Entry, jacobian: bool,
-    spare: Pointer, channels: int, taps: int,
+    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, drive: Pointer, entry: Entry,
+    jacobian: bool, spare: Pointer, channels: int, taps: int,
 ) -> None:  # fmt: skip
     hidden, width = entry.hidden, taps + channels - 1
     value, slope = spare, spare + hidden
@@ -65,6 +71,7 @@ def _evaluate(
         window = x + (site - entry.left) * channels
         for h in range(hidden):
             value[h] = _saturated(_dot(bias[h] - zero(x), inner + h * taps, window, taps))
+        _shift(value, drive, entry, site)
         for h in range(hidden):
             z = value[h]
             root = reciprocal_root(1.0 + z * z)
@@ -86,8 +93,9 @@ def _evaluate(
 
 @inlined
 def _evaluate_tridiagonal(
-    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, entry: Entry, spare: Pointer
-) -> None:
+    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, drive: Pointer, entry: Entry,
+    spare: Pointer,
+) -> None:  # fmt: skip
     """`_evaluate` for three taps of one channel, whose sums all fit in registers."""
     for i in range(entry.n):
         own = weights + i * entry.weights_step
@@ -99,6 +107,7 @@ def _evaluate_tridiagonal(
         inputs, roots = spare, spare + entry.hidden
         for h in range(entry.hidden):
             inputs[h] = _saturated(_dot(bias[h] - zero(x), inner + 3 * h, window, 3))
+        _shift(inputs, drive, entry, i)
         for h in range(entry.hidden):
             roots[h] = reciprocal_root(1.0 + inputs[h] * inputs[h])
         for h in range(entry.hidden):
@@ -114,27 +123,28 @@ def _evaluate_tridiagonal(
 
 @routine
 def evaluate(
-    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, entry: Entry, jacobian: bool,
-    spare: Pointer,
+    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, drive: Pointer, entry: Entry,
+    jacobian: bool, spare: Pointer,
 ) -> None:  # fmt: skip
-    """Write the value and, if asked, the Jacobian. This needs `2 * hidden` spare vectors."""
+    """Write the value and, if asked, the Jacobian, unblended. It needs `2 * hidden` spares."""
     before, after = _reach(entry)
     fill_margins(x, entry.n, before, after, entry.periodic)
     own = weights + entry.weights_at
     if jacobian and entry.channels == 1 and entry.taps == 3:
-        _evaluate_tridiagonal(y, band, x, own, entry, spare)
+        _evaluate_tridiagonal(y, band, x, own, drive, entry, spare)
     else:
-        _evaluate(y, band, x, own, entry, jacobian, spare, entry.channels, entry.taps)
+        _evaluate(y, band, x, own, drive, entry, jacobian, spare, entry.channels, entry.taps)
 
 
 @inlined
 def _pull_back(
-    x_grad: Pointer, weights_grad: Pointer, x: Pointer, weights: Pointer, y_grad: Pointer,
-    band_grad: Pointer, entry: Entry, jacobian: bool, channels: int, taps: int,
+    x_grad: Pointer, weights_grad: Pointer, drive_grad: Pointer,
+    x: Pointer, weights: Pointer, drive: Pointer, y_grad: Pointer, band_grad: Pointer,
+    entry: Entry, jacobian: bool, channels: int, taps: int,
 ) -> None:  # fmt: skip
     hidden, width = entry.hidden, taps + channels - 1
     for site in range(entry.n // channels):
-        at = site * entry.weights_step
+        at, shifts = site * entry.weights_step, entry.drive_at + site * entry.drive_step
         linear, _, inner, bias, outer = _sections(weights + at, channels, taps, hidden)
         grads = _sections(weights_grad + at, channels, taps, hidden)
         linear_grad, offset_grad, inner_grad, bias_grad, outer_grad = grads
@@ -152,6 +162,8 @@ def _pull_back(
         for h in range(hidden):
             row, row_grad = inner + h * taps, inner_grad + h * taps
             z = _saturated(_dot(bias[h] - zero(x), row, window, taps))
+            if entry.driven:
+                z = _saturated(z + drive[shifts + h])
             root = reciprocal_root(1.0 + z * z)
             slope, z_grad = root * root * root, zero(x)
             for c in range(channels):
@@ -167,6 +179,8 @@ def _pull_back(
                         row_grad[t] += path * entries[t]
                 outer_grad[c * hidden + h] += mix_grad
             bias_grad[h] += z_grad
+            if entry.driven:
+                drive_grad[shifts + h] += z_grad
             for t in range(taps):
                 row_grad[t] += z_grad * window[t]
                 window_grad[t] += row[t] * z_grad
@@ -174,18 +188,24 @@ def _pull_back(
 
 @routine
 def pull_back(
-    x_grad: Pointer, weights_grad: Pointer, x: Pointer, weights: Pointer, y_grad: Pointer,
-    band_grad: Pointer, entry: Entry, jacobian: bool,
+    x_grad: Pointer, weights_grad: Pointer, drive_grad: Pointer,
+    x: Pointer, weights: Pointer, drive: Pointer, y_grad: Pointer, band_grad: Pointer,
+    entry: Entry, jacobian: bool,
 ) -> None:  # fmt: skip
-    """Write `x_grad` and add to `weights_grad`. `x` is as `evaluate` left it."""
+    """Write `x_grad` and add to the other two. `x` is as `evaluate` left it."""
     n, (before, after) = entry.n, _reach(entry)
     clear(x_grad + -before, before + n + after)
     own, own_grad = weights + entry.weights_at, weights_grad + entry.weights_at
     channels, taps = entry.channels, entry.taps
     if jacobian and channels == 1 and taps == 3:
-        _pull_back(x_grad, own_grad, x, own, y_grad, band_grad, entry, True, 1, 3)
+        _pull_back(
+            x_grad, own_grad, drive_grad, x, own, drive, y_grad, band_grad, entry, True, 1, 3
+        )
     else:
-        _pull_back(x_grad, own_grad, x, own, y_grad, band_grad, entry, jacobian, channels, taps)
+        _pull_back(
+            x_grad, own_grad, drive_grad, x, own, drive, y_grad, band_grad,
+            entry, jacobian, channels, taps,
+        )  # fmt: skip
     if entry.periodic:
         for i in range(before - 1, -1, -1):
             x_grad[n - 1 - i] += x_grad[-1 - i]

@@ -30,6 +30,9 @@ class Entry(NamedTuple):
     hidden: int = 0
     weights_at: int = 0
     weights_step: int = 0
+    driven: int = 0
+    drive_at: int = 0
+    drive_step: int = 0
 
 
 _FIELDS = len(Entry._fields)
@@ -51,6 +54,7 @@ class Plan:
         self.entries: list[Entry] = []
         # Vectors for each group: in all layers, and in the largest.
         self.band_size = self.factors_size = self.largest_band = self.largest_factors = 0
+        self.drive_size = 0
         # Multiply-adds for each group.
         self.work = 0
         for i, (layer, pattern) in enumerate(zip(layers, self.patterns, strict=True)):
@@ -65,7 +69,11 @@ class Plan:
                     hidden=layer.hidden,
                     weights_at=offsets[i],
                     weights_step=sum(layer.sections) if layer.variants > 1 else 0,
+                    driven=layer.driven,
+                    drive_at=self.drive_size,
+                    drive_step=layer.drive_width * layer.local,
                 )
+                self.drive_size += layer.drive_size(n)
             self.entries.append(entry)
             # Pivoting widens U by `lower` diagonals, and needs one more number to record the swap.
             factors = HEADER + n * (lower + upper + 1 + pivot * (lower + 1))
