@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from torch_mfn.surrogate.atomic import write_atomically
+from torch_mfn.atomic import write_atomically
 
 from .measure import DEVICE
 

@@ -4,6 +4,7 @@ import torch
 from torch.nn.functional import pad
 
 import torch_mfn as mfn
+from torch_mfn.layers import Filter
 
 F64 = torch.float64
 
@@ -80,6 +81,8 @@ LAYERS = LEARNED | {
     ),
     "inverse": lambda: mfn.Inverse(mfn.FluxLayer(hidden=2)),
     "affine inverse": lambda: mfn.Inverse(mfn.FluxLayer(hidden=0, sites=12)),
+    "filter": lambda: Filter(2, 1, channels=2, sites=6),
+    "inverse filter": lambda: mfn.Inverse(Filter(1, 1, periodic=True)),
     "own": Wavy,
     "nested": lambda: mfn.Chain(mfn.BandedLayer(), mfn.Chain(mfn.PointwiseLayer(), Wavy())),
 }

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 from helpers import randn, smooth
 
 import torch_mfn as mfn
@@ -30,6 +31,19 @@ def test_a_residual_is_fitted_and_solved_exactly(capsys):
     assert "100%" in captured.err
     assert run("invert m y.csv --residual helpers:smooth -o found.npz") == 0
     assert np.allclose(np.load("found.npz")["x"], np.load("x.npy"), atol=1e-6)
+
+
+def test_a_numpy_simulator_with_parameters_is_fitted_solved_and_drawn():
+    Path("rod.py").write_text("import numpy\ndef run(x, p): return 2 * x + p * numpy.tanh(x)")
+    x, p = np.load("x.npy"), np.linspace(0, 1, 64)
+    scipy.io.savemat("rod.mat", {"p": p, "y": (2 * x + p[:, None] * np.tanh(x)).T})
+    shared = "--workers 0 --context rod.mat:p[0]"
+    assert run(f"fit x.npy rod:run -o m --steps 60 --checkpoint kept --plot a.png {shared}") == 0
+    assert run(f"invert m rod.mat:y.T --residual rod:run -o found.pt --plot b.svg {shared}") == 0
+    assert np.allclose(mfn.read_data("found.pt").numpy(), x, atol=1e-6)
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    assert "64 of 64 converged" in Path("b.svg").read_text()
+    assert run("predict m x.npy -o y.npy") == 2
 
 
 def test_a_time_series_with_channels_in_columns_goes_there_and_back():

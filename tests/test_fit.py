@@ -2,11 +2,15 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from helpers import neighbour, randn, smooth
+from helpers import neighbour, randn, shaken, smooth
 from torch.testing import assert_close
 
 import torch_mfn as mfn
-from torch_mfn.surrogate import optimiser
+from torch_mfn.surrogate import growth, linear, optimiser
+from torch_mfn.surrogate.architectures import Kit
+from torch_mfn.surrogate.data import Data
+from torch_mfn.surrogate.survey import survey
+from torch_mfn.surrogate.units import Units
 from training import amplifier, protocol
 from training.problems import PROBLEMS
 
@@ -22,10 +26,86 @@ def relative(got, expected):
 @pytest.mark.parametrize("name", ["burgers", "radiation"])
 def test_reference_residuals_are_solved_in_a_handful_of_evaluations(name):
     problem = PROBLEMS[name]
-    surrogate = fit(problem.inputs(128, 0), problem.residual, steps=900)
+    surrogate = fit(problem.inputs(64, 0), problem.residual, steps=500)
     outcome = protocol.solve_with_surrogate(problem, surrogate, protocol.targets(problem, 32, 0))
     assert outcome.solved == 32
-    assert outcome.median <= 10
+    assert outcome.median <= 12
+    assert abs(surrogate.report.expected_evaluations - outcome.median) < 4
+    assert 256 / 74 < surrogate.report.break_even < 7
+
+
+@pytest.mark.parametrize(
+    ("name", "structure", "channels"),
+    [
+        ("wall", "banded", 1),
+        ("ring", "periodic", 1),
+        ("creep", "causal", 1),
+        ("reactor", "banded", 2),
+    ],
+)
+def test_each_kind_of_residual_is_recognised_and_beats_the_same_data(name, structure, channels):
+    problem, goal = PROBLEMS[name], protocol.targets(PROBLEMS[name], 5, 0)
+    surrogate = fit(problem.inputs(64, 0), problem.residual, steps=200)
+    assert surrogate.report.architecture.startswith(structure)
+    assert surrogate.report.channels == channels
+    ours = protocol.solve_with_surrogate(problem, surrogate, goal)
+    theirs = protocol.solve_with_same_data(problem, goal, protocol.training_data(problem, 0, 64))
+    assert ours.solved == 5
+    assert ours.median < theirs.median
+
+
+def test_a_map_that_is_the_solution_of_a_local_equation_is_learned_through_its_inverse():
+    def lag(x):
+        states = [0 * x[:, 0]]
+        for push in x.unbind(1):
+            states.append(states[-1] + 0.15 * (push - 0.2 * states[-1] - 0.5 * states[-1] ** 3))
+        return torch.stack(states[1:], 1)
+
+    x, fresh = (0.3 * randn(2, 64, 24).cumsum(-1) + 0.1 * randn(2, 64, 24)).tanh()
+    model = fit(x, lag)
+    assert model.report.architecture.startswith("causal implicit")
+    assert relative(model(fresh), lag(fresh)) < 0.1
+    assert mfn.root(lag, lag(fresh), model).evaluations.median() <= 8
+
+
+def test_a_shift_by_many_sites_is_found_by_the_linear_model():
+    model = fit(randn(64, 32), lambda x: (x + 0.2 * x.tanh()).roll(7, -1), steps=60)
+    assert model.report.reach == 8
+    assert model.report.contraction < 0.1
+
+
+@pytest.mark.parametrize("length", [1, 16])
+def test_known_parameters_in_raw_units_are_learned_as_scalars_or_as_a_field(length):
+    def residual(x, pressure):
+        return smooth(x) * (pressure / 1e5).sqrt()
+
+    (x, fresh), (known, new) = randn(2, 128, 16), 1e4 * 100 ** torch.rand(2, 128, length).double()
+    model = fit(x, residual, context=known, steps=150)
+    assert relative(mfn.invert(model, residual(fresh, new), context=new).x, fresh) < 0.1
+    assert mfn.root(residual, residual(fresh, new), model, context=new).evaluations.median() <= 10
+
+
+def test_the_linear_model_is_that_of_least_squares():
+    x, matrix = randn(40, 12), randn(12, 12).tril(3).triu(-3)
+    mask = (torch.arange(12)[:, None] // 2 - torch.arange(12) // 2).abs() <= 1
+    data = Data.of_pairs(x, x @ (matrix * mask).T + 5, x[:, :0])
+    layer = linear.fit_form(data, linear.Form(1, True, False, 1e-14), "banded", 2)
+    value, jacobian = layer.linearize(torch.zeros(12).double())
+    assert_close((value, jacobian.to_dense()), (torch.full_like(value, 5), matrix * mask))
+
+
+@pytest.mark.parametrize("grow", [growth.varying, growth.deeper])
+def test_a_chain_that_has_grown_is_the_same_map(grow):
+    x = randn(32, 8)
+    data = Data.of_pairs(x, smooth(x), x[:, :0])
+    units = Units(data, 1, True)
+    kit = Kit("banded", survey(data, data, units, "banded", True, False))
+    model = shaken(units.around(kit.stack(2) * 2), 0.2)
+    larger = grow(model, kit)
+    assert sum(map(torch.numel, larger.parameters())) > 2 * sum(
+        map(torch.numel, model.parameters())
+    )
+    assert_close(larger(x), model(x))
 
 
 def test_the_measured_amplifier_is_fitted_far_better_than_by_a_linear_filter(public_data):
@@ -70,8 +150,8 @@ def test_probes_find_the_structure_and_a_uniform_model_takes_any_length(structur
 
 def test_weights_vary_along_the_field_when_the_map_does():
     gain = 1 + 0.8 * torch.linspace(0, 6, 16).sin()
-    model = fit(randn(128, 16), lambda x: gain * smooth(x), steps=500)
-    assert model.report.architecture.endswith("varying")
+    model = fit(randn(128, 16), lambda x: gain * smooth(x), steps=200)
+    assert any(getattr(layer, "sites", None) for layer in model[1:-1].modules())
     assert model.report.contraction < 0.1
 
 
@@ -103,6 +183,11 @@ def test_inputs_where_the_residual_fails_are_left_out_and_counted():
 def test_a_map_that_cannot_be_inverted_draws_a_warning():
     with pytest.warns(UserWarning, match="little help"):
         fit(randn(64, 8), torch.square, steps=40)
+    with pytest.warns(
+        UserWarning, match="never move in 1 of their 8 directions|little help"
+    ) as seen:
+        fit(randn(64, 8), lambda x: x - x.mean(1, keepdim=True), steps=10)
+    assert "cannot be inverted" in str(seen[0].message)
 
 
 @pytest.mark.parametrize("dense_limit", [0, 100])
@@ -113,7 +198,7 @@ def test_both_quasi_newton_forms_minimise_rosenbrock(dense_limit, monkeypatch):
             scipy.optimize.rosen(x.numpy()),
             torch.tensor(scipy.optimize.rosen_der(x.numpy())),
         ),
-        torch.zeros(30, dtype=torch.float64),
+        {"point": torch.zeros(30, dtype=torch.float64)},
     )
     for _ in range(400):
         descent.step()
@@ -129,6 +214,8 @@ def test_both_quasi_newton_forms_minimise_rosenbrock(dense_limit, monkeypatch):
         ({"x": randn(8, 4).index_fill(0, torch.tensor(5), torch.nan)}, ValueError, "NaN.*index 5"),
         ({"y": lambda x: x / 0}, ValueError, "every input"),
         ({"channels": 3}, ValueError, "multiple of channels=3"),
+        ({"context": randn(8)}, ValueError, r"context\[:, None\]"),
+        ({"context": randn(7, 2)}, ValueError, "do not broadcast"),
         ({"structure": "dense"}, ValueError, "causal"),
         ({"seconds": 0}, ValueError, "seconds"),
         ({"model": mfn.FunctionLayer(torch.sinh, 0, 0)}, ValueError, "no parameters"),

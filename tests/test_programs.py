@@ -1,3 +1,4 @@
+import re
 import runpy
 import shutil
 import subprocess
@@ -12,7 +13,20 @@ from training import demo
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+PREDISTORTION = ROOT / "examples" / "predistort_amplifier.py"
+EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {PREDISTORTION})
+
+
+def test_predistortion_lowers_the_leakage(public_data, tmp_path, monkeypatch, capsys):
+    folder, picture = str(public_data / "amplifier"), tmp_path / "spectra.png"
+    monkeypatch.setattr(sys, "argv", ["", folder, "--steps=200", f"--out={picture}"])
+    runpy.run_path(str(PREDISTORTION), run_name="__main__")
+    measured, predistorted, _ = map(float, re.findall(r"(\S+) dB", capsys.readouterr().out))
+    assert predistorted < measured - 3
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_each_example_reaches_its_answer(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     assert float(capsys.readouterr().out.split("largest error:")[1]) < 1e-6

@@ -1,6 +1,7 @@
 """Matrix-free Newton: chains of banded layers that are cheap to invert."""
 
-from . import testing
+from . import plot, testing
+from .files import load, read_data, save
 from .kernels import get_backend, use_backend
 from .layers import (
     BandedLayer,
@@ -18,13 +19,14 @@ from .newton import (
     Inverse,
     Solution,
     Status,
+    as_preconditioner,
     as_transform,
     condition,
     invert,
     newton_step,
     root,
 )
-from .surrogate import Report, fit, load, save
+from .surrogate import Report, Simulator, fit
 
 __version__ = "0.1.0"
 
@@ -43,10 +45,12 @@ __all__ = [
     "PointwiseLayer",
     "Product",
     "Report",
+    "Simulator",
     "SingularError",
     "Solution",
     "Status",
     "TriangularLayer",
+    "as_preconditioner",
     "as_transform",
     "condition",
     "fit",
@@ -54,6 +58,8 @@ __all__ = [
     "invert",
     "load",
     "newton_step",
+    "plot",
+    "read_data",
     "root",
     "save",
     "solve_banded",

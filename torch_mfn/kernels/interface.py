@@ -45,8 +45,8 @@ class Backend(Protocol):
 class Run(Protocol):
     """Consecutive stencil networks, for one shape of `x`, with no Python for each layer.
 
-    `weights` holds every layer's coefficients. A row of `drive` holds a sample's drives, one layer's
-    after another. `bands` holds every layer's Jacobian and `states` every layer's input, both in a
+    `weights` holds every layer's coefficients. A row of `drive` holds a sample's drives, layer by
+    layer. `bands` holds every layer's Jacobian and `states` every layer's input, both in a
     layout that only the run understands.
     """
 

@@ -2,6 +2,7 @@
 
 from .base import Layer
 from .chain import Chain
+from .filter import Filter
 from .flux import FluxLayer
 from .function import FunctionLayer
 from .residual import BandedLayer, PointwiseLayer, TriangularLayer
@@ -10,6 +11,7 @@ from .scaling import Scaling
 __all__ = [
     "BandedLayer",
     "Chain",
+    "Filter",
     "FluxLayer",
     "FunctionLayer",
     "Layer",

@@ -42,7 +42,7 @@ class Layer(nn.Module):
             "FunctionLayer derives it from a function."
         )
 
-    def _guess(self, y: Tensor) -> Tensor:
+    def _guess(self, y: Tensor, context: Tensor | None) -> Tensor:
         """Where a search for the input that gives `y` starts, unless the user says."""
         return y
 

@@ -72,8 +72,8 @@ class Chain(Layer, nn.Sequential):
             factors.append(factor)
         return x, Product(factors)
 
-    def _guess(self, y: Tensor) -> Tensor:
+    def _guess(self, y: Tensor, context: Tensor | None) -> Tensor:
         layer: Any
         for layer in reversed(self._modules.values()):
-            y = layer._guess(y)
+            y = layer._guess(y, context)
         return y

@@ -18,8 +18,8 @@ from .context import Encoding, drives
 class NetworkLayer(Layer):
     """A layer whose free weights map to the coefficients of a `Stencil`.
 
-    `weight` is one flat vector. With `sites=`, row i of `variation` is added to it at site i. With a
-    context, `coupling` maps that to the stencil's drive.
+    `weight` is one flat vector. With `sites=`, row i of `variation` is added to it at site i. With
+    a context, `coupling` maps that to the stencil's drive.
     """
 
     weight: Tensor
@@ -77,15 +77,18 @@ class NetworkLayer(Layer):
         return ", ".join(f"{name}={value}" for name, value in self._arguments.items())
 
     def _check_input(self, x: Tensor) -> None:
-        name, n = type(self).__name__, x.shape[-1]
-        check_alike("x", x, f"the {name}", self.weight)
-        if n % self.channels or (self.sites and n != self.sites * self.channels):
-            needed = self.sites * self.channels if self.sites else f"a multiple of {self.channels}"
-            raise ValueError(
-                f"x has shape {tuple(x.shape)}, but a {name} with channels={self.channels} and "
-                f"sites={self.sites} needs n to be {needed}. Channels are interleaved, as by "
-                "(..., sites, channels).flatten(-2)."
-            )
+        check_alike("x", x, f"the {type(self).__name__}", self.weight)
+        check_sites(type(self).__name__, x, self.channels, self.sites)
+
+
+def check_sites(name: str, x: Tensor, channels: int, sites: int | None) -> None:
+    if x.shape[-1] % channels or (sites and x.shape[-1] != sites * channels):
+        needed = sites * channels if sites else f"a multiple of {channels}"
+        raise ValueError(
+            f"x has shape {tuple(x.shape)}, but a {name} with channels={channels} and "
+            f"sites={sites} needs n to be {needed}. Channels are interleaved, as by "
+            "(..., sites, channels).flatten(-2)."
+        )
 
 
 def optional_count(name: str, value: int | None) -> int | None:

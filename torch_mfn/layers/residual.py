@@ -38,6 +38,20 @@ class ResidualLayer(NetworkLayer):
         parts = 0 * linear, 0 * offset, inner / shape.taps**0.5, bias, spread * outer
         self._learn(torch.cat(parts), hidden)
 
+    @torch.no_grad()
+    def _started(self, blocks: Tensor) -> "ResidualLayer":
+        """Start from `(variants, channels, taps)` rows, whose diagonal is raised where too weak."""
+        shape = self._stencil
+        identity = torch.eye(shape.taps).to(blocks)[shape.left * shape.channels :][: shape.channels]
+        others = (blocks * (1 - identity)).abs().sum(-1, True)
+        linear = (
+            blocks.where(identity == 0, blocks.maximum(others + 1 - _LIMIT / 2)) - identity
+        ).flatten(1)
+        self.weight[: linear.shape[1]] = mean = linear.mean(0)
+        if self.variation is not None:
+            self.variation[:, : linear.shape[1]] = linear - mean
+        return self
+
     @staticmethod
     def _coefficients(shape: Stencil, weights: Tensor) -> Tensor:
         channels, hidden, taps = shape.channels, shape.hidden, shape.taps

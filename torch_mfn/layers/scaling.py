@@ -36,6 +36,6 @@ class Scaling(NetworkLayer):
         inverse = torch.linalg.inv_ex(matrix).inverse
         return Scaling.of(inverse, -(inverse @ offset[..., None])[..., 0])
 
-    def _guess(self, y: Tensor) -> Tensor:
+    def _guess(self, y: Tensor, context: Tensor | None) -> Tensor:
         self._check_input(y)
         return self.inverted()(y)

@@ -3,6 +3,7 @@
 from .diagnosis import Condition, condition
 from .inverse import Inverse
 from .invert import invert
+from .krylov import as_preconditioner
 from .root import root
 from .solution import ConvergenceError, Solution, Status
 from .step import newton_step
@@ -14,6 +15,7 @@ __all__ = [
     "Inverse",
     "Solution",
     "Status",
+    "as_preconditioner",
     "as_transform",
     "condition",
     "invert",

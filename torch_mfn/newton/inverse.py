@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_state
-from ..layers import Layer, base
+from ..layers import Chain, Filter, Layer, base
 from ..layers.network import NetworkLayer, can_fuse
 from ..linalg import Jacobian
 from ..linalg.jacobian import Rearranged
@@ -36,6 +36,8 @@ class Inverse(Layer):
 
     def _is_affine(self) -> bool:
         layer = self.layer
+        if isinstance(layer, Filter):
+            return True
         return isinstance(layer, NetworkLayer) and can_fuse(layer) and not layer._stencil.hidden
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
@@ -54,6 +56,11 @@ class Inverse(Layer):
             replace(solution, status=excused)._reshaped(batch)._checked(True)
         y = solution.x.where(solution.converged[:, None], torch.nan)
         return differentiable(problem, y, solution.converged).view(*batch, x.shape[-1])
+
+    def _guess(self, y: Tensor, context: Tensor | None) -> Tensor:
+        """Exact, but no use where a neighbour cancels this layer, as one in a chain often does."""
+        whole = isinstance(self.layer, Chain | Filter)
+        return base.evaluate(self.layer, y, context) if whole else y
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         check_state("x", x)

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from ..checks import as_count
 from ..layers import Layer
+from ..ranks import Ranks
 from .control import Tolerances
 from .implicit import differentiable
 from .memory import LOOP_VECTORS, plan_memory
 from .problem import Problem, check_tolerance, pose
 from .recomputed import BoundedGradient, within
 from .search import MAX_STEPS, activity, search
+from .sharing import shared
 from .solution import Solution
 
 
@@ -26,6 +28,7 @@ def invert(
     atol: float | None = None,
     max_steps: int = MAX_STEPS,
     memory_limit: int | None = None,
+    distributed: bool = False,
     check: bool = True,
 ) -> Solution:
     """Solve `model(x) = y` by damped Newton, with each sample on its own course.
@@ -45,6 +48,8 @@ def invert(
         max_steps: The limit for each sample.
         memory_limit: Bytes of working memory, beside the arguments and the result. The batch is
             split and layers are recomputed to fit.
+        distributed: Share the samples among the ranks of torch.distributed, which all make this
+            call and get the whole result. That result has no gradient.
         check: Whether a failed sample raises `ConvergenceError`. Its `.solution` holds them all.
 
     Example:
@@ -57,11 +62,18 @@ def invert(
     problem, start, batch = pose(model, y, x0, context)
     tolerances = Tolerances.of(torch.finfo(y.dtype).eps, rtol, atol)
     max_steps = as_count("max_steps", max_steps)
-    if memory_limit is None:
+
+    def solve(problem: Problem, start: Tensor | None) -> Solution:
+        if memory_limit is not None:
+            return _bounded(problem, start, tolerances, max_steps, memory_limit)
         solution = search(problem, start, tolerances, max_steps)
-        solution = replace(solution, x=differentiable(problem, solution.x, solution.converged))
+        return replace(solution, x=differentiable(problem, solution.x, solution.converged))
+
+    if distributed:
+        with torch.no_grad():
+            solution = shared(solve, problem, start, Ranks.of(True))
     else:
-        solution = _bounded(problem, start, tolerances, max_steps, memory_limit)
+        solution = solve(problem, start)
     return solution._reshaped(batch)._checked(check)
 
 
@@ -72,7 +84,8 @@ def _bounded(
         plan = plan_memory(problem, problem.y if x0 is None else x0, limit, LOOP_VECTORS)
         solution = Solution._blank(problem.y.new_empty(problem.y.shape))
         for rows in plan.chunks(len(problem.y)):
-            start = problem.model._guess(problem.y[rows]) if x0 is None else x0[rows]
+            own = problem.take(rows)
+            start = problem.model._guess(own.y, own.context) if x0 is None else x0[rows]
             part = search(within(plan, problem, rows), start, tolerances, max_steps)
             solution = solution._overwritten(rows, part)
     if not torch.is_grad_enabled():

@@ -11,6 +11,7 @@ from ..kernels import Pattern, get_backend
 from ..layers import Chain, FunctionLayer, Layer, base
 from ..layers.network import NetworkLayer
 from ..linalg import Band, Product
+from ..linalg.dense import Dense
 from .problem import Problem
 from .reversal import mean_runs
 
@@ -154,6 +155,9 @@ def _cut(sizes: list[int], most: int) -> list[int]:
 def _patterns(jacobian: Any) -> list[Pattern]:
     if isinstance(jacobian, Band):
         return [jacobian._pattern]
+    if isinstance(jacobian, Dense):
+        # One matrix that all samples share is small beside them.
+        return [Pattern(0, jacobian.n - 1 if jacobian.batch_shape else 0, pivot=False)]
     if isinstance(jacobian, Product):
         return [pattern for factor in jacobian.factors for pattern in _patterns(factor)]
     inner = getattr(jacobian, "_base", None) or getattr(jacobian, "_band", None)

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..checks import as_count
 from ..layers import Layer
+from ..ranks import Ranks
 from .blackbox import call_residual
 from .control import Tolerances
 from .problem import Problem, check_tolerance, norms, pose
 from .search import activity, search
 from .secants import Secants
+from .sharing import shared
 from .solution import Solution, Status
 
 # A sample stalls after this many evaluations in a row that fail to beat its best by a hundredth.
@@ -29,6 +31,7 @@ def root(
     rtol: float | None = None,
     atol: float | None = None,
     max_evaluations: int = 200,
+    distributed: bool = False,
     check: bool = True,
 ) -> Solution:
     """Solve `residual(x) = y` for a function that can only be called, in few calls.
@@ -48,6 +51,8 @@ def root(
         rtol: By default 1e-8 in float64 and 1e-5 in float32.
         atol: By default 0.
         max_evaluations: The limit on calls for each sample.
+        distributed: Share the samples among the ranks of torch.distributed, which all make this
+            call and get the whole result.
         check: Whether a failed sample raises `ConvergenceError`. Its `.solution` holds them all.
 
     Example:
@@ -64,16 +69,24 @@ def root(
     problem, start, batch = pose(surrogate, y, x0, context)
     if rtol is None:
         rtol = 1e-8 if y.dtype == torch.float64 else 1e-5
-    with torch.no_grad():
+
+    @torch.no_grad()
+    def solve(problem: Problem, start: Tensor | None) -> Solution:
         progress = _Progress(problem, start, rtol, atol or 0.0)
         try:
             while len(progress.rows):
                 progress.advance(residual, limit)
         except BaseException as error:
             # Evaluations are costly, so whatever stops the search carries away what it found.
-            error.solution = progress.solution._reshaped(batch)  # type: ignore[attr-defined]
+            found = progress.solution if distributed else progress.solution._reshaped(batch)
+            error.solution = found  # type: ignore[attr-defined]
             raise
-    return progress.solution._reshaped(batch)._checked(check)
+        return progress.solution
+
+    solution = (
+        shared(solve, problem, start, Ranks.of(True)) if distributed else solve(problem, start)
+    )
+    return solution._reshaped(batch)._checked(check)
 
 
 class _Progress:
@@ -82,7 +95,7 @@ class _Progress:
     def __init__(self, problem: Problem, x0: Tensor | None, rtol: float, atol: float) -> None:
         self.rtol, self.atol = rtol, atol
         with activity.solve():
-            guess = problem.model._guess(problem.y)
+            guess = problem.model._guess(problem.y, problem.context)
         if x0 is None:
             x0 = search(problem, guess, Tolerances.of(torch.finfo(guess.dtype).eps, 1e-5, 0), 50).x
         self.solution = Solution._blank(x0.detach().clone(memory_format=torch.contiguous_format))

@@ -49,7 +49,7 @@ def search(
     problem: Problem, x0: Tensor | None, tolerances: Tolerances, max_steps: int = MAX_STEPS
 ) -> Solution:
     with activity.solve():
-        start = problem.model._guess(problem.y) if x0 is None else x0
+        start = problem.model._guess(problem.y, problem.context) if x0 is None else x0
         budgets = start.new_full((len(start),), max_steps, dtype=torch.int64)
         layers, checkpoints = _layers(problem.model)
         if len(layers) < 2 and not any(map(can_fuse, layers)):

@@ -1,7 +1,7 @@
-"""Training a chain to stand in for a residual, and keeping it in a file."""
+"""Training a chain to stand in for a residual."""
 
 from .fit import fit
-from .modelfile import load, save
 from .report import Report
+from .simulator import Simulator
 
-__all__ = ["Report", "fit", "load", "save"]
+__all__ = ["Report", "Simulator", "fit"]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_state, name_samples
+from .layout import read_context
 
 # A few long records are cut into windows of this many sites, whose margins the loss leaves out.
 _WINDOW, _MARGIN = 256, 32
@@ -19,6 +20,7 @@ class Data(NamedTuple):
 
     `dx` is `(samples, probes, n)`, and `dy` is the change in y that it causes, to first order.
     Measured pairs have no probes. `counted` is 1 where the loss looks, and 0 in a window's margins.
+    `context` is `(samples, p)`, where p may be 0.
     """
 
     x: Tensor
@@ -26,11 +28,12 @@ class Data(NamedTuple):
     dx: Tensor
     dy: Tensor
     counted: Tensor
+    context: Tensor
 
     @staticmethod
-    def of_pairs(x: Tensor, y: Tensor) -> "Data":
+    def of_pairs(x: Tensor, y: Tensor, context: Tensor) -> "Data":
         none = x.new_empty(len(x), 0, x.shape[1])
-        return Data(x, y, none, none, torch.ones_like(x))
+        return Data(x, y, none, none, torch.ones_like(x), context)
 
     @property
     def samples(self) -> int:
@@ -39,6 +42,15 @@ class Data(NamedTuple):
     @property
     def probed(self) -> bool:
         return self.dx.shape[1] > 0
+
+    @property
+    def known(self) -> Tensor | None:
+        """The context as layers take it."""
+        return self.context if self.context.shape[1] else None
+
+    def mirrored(self) -> "Data":
+        """The same samples, as those of the inverse map."""
+        return self._replace(x=self.y, y=self.x, dx=self.dy, dy=self.dx)
 
     def take(self, rows: Tensor | slice) -> "Data":
         return Data(*(field[rows] for field in self))
@@ -56,7 +68,8 @@ class Data(NamedTuple):
         return self.take(order[held:]), self.take(order[:held])
 
     def is_long(self, channels: int) -> bool:
-        return self.samples < _FEW_RECORDS and self.x.shape[1] >= 2 * _WINDOW * channels
+        sites = self.x.shape[1] // channels
+        return self.samples < _FEW_RECORDS and sites >= 2 * _WINDOW
 
     def windows(self, channels: int, causal: bool) -> "Data":
         """Overlapping pieces of the records, enough to fill the kernels' lanes and to validate."""
@@ -67,8 +80,16 @@ class Data(NamedTuple):
         counted = (within >= before) | (starts[:, None] == 0)
         counted &= (within < length - after) | (starts[:, None] == n - length)
         index = (starts[:, None] + within).to(self.x.device)
-        x, y, dx, dy, _ = (field[..., index].movedim(-2, 1).flatten(0, 1) for field in self)
-        return Data(x, y, dx, dy, counted.repeat(self.samples, 1).to(x))
+        x, y, dx, dy = (field[..., index].movedim(-2, 1).flatten(0, 1) for field in self[:4])
+        fields, scalars = read_context(self.context, n // channels).split(self.context)
+        fields = fields.expand(-1, n // channels, -1)[:, index[:, ::channels] // channels]
+        context = torch.cat([fields.flatten(2), scalars.expand(-1, len(starts), -1)], 2)
+        return Data(x, y, dx, dy, counted.repeat(self.samples, 1).to(x), context.flatten(0, 1))
+
+
+def probe_length(dtype: torch.dtype) -> float:
+    """Far enough to clear rounding and a simulator's own noise, near enough to be linear."""
+    return 1e-3 if dtype == torch.float64 else 1e-2
 
 
 def as_samples(name: str, values: Any) -> Tensor:

@@ -11,53 +11,56 @@ adds logarithms, and most of its weight is on the contraction. A little is on th
 which nothing else would keep small where J is large.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from ..layers import Chain
-from .data import Data
+from .data import Data, probe_length
 from .units import Units
 
-# Of the forward error, the inverse error and the contraction.
-_WEIGHTS = (0.05, 0.2, 0.75)
+# Of the forward error, the inverse error and the contraction, as far as they are measured.
+_WEIGHTS = ((1.0,), (0.25, 0.75), (0.05, 0.2, 0.75))
 
 
-class Errors(NamedTuple):
-    """Mean squares, relative to the spread of the data. None is not measured."""
-
-    forward: Tensor
-    inverse: Tensor | None = None
-    contraction: Tensor | None = None
-
-    def loss(self) -> Tensor:
-        """The logarithm of a typical relative error."""
-
-        def logarithm(square: Tensor) -> Tensor:
-            return (square + (8 * torch.finfo(square.dtype).eps) ** 2).log() / 2
-
-        if self.inverse is None:
-            return logarithm(self.forward)
-        if self.contraction is None:
-            return (logarithm(self.forward) + logarithm(self.inverse)) / 2
-        squares = torch.stack([self.forward, self.inverse, self.contraction])
-        return logarithm(squares) @ squares.new_tensor(_WEIGHTS)
+def loss_of(squares: Tensor) -> Tensor:
+    """The logarithm of a typical relative error, from what `measure` gives."""
+    logarithms = (squares + (8 * torch.finfo(squares.dtype).eps) ** 2).log() / 2
+    return logarithms @ squares.new_tensor(_WEIGHTS[len(squares) - 1])
 
 
 def mean_square(values: Tensor, counted: Tensor) -> Tensor:
     return (values * counted).square().mean() / counted.mean()
 
 
-def measure(model: Chain, data: Data, units: Units, *, inverse: bool = True) -> Errors:
+def errors(model: Chain, data: Data, units: Units, *, inverse: bool = True) -> list[Tensor]:
+    """The forward error, then if asked the inverse error, and then what the probes leave."""
+    if units.mirrored:
+        return _mirrored_errors(model, data.mirrored(), units, inverse)
+    return _errors(model, data, units, inverse)
+
+
+def _mirrored_errors(model: Chain, data: Data, units: Units, inverse: bool) -> list[Tensor]:
+    """Here the chain is the inverse, so the probes need no solve: differences of its values do."""
+    if not data.probed:
+        return _errors(model, data, units, inverse)[::-1]
+    length = probe_length(data.x.dtype)
+    values = model(torch.cat([data.x[None], data.x + length * data.dx.transpose(0, 1)]), data.known)
+    missed = (values[1:] - values[0]) / length - data.dy.transpose(0, 1)
+    error = units.normalise_y(values[0] - data.y)
+    return [error, error, units.normalise_y(missed)]
+
+
+def _errors(model: Chain, data: Data, units: Units, inverse: bool) -> list[Tensor]:
     if not inverse:
-        return Errors(mean_square(units.normalise_y(model(data.x) - data.y), data.counted))
-    value, jacobian = model.linearize(data.x)
+        return [units.normalise_y(model(data.x, data.known) - data.y)]
+    value, jacobian = model.linearize(data.x, data.known)
     error = (value - data.y) * data.counted
     solved = jacobian._solve(torch.cat([error[None], data.dy.transpose(0, 1)]), False)[0]
-    missed = units.normalise_x(solved[1:] - data.dx.transpose(0, 1))
-    return Errors(
-        mean_square(units.normalise_y(error), data.counted),
-        mean_square(units.normalise_x(solved[0]), data.counted),
-        mean_square(missed, data.counted) if data.probed else None,
-    )
+    missed = [units.normalise_x(solved[1:] - data.dx.transpose(0, 1))] if data.probed else []
+    return [units.normalise_y(error), units.normalise_x(solved[0]), *missed]
+
+
+def measure(model: Chain, data: Data, units: Units, *, inverse: bool = True) -> Tensor:
+    """The mean squares of those errors, relative to the spread of the data."""
+    found = errors(model, data, units, inverse=inverse)
+    return torch.stack([mean_square(error, data.counted) for error in found])

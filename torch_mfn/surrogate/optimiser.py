@@ -41,12 +41,12 @@ class _Limited:
     def __init__(self, like: Tensor) -> None:
         self.steps, self.changes = like.new_zeros(2, _MEMORY, len(like))
         self.products = like.new_zeros(_MEMORY, _MEMORY)
-        self.count, self.scale = 0, 1.0
+        self.count, self.scale = torch.tensor(0), like.new_ones(())
 
     def apply(self, gradient: Tensor) -> Tensor | None:
-        if not self.count:
+        if not (count := int(self.count)):
             return None
-        order = torch.arange(max(0, self.count - _MEMORY), self.count) % _MEMORY
+        order = torch.arange(max(0, count - _MEMORY), count) % _MEMORY
         triangle, spread = self.products[order][:, order].triu(), gradient.new_zeros(_MEMORY)
         solve = torch.linalg.solve_triangular
         first = solve(triangle, (self.steps @ gradient)[order, None], upper=True)[:, 0]
@@ -57,28 +57,30 @@ class _Limited:
         return direction + spread @ self.steps
 
     def update(self, step: Tensor, change: Tensor) -> None:
-        slot, self.count = self.count % _MEMORY, self.count + 1
+        slot, self.count = int(self.count) % _MEMORY, self.count + 1
         self.steps[slot], self.changes[slot] = step, change
         self.products[:, slot] = self.steps @ change
-        self.scale = float(step @ change / (change @ change))
+        self.scale = step @ change / (change @ change)
 
 
 class Descent:
     """`point` is always the best so far. `stuck` means that even steepest descent gains nothing."""
 
-    def __init__(self, objective: Objective, point: Tensor) -> None:
-        self.objective, self.point, self.stuck = objective, point, False
-        self.value, self.gradient = objective(point)
+    def __init__(self, objective: Objective, state: dict[str, Tensor]) -> None:
+        """`state` is an earlier descent's, whose tensors this takes over, or just a `point`."""
+        self.objective, self.point, self.stuck = objective, state["point"], False
+        self.value, self.gradient = objective(self.point)
         self._forget()
+        vars(self.curvature).update({k: v for k, v in state.items() if k != "point"})
 
     def _forget(self) -> None:
         dense = len(self.point) <= _DENSE_LIMIT
         self.curvature = _Dense() if dense else _Limited(self.point)
 
-    def retarget(self, objective: Objective) -> None:
-        """Go on with a similar objective, keeping what was learnt of the curvature."""
-        self.objective, self.stuck = objective, False
-        self.value, self.gradient = objective(self.point)
+    def state(self) -> dict[str, Tensor]:
+        """All that a new descent needs to go on from here, on this objective or a similar one."""
+        known = {k: v for k, v in vars(self.curvature).items() if v is not None}
+        return known | {"point": self.point}
 
     def step(self) -> None:
         direction = self.curvature.apply(self.gradient)

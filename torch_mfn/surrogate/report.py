@@ -1,5 +1,6 @@
 """What `fit` tells about a model."""
 
+import math
 from dataclasses import dataclass, field
 
 
@@ -21,6 +22,12 @@ class Report:
         steps: Optimiser steps, over all the chains that were tried.
         seconds: The time that training took, without the residual's.
         history: (step, training error, validation error), as the loss measures them.
+        channels: The numbers at each site, as given or as found.
+        reach: How many sites the best linear model needs to see. None for a model of your own.
+        stiffness: How much more the map amplifies rough changes than smooth ones.
+        expected_evaluations: What the errors predict that `root` will need for each solve.
+        break_even: The solves after which `evaluations` are repaid, beside a solver that needs
+            n + 10 for each: one finite-difference Jacobian and ten steps. It may be infinite.
     """
 
     architecture: str
@@ -35,15 +42,30 @@ class Report:
     steps: int
     seconds: float
     history: tuple[tuple[int, float, float], ...] = field(repr=False)
+    channels: int = 1
+    reach: int | None = None
+    stiffness: float | None = None
+    expected_evaluations: float | None = None
+    break_even: float | None = None
 
     def __str__(self) -> str:
         errors = f"forward error {self.forward_error:.2%}, inverse error {self.inverse_error:.2%}"
         if self.contraction is not None:
             errors += f", contraction {self.contraction:.3f}"
-        held = self.validation_samples
-        return (
+        held, failed = self.validation_samples, self.failed_samples
+        lines = [
             f"{self.architecture}: {self.weights} weights, {self.steps} steps in "
             f"{self.seconds:.0f} s on {self.training_samples} samples, "
-            f"{self.evaluations} evaluations of the residual\n"
-            f"on {f'{held} held-out' if held else 'the training'} samples: {errors}"
-        )
+            f"{self.evaluations} evaluations of the residual"
+            + f", {failed} inputs left out"
+            * bool(failed),
+            f"on {f'{held} held-out' if held else 'the training'} samples: {errors}",
+        ]
+        if self.break_even == math.inf:
+            lines.append("a solve will cost more than one by finite differences: no break-even")
+        elif self.break_even is not None:
+            lines.append(
+                f"expect about {self.expected_evaluations:.0f} evaluations for each solve, "
+                f"and to break even after {self.break_even:.0f} solves"
+            )
+        return "\n".join(lines)

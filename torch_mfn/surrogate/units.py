@@ -1,11 +1,13 @@
 """Between a user's physical units and the numbers near 1 that the layers work on."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from ..layers import Chain, Layer, Scaling
+from ..newton import Inverse
 from .data import Data
 
 
@@ -33,10 +35,15 @@ def spread(values: Tensor, channels: int, by_site: bool = True) -> tuple[Tensor,
 
 
 class Units:
-    """The scalings that make a chain near the identity a first guess at the data."""
+    """The scalings that make a chain near the identity a first guess at the data.
 
-    def __init__(self, data: Data, channels: int, by_site: bool) -> None:
-        self.channels, self.sample = channels, data.x[:64]
+    With `mirrored` that chain stands for the inverse map, and x here is the user's y.
+    """
+
+    def __init__(self, data: Data, channels: int, by_site: bool, mirrored: bool = False) -> None:
+        self.mirrored = mirrored
+        data = self.oriented(data)
+        self.channels, self.sample = channels, data.take(slice(64))
         self.x_centre, self.x_scale = spread(data.x, channels, by_site)
         self.y_centre, self.y_scale = spread(data.y, channels, by_site)
         x, y = self._field(data.x, self.x_scale), self._field(data.y, self.y_scale)
@@ -51,6 +58,9 @@ class Units:
         left, _, right = torch.linalg.svd(y.flatten(0, 1).mT @ x.flatten(0, 1))
         self.rotation = left @ right
 
+    def oriented(self, data: Data) -> Data:
+        return data.mirrored() if self.mirrored else data
+
     def _field(self, values: Tensor, scale: Tensor) -> Tensor:
         return values.unflatten(-1, (-1, self.channels)) / scale
 
@@ -60,16 +70,34 @@ class Units:
     def normalise_y(self, values: Tensor) -> Tensor:
         return self._field(values, self.y_scale).flatten(-2)
 
+    def inside(self, data: Data) -> Data:
+        """The data as the layers between the two scalings see it."""
+        data = self.oriented(data)
+
+        def turned(values: Tensor) -> Tensor:
+            return (self._field(values, self.y_scale) @ self.rotation).flatten(-2)
+
+        x, dx = self.normalise_x(data.x), self.normalise_x(data.dx)
+        x = x - (self.x_centre / self.x_scale).expand(x.shape[1] // self.channels, -1).flatten()
+        y = (data.y.unflatten(1, (-1, self.channels)) - self.y_centre).flatten(1)
+        return data._replace(x=x, y=turned(y), dx=dx, dy=turned(data.dy))
+
     def around(self, layers: Sequence[Layer]) -> Chain:
         first = Scaling.of((1 / self.x_scale).diag_embed(), -self.x_centre / self.x_scale)
-        chain = Chain(first, *layers).to(self.sample)
+        chain = Chain(first, *layers).to(self.sample.x)
         with torch.no_grad():
-            gain = chain(self.sample).square().mean().sqrt().clamp(min=0.1)
+            gain = chain(self.sample.x, self.sample.known).square().mean().sqrt().clamp(min=0.1)
         return Chain(
             first,
             *layers,
             Scaling.of(self.y_scale[..., None] * self.rotation / gain, self.y_centre),
         )
+
+
+def unmirrored(model: Chain) -> Chain:
+    """From a chain between two scalings, one for its inverse."""
+    first, *inner, last = cast(list[Scaling], list(model))
+    return Chain(last.inverted(), Inverse(Chain(*inner)), first.inverted())
 
 
 def _roughness(field: Tensor) -> float:

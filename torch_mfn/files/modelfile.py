@@ -12,19 +12,29 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from ..atomic import write_atomically
 from ..checks import REAL
-from ..layers import BandedLayer, Chain, FluxLayer, Layer, PointwiseLayer, Scaling, TriangularLayer
+from ..layers import (
+    BandedLayer,
+    Chain,
+    Filter,
+    FluxLayer,
+    Layer,
+    PointwiseLayer,
+    Scaling,
+    TriangularLayer,
+)
 from ..layers.base import check_layer_type
 from ..newton import Inverse
-from .atomic import write_atomically
-from .report import Report
+from ..surrogate import Report
+from .limits import check_size
 
 FORMAT, VERSION = "torch-mfn", 1
 # Layers may be shared, so a small file could describe a chain too long to run.
-MAX_LAYERS = 1_000_000
+MAX_LAYERS, MAX_DEPTH = 1_000_000, 64
 _LEAVES = {
     kind.__name__: kind
-    for kind in (BandedLayer, FluxLayer, PointwiseLayer, Scaling, TriangularLayer)
+    for kind in (BandedLayer, Filter, FluxLayer, PointwiseLayer, Scaling, TriangularLayer)
 }
 
 
@@ -45,6 +55,8 @@ def save(model: Layer, path: str | os.PathLike[str]) -> None:
                     node["report"] = asdict(layer.report)
             elif kind in _LEAVES.values():
                 node["arguments"] = layer._arguments
+                if getattr(layer, "coupling", None) is not None:
+                    node["context_units"] = layer._encoding.units
                 for name, tensor in layer.state_dict().items():
                     tensors[f"{len(nodes)}.{name}"] = tensor.to("cpu", copy=True).contiguous()
             else:
@@ -67,6 +79,7 @@ def load(path: str | os.PathLike[str]) -> Layer:
     """Read a model that `save` wrote. It is on the CPU, in the dtype that it was saved in."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no model file {path}. Check the path.")
+    check_size(path, Path(path).stat().st_size)
     try:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
@@ -105,6 +118,14 @@ def _first_non_finite(tensors: dict[str, Tensor]) -> str | None:
     return next((name for name, tensor in tensors.items() if not tensor.isfinite().all()), None)
 
 
+def _set_context_units(layer: Any, units: Any) -> None:
+    table, encoding = torch.tensor(units, dtype=torch.float64), layer._encoding
+    usable = table.isfinite().all() and table[:, 2].all()
+    if table.shape != (encoding.fields + encoding.scalars, 3) or not usable:
+        raise ValueError("the units of its context do not fit its layers")
+    layer._encoding = encoding._replace(units=tuple(map(tuple, table.tolist())))
+
+
 def _build(nodes: list[dict[str, Any]], tensors: dict[str, Tensor]) -> Layer:
     if any(tensor.dtype not in (*REAL, torch.half, torch.bfloat16) for tensor in tensors.values()):
         raise ValueError("its weights are not floats")
@@ -112,6 +133,7 @@ def _build(nodes: list[dict[str, Any]], tensors: dict[str, Tensor]) -> Layer:
         raise ValueError(f"{name} holds NaN or infinity")
     layers: list[Layer] = []
     lengths: list[int] = []
+    depths: list[int] = []
     for i, node in enumerate(nodes):
         layer: Layer
         parts = node.get("layers", {})
@@ -127,10 +149,15 @@ def _build(nodes: list[dict[str, Any]], tensors: dict[str, Tensor]) -> Layer:
                 layer = _LEAVES[node["type"]](**node["arguments"])
             own = {name: tensors.pop(f"{i}.{name}") for name in layer.state_dict()}
             layer.load_state_dict(own, assign=True)
+            if units := node.get("context_units"):
+                _set_context_units(layer, units)
         layers.append(layer)
         lengths.append(1 + sum(lengths[j] for j in parts.values()))
-        if lengths[-1] > MAX_LAYERS:
-            raise ValueError(f"it has more than {MAX_LAYERS} layers")
+        depths.append(1 + max((depths[j] for j in parts.values()), default=0))
+        if lengths[-1] > MAX_LAYERS or depths[-1] > MAX_DEPTH:
+            raise ValueError(
+                f"it has more than {MAX_LAYERS} layers, or nests over {MAX_DEPTH} deep"
+            )
     if tensors:
         raise ValueError(f"no layer owns the tensor {next(iter(tensors))}")
     return layers[-1]

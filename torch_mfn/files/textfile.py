@@ -42,6 +42,15 @@ def read_table(path: Path) -> np.ndarray:
             "index. Save the table without its index, or name the column."
         )
     (first, head), table = rows[start], []
+    if (
+        start
+        and len(names := rows[start - 1][1]) > len(head)
+        and lines[start][1].rstrip(" ")[-1] == delimiter
+    ):
+        raise ValueError(
+            f"{path}, line {first}, cell {len(head) + 1}: it is missing, under the heading "
+            f"{names[len(head)][:30]!r}. Fill in or remove that column."
+        )
     for i, cells in rows[start:]:
         if len(cells) != len(head):
             raise ValueError(

@@ -1,0 +1,41 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import on_ranks
+import pytest
+import torch
+from helpers import randn
+from torch.testing import assert_close
+
+import torch_mfn as mfn
+
+
+def test_two_ranks_share_the_work_and_get_what_one_process_does(tmp_path, monkeypatch):
+    alone = on_ranks.work(False)
+    np.save(tmp_path / "x.npy", randn(32, 8).numpy())
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent.parent))
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])
+    options = "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"
+    command = [sys.executable, "-m", "torch.distributed.run", *options, on_ranks.__file__, tmp_path]
+    subprocess.run(command, check=True, timeout=240)
+
+    ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
+    for found in ranks:
+        for name in ("values", "inverse", "lone", "root", "evaluations"):
+            assert_close(found[name], alone[name], rtol=1e-6, atol=1e-6)
+        assert (found["calls"] < 0.6 * alone["calls"]).all()
+        assert "different targets" in found["unlike"]
+        assert "by zero" in found["raised"]
+        assert found["code"] == 0
+    assert_close(ranks[0]["calls"] + ranks[1]["calls"], alone["calls"])
+    assert mfn.load(tmp_path / "model").report.evaluations == 128
+
+
+def test_without_a_process_group_the_error_says_how_to_start_one():
+    with pytest.raises(RuntimeError, match="torchrun"):
+        mfn.invert(mfn.BandedLayer(), torch.ones(4), distributed=True)

@@ -1,0 +1,58 @@
+"""A model's trained weights as one vector, for the optimiser."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+_MODES = 64
+
+
+class Weights:
+    """The vector holds the change from the weights at the start, in a basis where they vary."""
+
+    def __init__(self, model: nn.Module) -> None:
+        named = [pair for pair in model.named_parameters() if pair[1].requires_grad]
+        if not named:
+            raise ValueError("The model has no parameters to train. Give it a learned layer.")
+        self.parameters = [parameter for _, parameter in named]
+        self.origins = [parameter.detach().clone() for parameter in self.parameters]
+        self.bases = [
+            _smooth_basis(parameter) if name.endswith(".variation") else None
+            for name, parameter in named
+        ]
+        self.sizes = [
+            origin.numel() if basis is None else basis.shape[1] * origin.shape[1]
+            for origin, basis in zip(self.origins, self.bases, strict=True)
+        ]
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(sum(self.sizes), dtype=torch.float64, device="cpu")
+
+    def gradient(self, gradients: list[Tensor]) -> Tensor:
+        pairs = zip(gradients, self.bases, strict=True)
+        parts = [(g if basis is None else basis.mT @ g).flatten() for g, basis in pairs]
+        return torch.cat(parts).to("cpu", torch.float64)
+
+    @torch.no_grad()
+    def assign(self, point: Tensor) -> None:
+        parts = point.to(self.origins[0]).split(self.sizes)
+        for i, (part, basis) in enumerate(zip(parts, self.bases, strict=True)):
+            origin = self.origins[i]
+            change = (
+                part.view_as(origin) if basis is None else basis @ part.view(basis.shape[1], -1)
+            )
+            torch.add(origin, change, out=self.parameters[i])
+
+
+def _smooth_basis(variation: Tensor) -> Tensor:
+    """Cosines that fade with their frequency, and a spike at each end for the boundary conditions.
+
+    Descent then finds smooth variation long before it can fit the noise of single sites.
+    """
+    sites = len(variation)
+    modes = torch.arange(sites if sites <= 4 * _MODES else _MODES).to(variation)
+    places = (torch.arange(sites).to(variation)[:, None] + 0.5) / sites
+    ends = variation.new_zeros(sites, 2)
+    ends[0, 0] = ends[-1, 1] = 2
+    return torch.cat([(math.pi * modes * places).cos() / (1 + modes / 2).clamp(max=8), ends], 1)
