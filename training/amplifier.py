@@ -7,7 +7,6 @@ L. de Vreede, M. Alavi and C. Gao, "OpenDPD", ISCAS 2024, doi:10.1109/ISCAS58744
 import argparse
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,8 +18,7 @@ SEGMENT = 2560
 def read(folder: Path, split: str) -> tuple[Tensor, ...]:
     """The input and the output, with one independent segment of interleaved I and Q in each row."""
     paths = (folder / f"{split}_{side}.csv" for side in ("input", "output"))
-    tables = (np.loadtxt(path, delimiter=",", skiprows=1) for path in paths)
-    return tuple(torch.from_numpy(table).reshape(-1, 2 * SEGMENT) for table in tables)
+    return tuple(mfn.read_data(path).reshape(-1, 2 * SEGMENT) for path in paths)
 
 
 def nmse(estimate: Tensor, truth: Tensor) -> float:
@@ -31,7 +29,7 @@ def nmse(estimate: Tensor, truth: Tensor) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds train_input.csv and its like")
-    parser.add_argument("--seconds", type=float, default=180)
+    parser.add_argument("--seconds", type=float, default=580)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--split", choices=["val", "test"], default="test")
     options = parser.parse_args()

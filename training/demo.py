@@ -22,16 +22,16 @@ def run(name: str, options: argparse.Namespace) -> dict[str, protocol.Outcome]:
 
     y = protocol.targets(problem, options.targets, options.seed)
     ours = protocol.solve_with_surrogate(problem, surrogate, y)
-    theirs = protocol.solve_with_hybr(problem, y, options.seed)
+    theirs = protocol.solve_with_scipy(problem, y, options.seed)
     outcomes = dict(zip(_COLOURS, (ours, theirs), strict=True))
     print(f"\n  to {protocol.TOLERANCE:g}      solved   median evaluations   worst")
     for method, outcome in outcomes.items():
-        solved = f"{outcome.solved} of {len(y)}"
+        solved = f"{outcome.solved} of {options.targets}"
         print(f"  {method:<12}{solved:>8}{outcome.median:>21g}{max(outcome.costs):>8}")
     cost = surrogate.report.evaluations
     print(
         f"  Training cost {cost} evaluations, and breaks even after "
-        f"{protocol.break_even(cost, ours, theirs)} solves."
+        f"{protocol.break_even(cost, ours.costs, theirs.costs)} solves."
     )
     return outcomes
 

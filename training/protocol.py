@@ -2,26 +2,39 @@
 
 It is trained on 1,024 random inputs, with four evaluations of the residual for each. Fresh inputs
 then give targets, and each solve is charged the evaluations that it needs to bring the residual to
-1e-8 of its target, in float64.
+1e-8 of its target, in float64. A peer is stopped the moment that it gets there.
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
 import torch
 from torch import Tensor
 
 import torch_mfn as mfn
+from torch_mfn.surrogate import probing
+from torch_mfn.surrogate.data import Data
 
+from . import baselines
 from .problems import Problem
 
 TRAINING_INPUTS, TOLERANCE = 1024, 1e-8
+# Evaluations after which a solve has failed. `root` gets the smaller by default.
+_PRECONDITIONED_LIMIT, _LIMIT = 200, 2000
 # Targets come from seeds that no training run uses.
 _TARGET_SEEDS = 1_000_000
+
+
+class Targets(NamedTuple):
+    y: Tensor
+    context: Tensor | None
+
+    def known(self, rows: Any) -> Tensor | None:
+        return None if self.context is None else self.context[rows]
 
 
 class Outcome(NamedTuple):
@@ -39,56 +52,104 @@ class Outcome(NamedTuple):
 
     @property
     def median(self) -> float:
-        return float(np.median(self.costs))
+        """A solve that failed counts as endless."""
+        return float(np.median([len(t) if t[-1] <= TOLERANCE else math.inf for t in self.traces]))
 
 
-def train(problem: Problem, seconds: float, seed: int) -> mfn.Chain:
-    inputs = problem.inputs(TRAINING_INPUTS, seed)
-    return mfn.fit(inputs, problem.residual, seconds=seconds, seed=seed)
+def train(
+    problem: Problem, seconds: float, seed: int, count: int = TRAINING_INPUTS, **options: Any
+) -> mfn.Chain:
+    inputs, context = problem.inputs(count, seed), problem.context(count, seed)
+    return mfn.fit(inputs, problem.residual, context=context, seconds=seconds, seed=seed, **options)
 
 
-def targets(problem: Problem, count: int, seed: int) -> Tensor:
-    return problem.residual(problem.inputs(count, _TARGET_SEEDS + seed))
+def training_data(problem: Problem, seed: int, count: int = TRAINING_INPUTS) -> Data:
+    """The very values and probes that `train` gives its surrogate."""
+    inputs, context = problem.inputs(count, seed), problem.context(count, seed)
+    known = inputs[:, :0] if context is None else context
+    torch.manual_seed(seed)
+    return probing.sample(lambda x, p: problem(x, p if p.shape[1] else None), inputs, known, 1).data
 
 
-def solve_with_surrogate(problem: Problem, surrogate: mfn.Layer, y: Tensor) -> Outcome:
-    traces: list[list[float]] = [[] for _ in y]
+def targets(problem: Problem, count: int, seed: int, n: int = 64) -> Targets:
+    context = problem.context(count, _TARGET_SEEDS + seed)
+    return Targets(problem(problem.inputs(count, _TARGET_SEEDS + seed, n), context), context)
 
-    def watched(x: Tensor, context: Tensor) -> Tensor:
-        value, rows = problem.residual(x), context[:, 0]
-        sizes = (value - y[rows]).norm(dim=1) / y[rows].norm(dim=1)
-        for row, size in zip(rows.tolist(), sizes.tolist(), strict=True):
-            traces[row].append(size)
-        return value
 
-    # The context tells the watcher which samples are left.
-    mfn.root(watched, y, surrogate, context=torch.arange(len(y))[:, None], check=False)
+def solve_with_surrogate(problem: Problem, surrogate: mfn.Layer, goal: Targets) -> Outcome:
+    given = 0
+
+    def counted(x: Tensor, context: Tensor | None = None) -> Tensor:
+        nonlocal given
+        given += len(x)
+        return problem(x, context)
+
+    solution = mfn.root(counted, goal.y, surrogate, context=goal.context, check=False)
+    sizes = goal.y.norm(dim=1)
+    left = (problem(solution.x, goal.context) - goal.y).norm(dim=1) / sizes
+    if given != solution.evaluations.sum() or (solution.converged & (left > 2 * TOLERANCE)).any():
+        raise RuntimeError("What root reports is not what the residual saw.")
+    pairs = zip(solution.history / sizes[:, None], solution.evaluations, strict=True)
+    return Outcome([trace[:count].tolist() for trace, count in pairs])
+
+
+def solve_with_scipy(
+    problem: Problem, goal: Targets, seed: int, method: Callable[..., None] = baselines.hybr
+) -> Outcome:
+    """From the mean training input."""
+    n = goal.y.shape[1]
+    start = problem.inputs(TRAINING_INPUTS, seed, n).mean(0).numpy()
+    return _each(problem, goal, max(_LIMIT, 8 * n), lambda watched, _: method(watched, start))
+
+
+def solve_with_same_data(problem: Problem, goal: Targets, data: Data) -> Outcome:
+    """From the input with the nearest output, by Anderson on the least-squares mean Jacobian."""
+    inverse = baselines.mean_inverse_jacobian(data.dx, data.dy)
+    starts = data.x[torch.cdist(goal.y, data.y).argmin(1)].numpy()
+    return _each(
+        problem, goal, _PRECONDITIONED_LIMIT, lambda f, i: baselines.anderson(f, starts[i], inverse)
+    )
+
+
+def solve_with_dense_network(
+    problem: Problem, goal: Targets, data: Data, seconds: float
+) -> Outcome:
+    """From a dense network's inverse, by Anderson on that network's Jacobian at the target."""
+    n, p = goal.y.shape[1], data.context.shape[1]
+    given, changes = torch.cat([data.y, data.context], 1), torch.nn.functional.pad(data.dy, (0, p))
+    network = baselines.train_dense(data.x, given, data.dx, changes, seconds)
+    asked = goal.y if goal.context is None else torch.cat([goal.y, goal.context], 1)
+    with torch.no_grad():
+        starts, columns = network(asked, torch.eye(n, n + p).expand(len(asked), -1, -1))
+    inverses = columns.mT.double().numpy()
+    return _each(
+        problem, goal, _PRECONDITIONED_LIMIT,
+        lambda f, i: baselines.anderson(f, starts[i].double().numpy(), inverses[i]),
+    )  # fmt: skip
+
+
+def _each(
+    problem: Problem, goal: Targets, limit: int, solve: Callable[[baselines.Watched, int], None]
+) -> Outcome:
+    traces: list[list[float]] = [[] for _ in goal.y]
+    for i, (y, trace) in enumerate(zip(goal.y, traces, strict=True)):
+
+        def watched(x: np.ndarray, i: int = i, y: Tensor = y, trace: Any = trace) -> np.ndarray:
+            with torch.inference_mode():
+                error = problem(torch.tensor(x), goal.known(i)) - y
+            trace.append(float(error.norm() / y.norm()))
+            if trace[-1] <= TOLERANCE or len(trace) >= limit:
+                raise StopIteration
+            return error.numpy()
+
+        # SciPy raises ValueError where a solve has gone to NaN, and LinAlgError is one too.
+        with suppress(StopIteration, ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            solve(watched, i)
     return Outcome(traces)
 
 
-def solve_with_hybr(problem: Problem, y: Tensor, seed: int) -> Outcome:
-    """SciPy's hybr from the mean training input, stopped as soon as it meets the tolerance."""
-    start = problem.inputs(TRAINING_INPUTS, seed).mean(0).numpy()
-    return Outcome([_hybr(problem.residual, target, start) for target in y])
-
-
-def _hybr(residual: Callable[[Tensor], Tensor], y: Tensor, start: np.ndarray) -> list[float]:
-    trace: list[float] = []
-
-    def watched(x: np.ndarray) -> np.ndarray:
-        with torch.inference_mode():
-            error = residual(torch.tensor(x)) - y
-        trace.append(float(error.norm() / y.norm()))
-        if trace[-1] <= TOLERANCE:
-            raise StopIteration
-        return error.numpy()
-
-    with suppress(StopIteration):
-        scipy.optimize.root(watched, start, method="hybr", tol=1e-14)
-    return trace
-
-
-def break_even(training_evaluations: int, ours: Outcome, theirs: Outcome) -> float:
+def break_even(training_evaluations: int, ours: list[int], theirs: list[int]) -> float:
     """The number of solves after which the training evaluations have paid for themselves."""
-    saved = np.mean(theirs.costs) - np.mean(ours.costs)
+    saved = np.mean(theirs) - np.mean(ours)
     return math.ceil(training_evaluations / saved) if saved > 0 else math.inf

@@ -26,7 +26,7 @@ def main() -> None:
     outcome = protocol.solve_with_surrogate(problem, surrogate, y)
     print(surrogate.report)
     print(
-        f"solved {outcome.solved} of {len(y)}: median {outcome.median:g} evaluations, "
+        f"solved {outcome.solved} of {options.targets}: median {outcome.median:g} evaluations, "
         f"worst {max(outcome.costs)}"
     )
 

@@ -1,0 +1,134 @@
+"""Fit every reference problem on several seeds, solve it beside the peers, and tabulate the counts.
+
+Each run is kept in the output folder, and is not made again. So several processes can share the
+work, and a last call with no names writes the tables of docs/results.md.
+"""
+
+import argparse
+import json
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from torch_mfn.atomic import write_atomically
+
+from . import baselines, protocol
+from .problems import PROBLEMS
+
+SEEDS, SECONDS = (0, 1, 2), 120
+PAGE = Path(__file__).parent.parent / "docs" / "results.md"
+# SciPy's solvers take hundreds of evaluations for each target, so they get the first few.
+_SCIPY_TARGETS, _LONG_SCIPY_TARGETS = 32, 4
+_PEERS = ("hybr", "Newton-Krylov", "same data", "dense MLP")
+
+
+class Case(NamedTuple):
+    problem: str
+    targets: int = 256
+    n: int = 64
+    inputs: int = protocol.TRAINING_INPUTS
+
+
+CASES = {name: Case(name) for name in PROBLEMS}
+for _name in ("burgers", "radiation"):
+    CASES[f"{_name}-long"] = Case(_name, 32, n=1024)
+    CASES[f"{_name}-few"] = Case(_name, 32, inputs=64)
+
+
+def _summary(outcome: protocol.Outcome) -> dict[str, Any]:
+    counts = {"solved": outcome.solved, "targets": len(outcome.traces)}
+    return counts | {"median": outcome.median, "costs": outcome.costs}
+
+
+def _ours(case: Case, seed: int, seconds: float) -> dict[str, Any]:
+    problem = PROBLEMS[case.problem]
+    model = protocol.train(
+        problem, seconds, seed, case.inputs, uniform=case.n != 64, progress=False
+    )
+    goal = protocol.targets(problem, case.targets, seed, case.n)
+    found = {"chain": model.report.architecture, "spent": model.report.evaluations}
+    return _summary(protocol.solve_with_surrogate(problem, model, goal)) | found
+
+
+def _peer(case: Case, peer: str, seed: int, seconds: float) -> dict[str, Any]:
+    problem = PROBLEMS[case.problem]
+    goal = protocol.targets(problem, case.targets, seed, case.n)
+    if peer in _PEERS[:2]:
+        rows = slice(_SCIPY_TARGETS if case.n == 64 else _LONG_SCIPY_TARGETS)
+        goal = protocol.Targets(goal.y[rows], goal.known(rows))
+        method = baselines.hybr if peer == "hybr" else baselines.krylov
+        return _summary(protocol.solve_with_scipy(problem, goal, seed, method))
+    data = protocol.training_data(problem, seed, case.inputs)
+    if peer == "same data":
+        return _summary(protocol.solve_with_same_data(problem, goal, data))
+    return _summary(protocol.solve_with_dense_network(problem, goal, data, seconds))
+
+
+def _runs(name: str, seconds: float) -> dict[str, Callable[[], dict[str, Any]]]:
+    """Peers run on the first seed, but for the one that the targets name. Two need the same n."""
+    case = CASES[name]
+    runs = {f"ours {seed}": partial(_ours, case, seed, seconds) for seed in SEEDS}
+    for peer in _PEERS if case.n == 64 else _PEERS[:1]:
+        for seed in SEEDS if peer == "same data" else SEEDS[:1]:
+            if case.inputs == protocol.TRAINING_INPUTS or peer == "same data":
+                runs[f"{peer} {seed}"] = partial(_peer, case, peer, seed, seconds)
+    return dict(runs)
+
+
+def _kept(path: Path, run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    if not path.exists():
+        write_atomically(path, json.dumps(found := run()).encode())
+        print(path.stem, {k: max(v) if k == "costs" else v for k, v in found.items()}, flush=True)
+    return json.loads(path.read_bytes())
+
+
+def _medians(runs: list[dict[str, Any]]) -> str:
+    if not runs:
+        return ""
+    medians = ", ".join(f"{run['median']:g}" if run["median"] < math.inf else "-" for run in runs)
+    solved, targets = (sum(run[key] for run in runs) for key in ("solved", "targets"))
+    return medians + f" ({solved} of {targets})" * (solved < targets)
+
+
+def _row(name: str, results: dict[str, dict[str, Any]]) -> list[str]:
+    def of(method: str) -> list[dict[str, Any]]:
+        return [run for key, run in results.items() if key.startswith(method)]
+
+    ours, even = of("ours"), ""
+    if hybr := of("hybr"):
+        even = f"{protocol.break_even(ours[0]['spent'], ours[0]['costs'], hybr[0]['costs']):g}"
+    worst = str(max(max(run["costs"]) for run in ours))
+    return [name, _medians(ours), worst, *(_medians(of(peer)) for peer in _PEERS), even]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(CASES)}")
+    parser.add_argument("--only", default="", help="just the runs whose names start with this")
+    parser.add_argument("--seconds", type=float, default=SECONDS)
+    parser.add_argument("--out", type=Path, default=Path("out/comparison"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "This surrogate will be of little help")
+
+    header = ["", "torch-mfn", "its worst", *_PEERS, "solves to break even"]
+    rows = [header, ["---"] * len(header)]
+    for name in options.names or CASES:
+        runs = {k: v for k, v in _runs(name, options.seconds).items() if k.startswith(options.only)}
+        results = {key: _kept(options.out / f"{name} {key}.json", run) for key, run in runs.items()}
+        rows += [] if options.only else [_row(name, results)]
+    print(table := "\n".join(f"| {' | '.join(row)} |" for row in rows))
+    if not (options.names or options.only) and options.seconds == SECONDS:
+        start, end = "<!-- comparison -->", "<!-- /comparison -->"
+        before, rest = PAGE.read_text("utf-8").split(start)
+        write_atomically(PAGE, f"{before}{start}\n{table}\n{end}{rest.split(end)[1]}".encode())
+
+
+if __name__ == "__main__":
+    main()
