@@ -14,7 +14,7 @@ from torch_mfn.atomic import write_atomically
 from .measure import DEVICE
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
-NAMES = ("bands", "paper", "chains", "scaling", "memory", "process", "reliability")
+NAMES = ("bands", "paper", "chains", "scaling", "memory", "process", "reliability", "tracing")
 
 
 def _machine() -> str:

@@ -1,6 +1,7 @@
 """Matrix-free Newton: chains of banded layers that are cheap to invert."""
 
 from . import plot, testing
+from .dag import TracedChain, TraceError, trace
 from .files import load, read_data, save
 from .kernels import get_backend, use_backend
 from .layers import (
@@ -26,6 +27,7 @@ from .newton import (
     newton_step,
     root,
 )
+from .sparsity import SparseLayer
 from .surrogate import Report, Simulator, fit
 
 __version__ = "0.1.0"
@@ -48,7 +50,10 @@ __all__ = [
     "Simulator",
     "SingularError",
     "Solution",
+    "SparseLayer",
     "Status",
+    "TraceError",
+    "TracedChain",
     "TriangularLayer",
     "as_preconditioner",
     "as_transform",
@@ -64,5 +69,6 @@ __all__ = [
     "save",
     "solve_banded",
     "testing",
+    "trace",
     "use_backend",
 ]

@@ -1,7 +1,7 @@
 """The composition of layers."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 from torch import Tensor, nn
 
@@ -9,6 +9,36 @@ from ..linalg import Jacobian, Product
 from . import base
 from .base import Layer
 from .network import Networks, can_fuse
+
+
+class Run(Protocol):
+    """Consecutive layers that are faster together."""
+
+    def evaluate(self, x: Tensor, context: Tensor | None) -> Tensor: ...
+
+    def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Jacobian]: ...
+
+
+class _Alone:
+    def __init__(self, layers: list[Layer]) -> None:
+        (self.layer,) = layers
+
+    def evaluate(self, x: Tensor, context: Tensor | None) -> Tensor:
+        return base.evaluate(self.layer, x, context)
+
+    def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Jacobian]:
+        return base.linearize(self.layer, x, context)
+
+
+def _grouped(layers: nn.Sequential) -> list[tuple[Any, list[Any]]]:
+    groups: list[tuple[Any, list[Any]]] = []
+    for layer in layers:
+        runner = Networks if can_fuse(layer) else getattr(layer, "_runner", None) or _Alone
+        if runner is not _Alone and groups and groups[-1][0] is runner:
+            groups[-1][1].append(layer)
+        else:
+            groups.append((runner, [layer]))
+    return groups
 
 
 class Chain(Layer, nn.Sequential):
@@ -42,33 +72,21 @@ class Chain(Layer, nn.Sequential):
     def __mul__(self, other: int) -> "Chain":
         return Chain(*list(self) * other)  # type: ignore[arg-type]
 
-    def _runs(self) -> Iterator[Networks | Layer]:
+    def _runs(self) -> Iterator[Run]:
         if not len(self):
             raise ValueError("This Chain is empty. Give it at least one layer.")
-        run: list[Any] = []
-        layer: Any
-        for layer in self:
-            if can_fuse(layer):
-                run.append(layer)
-                continue
-            if run:
-                yield Networks(run)
-                run = []
-            yield layer
-        if run:
-            yield Networks(run)
+        for runner, layers in _grouped(self):
+            yield runner(layers)
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         for run in self._runs():
-            fused = isinstance(run, Networks)
-            x = (Networks.evaluate if fused else base.evaluate)(run, x, context)  # type: ignore[arg-type]
+            x = run.evaluate(x, context)
         return x
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Product]:
         factors: list[Jacobian] = []
         for run in self._runs():
-            fused = isinstance(run, Networks)
-            x, factor = (Networks.linearize if fused else base.linearize)(run, x, context)  # type: ignore[arg-type]
+            x, factor = run.linearize(x, context)
             factors.append(factor)
         return x, Product(factors)
 

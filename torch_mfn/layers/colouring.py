@@ -1,16 +1,69 @@
 """A banded Jacobian from a few backward passes, and the check that it really is banded."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..kernels import Pattern
+from ..kernels import Pattern, is_plain
 from ..linalg import storage
 
 PullBack = Callable[[Tensor], Tensor]
 # How many rows a diagnosis looks at, when there are too many to look at all.
 _ROWS = 256
+
+
+def differentiate(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, PullBack]:
+    """The value and its pull-back, in any mode. They have a graph only if someone could want it."""
+    if not is_plain(x):
+        y, pull_back = torch.func.vjp(function, x)[:2]
+        return y, lambda v: pull_back(v)[0]
+    keep = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        point = x.view_as(x) if keep and x.requires_grad else x.detach().clone().requires_grad_()
+        y = function(point)
+    if not y.requires_grad:
+        raise ValueError(
+            "Autograd cannot follow the layer's function from x to its result. Write it in torch "
+            "operations, with no detach or NumPy, or give a FunctionLayer its jacobian=."
+        )
+    keep = keep and (x.requires_grad or _has_other_leaves(y, point))
+
+    def plain(v: Tensor) -> Tensor:
+        again = keep and torch.is_grad_enabled()
+        return torch.autograd.grad(y, point, v, True, again, materialize_grads=True)[0]
+
+    return (y if keep else y.detach()), plain
+
+
+def savable(context: Tensor | None) -> Tensor | None:
+    """Autograd refuses to keep a tensor that was made in inference mode."""
+    if context is None or not is_plain(context) or not context.is_inference():
+        return context
+    with torch.inference_mode(False):
+        return context.clone()
+
+
+def _has_other_leaves(y: Tensor, leaf: Tensor) -> bool:
+    """Whether `y` depends on any tensor but `leaf` that wants a gradient, such as a closure's."""
+    pending: list[Any] = [y.grad_fn]
+    seen = set()
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        if getattr(node, "variable", leaf) is not leaf:
+            return True
+        seen.add(node)
+        pending += [earlier for earlier, _ in node.next_functions]
+    return False
+
+
+def irregular(like: Tensor) -> Tensor:
+    """Multiples of the golden angle never repeat, and leave the user's random state alone."""
+    angles = 2.399963 * torch.arange(like.numel(), device=like.device)
+    return (2 + angles.sin()).to(like.dtype).view(like.shape)
 
 
 def recover(pull_back: PullBack, y: Tensor, pattern: Pattern) -> Tensor:
@@ -33,10 +86,7 @@ def recover(pull_back: PullBack, y: Tensor, pattern: Pattern) -> Tensor:
 
 def verify(pull_back: PullBack, data: Tensor, pattern: Pattern) -> None:
     """Raise if one more pass, along an irregular direction, disagrees with the band."""
-    *batch, _, n = data.shape
-    # Multiples of the golden angle never repeat, and leave the user's random state alone.
-    angles = 2.399963 * torch.arange(data[..., 0, :].numel(), device=data.device)
-    direction = (2 + angles.sin()).to(data.dtype).view(*batch, n)
+    n, direction = data.shape[-1], irregular(data[..., 0, :])
     tolerance = torch.finfo(data.dtype).eps ** 0.5
     terms = storage.transpose(data, pattern) * torch.stack(
         storage.shifted(direction, pattern.transposed()), -2

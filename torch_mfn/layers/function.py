@@ -75,49 +75,11 @@ class FunctionLayer(Layer):
             y, data = self.forward(x, context), self._call(self.jacobian, x, context)
             if isinstance(data, Jacobian):
                 return y, data
-        elif is_plain(x):
-            y, data = self._differentiate(x, context, pattern)
         else:
-            y, pull_back = torch.func.vjp(lambda x: self.forward(x, context), x)[:2]
-            data = colouring.recover(lambda v: pull_back(v)[0], y, pattern)
+            known = colouring.savable(context)
+            y, pull_back = colouring.differentiate(lambda point: self.forward(point, known), x)
+            data = colouring.recover(pull_back, y, pattern)
+            if is_plain(x):
+                with torch.no_grad():
+                    colouring.verify(pull_back, data.detach(), pattern)
         return y, Band(data, self.lower, self.upper, periodic=self.periodic)
-
-    def _differentiate(
-        self, x: Tensor, context: Tensor | None, pattern: Pattern
-    ) -> tuple[Tensor, Tensor]:
-        keep = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
-            if context is not None and context.is_inference():
-                context = context.clone()
-            point = (
-                x.view_as(x) if keep and x.requires_grad else x.detach().clone().requires_grad_()
-            )
-            y = self.forward(point, context)
-            if not y.requires_grad:
-                raise ValueError(
-                    "Autograd cannot follow the function of a FunctionLayer from x to its result. "
-                    "Write it in torch operations, with no detach or NumPy, or pass jacobian=."
-                )
-            keep = keep and (x.requires_grad or _has_other_leaves(y, point))
-
-            def pull_back(v: Tensor, keep: bool = False) -> Tensor:
-                return torch.autograd.grad(y, point, v, True, keep, materialize_grads=True)[0]
-
-            data = colouring.recover(lambda v: pull_back(v, keep), y, pattern)
-            colouring.verify(pull_back, data.detach(), pattern)
-        return (y if keep else y.detach()), data
-
-
-def _has_other_leaves(y: Tensor, leaf: Tensor) -> bool:
-    """Whether `y` depends on any tensor but `leaf` that wants a gradient, such as a closure's."""
-    pending: list[Any] = [y.grad_fn]
-    seen = set()
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        if getattr(node, "variable", leaf) is not leaf:
-            return True
-        seen.add(node)
-        pending += [earlier for earlier, _ in node.next_functions]
-    return False

@@ -101,9 +101,13 @@ def can_fuse(layer: nn.Module) -> bool:
     return (
         kind.forward is NetworkLayer.forward
         and getattr(kind, "linearize", None) is NetworkLayer.linearize
-        and not (layer._forward_hooks or layer._forward_pre_hooks)
-        and not (layer._backward_hooks or layer._backward_pre_hooks)
+        and not has_hooks(layer)
     )
+
+
+def has_hooks(layer: nn.Module) -> bool:
+    forward = layer._forward_hooks or layer._forward_pre_hooks
+    return bool(forward or layer._backward_hooks or layer._backward_pre_hooks)
 
 
 def _arrange(

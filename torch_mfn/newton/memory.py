@@ -12,6 +12,7 @@ from ..layers import Chain, FunctionLayer, Layer, base
 from ..layers.network import NetworkLayer
 from ..linalg import Band, Product
 from ..linalg.dense import Dense
+from ..linalg.sparse import Sparse
 from .problem import Problem
 from .reversal import mean_runs
 
@@ -44,9 +45,9 @@ class _Cost(NamedTuple):
 
 
 def flattened(model: Layer) -> list[Layer]:
-    if type(model) is not Chain:
+    if type(model).linearize is not Chain.linearize or type(model).forward is not Chain.forward:
         return [model]
-    return [part for layer in model for part in flattened(layer)]  # type: ignore[arg-type]
+    return [part for layer in model for part in flattened(layer)]  # type: ignore[attr-defined]
 
 
 def plan_memory(problem: Problem, x: torch.Tensor, limit: Any, vectors: int) -> Plan:
@@ -93,7 +94,9 @@ class _Planner:
                 for earlier in self.layers[done:i]:
                     x = base.evaluate(earlier, x, problem.context)
                 done, patterns = i, _patterns(base.linearize(layer, x, problem.context)[1])
-            passing = _OPAQUE_VECTORS + 8 * max(pattern.width for pattern in patterns)
+            passing = getattr(layer, "_passing", _OPAQUE_VECTORS) + 8 * max(
+                pattern.width for pattern in patterns
+            )
             yield _Cost(sum(map(self._kept, patterns)), passing * self.n, 0)
 
     def _kept(self, pattern: Pattern) -> int:
@@ -158,6 +161,8 @@ def _patterns(jacobian: Any) -> list[Pattern]:
     if isinstance(jacobian, Dense):
         # One matrix that all samples share is small beside them.
         return [Pattern(0, jacobian.n - 1 if jacobian.batch_shape else 0, pivot=False)]
+    if isinstance(jacobian, Sparse):
+        return [Pattern(0, jacobian._layout.fill // jacobian.n, pivot=False)]
     if isinstance(jacobian, Product):
         return [pattern for factor in jacobian.factors for pattern in _patterns(factor)]
     inner = getattr(jacobian, "_base", None) or getattr(jacobian, "_band", None)

@@ -1,0 +1,37 @@
+"""Pointing at the user's line."""
+
+import inspect
+import linecache
+import os
+import sys
+from typing import Any
+
+import torch
+
+_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (torch.__file__, __file__))
+
+
+class TraceError(ValueError):
+    """A program cannot be traced. The message gives the cause and the line."""
+
+
+def current_line() -> str:
+    """The innermost frame that is neither torch's nor the tracer's."""
+    frame: Any = sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}"
+
+
+def first_line(function: Any) -> str:
+    function = getattr(function, "forward", getattr(function, "func", function))
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    if code is None or code.co_filename.startswith(_LIBRARIES):
+        return current_line()
+    return f"{code.co_filename}:{code.co_firstlineno}"
+
+
+def refusal(line: str, cause: str) -> TraceError:
+    file, _, number = line.rpartition(":")
+    source = linecache.getline(file, int(number)).strip()
+    return TraceError(f'{cause}\n  File "{file}", line {number}' + f"\n    {source}" * bool(source))

@@ -1,0 +1,135 @@
+"""Torch's operations, sorted by what they do to the DAG, and the few that are rewritten first."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+aten = torch.ops.aten
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# These give the right ids when they are applied to ids, in the arguments that are listed.
+MOVES = _names(
+    "_unsafe_index _unsafe_view cat clone constant_pad_nd copy diag_embed diagonal_scatter "
+    "embedding fill flip gather index index_copy index_fill index_put index_select masked_fill "
+    "masked_scatter masked_select reflection_pad1d reflection_pad2d reflection_pad3d repeat "
+    "replication_pad1d replication_pad2d replication_pad3d roll scatter select_scatter "
+    "slice_scatter stack take tril triu where zero _to_copy"
+)
+MOVED_ARGUMENTS = _names("self tensors src source values value other weight")
+# These look only at the shape of their argument.
+CREATIONS = _names(
+    "empty_like full_like new_empty new_empty_strided new_full new_ones new_zeros ones_like "
+    "zeros_like is_same_size sym_size sym_numel sym_stride _linalg_check_errors"
+)
+# Elementwise, though some release of torch does not say so.
+ELEMENTWISE = _names(
+    "celu elu floor_divide gelu hardshrink hardsigmoid hardswish hardtanh leaky_relu masked_fill "
+    "mish rsub silu softplus softshrink threshold where"
+)
+ALONG_AXES = (
+    dict.fromkeys(_names("all amax amin any linalg_vector_norm logsumexp max mean min"), "reduce")
+    | dict.fromkeys(_names("prod std sum var"), "reduce")
+    | dict.fromkeys(_names("cumprod cumsum logcumsumexp"), "scan")
+    | dict.fromkeys(_names("_log_softmax _softmax"), "mix")
+)
+# These hand values to Python, or give a result whose shape depends on them.
+ESCAPES = _names(
+    "_local_scalar_dense allclose equal is_nonzero nonzero _unique2 unique_consecutive"
+)
+
+
+def name_of(operation: Any) -> str:
+    """Without the underscore of a variant that works in place."""
+    name: str = operation.overloadpacket.__name__
+    return name[:-1] if name.endswith("_") and not name.endswith("__") else name
+
+
+@cache
+def out_of_place(operation: Any) -> Any:
+    packet = getattr(aten, name_of(operation), None)
+    signature = [(a.name, str(a.type)) for a in operation._schema.arguments if not a.is_out]
+    for overload in (getattr(packet, name) for name in (packet.overloads() if packet else ())):
+        if [(a.name, str(a.type)) for a in overload._schema.arguments] == signature:
+            return overload
+    return operation
+
+
+def named(operation: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
+    """Every argument by its name, with the defaults."""
+    schema = operation._schema.arguments
+    defaults = {a.name: a.default_value for a in schema if a.has_default_value()}
+    return (
+        defaults | {a.name: value for a, value in zip(schema, arguments, strict=False)} | keywords
+    )
+
+
+def sum_into(terms: Tensor, rows: Tensor, size: int) -> Tensor:
+    """Add `(..., k)` terms into their rows. Scatters and sparse products come down to this."""
+    return terms.new_zeros(*terms.shape[:-1], size).index_add(-1, rows, terms)
+
+
+def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
+    return values.to(dtype)
+
+
+def _affine(product: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def rewritten(term: Tensor, a: Tensor, b: Tensor, beta: Any = 1, alpha: Any = 1) -> Tensor:
+        return torch.add(term if beta == 1 else beta * term, product(a, b), alpha=alpha)
+
+    return rewritten
+
+
+def _average(x: Tensor, *options: Any) -> Tensor:
+    """Pooling is a convolution with ones, and then a division that pooling ones reveals."""
+    size, stride, padding = [*options, [], 0][0], [*options, []][1], [*options, 0, 0][2]
+    ones = x.new_ones(1, 1, *(size * 2)[:2])
+
+    def total(values: Tensor) -> Tensor:
+        planes = values.reshape(-1, 1, *values.shape[-2:])
+        return torch.conv2d(planes, ones, None, stride or size, padding)
+
+    scale = aten.avg_pool2d(torch.ones_like(x), *options)
+    return total(x).view(scale.shape) * (scale / total(torch.ones_like(x)).view(scale.shape))
+
+
+def _solve(matrix: Tensor, b: Tensor, left: bool = True, **_: Any) -> tuple[Tensor, ...]:
+    inverse, info = torch.linalg.inv_ex(matrix)
+    return inverse @ b if left else b @ inverse, inverse, info, info
+
+
+def _layer_norm(x: Tensor, shape: Any, weight: Any, bias: Any, eps: float) -> tuple[Tensor, ...]:
+    axes = list(range(-len(shape), 0))
+    centred = x - (mean := x.mean(axes, True))
+    y = centred * (scale := (centred.square().mean(axes, True) + eps).rsqrt())
+    y = y if weight is None else y * weight
+    return y if bias is None else y + bias, mean, scale
+
+
+# Each says the same in simpler operations, which are then recorded.
+REWRITES: dict[str, Callable[..., Any]] = {
+    "mm": lambda a, b: torch.bmm(a[None], b[None])[0],
+    "mv": lambda a, v: torch.bmm(a[None], v[None, :, None])[0, :, 0],
+    "dot": lambda u, v: (u * v).sum(),
+    "addmm": _affine(torch.mm),
+    "addmv": _affine(torch.mv),
+    "baddbmm": _affine(torch.bmm),
+    "avg_pool2d": _average,
+    "_linalg_solve_ex": _solve,
+    "log_sigmoid_forward": lambda x: (-torch.nn.functional.softplus(-x, threshold=50), x),
+    "native_layer_norm": _layer_norm,
+}
+
+
+@cache
+def decompositions() -> Any:
+    """Torch's own rewrites, for whatever has no rule here."""
+    from torch._decomp import core_aten_decompositions
+
+    return core_aten_decompositions()

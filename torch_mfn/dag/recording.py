@@ -1,0 +1,209 @@
+"""Running a program under torch's dispatcher, which shows each operation after it is decomposed.
+
+This is the mechanism beneath `make_fx`. That builds a graph of Python objects with fake tensors,
+and takes forty times as long over a time stepper.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from . import operations
+from .builder import Builder
+from .errors import current_line, first_line, refusal
+from .operations import aten
+from .tape import CONTEXT, OWN_DTYPE, Tape
+
+_DEPENDS = (
+    "The program's course depends on the values of {}, through {}. A trace must hold for every "
+    "value, so write the choice with torch.where, and give loops a fixed length."
+)
+# What reads a tensor's memory behind the dispatcher's back.
+_READERS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
+_COPIERS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
+
+
+def record(function: Callable[..., Any], x: Tensor, context: Tensor | None) -> Tape:
+    with torch.inference_mode(False), torch.no_grad():
+        given = [tensor.detach().clone() for tensor in (x, context) if tensor is not None]
+        builder = Builder(given[0], line := first_line(function))
+        if context is not None:
+            builder.leaf(given[1], CONTEXT)
+        with _Guard(builder), _Recorder(builder):
+            y = function(*given)
+        if not isinstance(y, Tensor):
+            raise refusal(line, f"The function returned a {type(y).__name__}, and no tensor.")
+        if y.shape != x.shape:
+            cause = (
+                f"The program is not square: it maps shape {tuple(x.shape)} to {tuple(y.shape)}."
+            )
+            raise refusal(line, f"{cause} Return one value for each unknown, in a flat tensor.")
+        if y.dtype != x.dtype:
+            raise refusal(line, f"The program maps {x.dtype} to {y.dtype}. It must keep the dtype.")
+        builder.tape.output = builder.operand(y)
+    return builder.tape
+
+
+def _tensors(*values: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+
+
+class _Guard(TorchFunctionMode):
+    def __init__(self, builder: Builder) -> None:
+        super().__init__()
+        self.shadows = builder.shadows
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        listed = [value for value in args if isinstance(value, list | tuple)]
+        read = args if func in _READERS else listed if func in _COPIERS else ()
+        if any(map(self.shadows.is_traced, _tensors(read))):
+            cause = f"{func.__name__} takes values out of torch, where they cannot be followed."
+            raise refusal(current_line(), f"{cause} Keep to torch operations, such as torch.stack.")
+        return func(*args, **(kwargs or {}))
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, builder: Builder) -> None:
+        super().__init__()
+        self.builder, self.shadows = builder, builder.shadows
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, operations.name_of(func)
+        if name in operations.CREATIONS:
+            return func(*args, **kwargs)
+        tensors = _tensors(args, kwargs)
+        for tensor in tensors:
+            self._notice(tensor)
+        is_view = func.is_view or torch.Tag.inplace_view in func.tags
+        if is_view and name not in ("view_as_complex", "view_as_real") and func != aten.view.dtype:
+            return func(*args, **kwargs)
+        if not any(map(self.shadows.is_traced, tensors)):
+            return func(*args, **kwargs)
+        if name in operations.ESCAPES:
+            raise refusal(current_line(), _DEPENDS.format("x or of a weight", name.strip("_")))
+        try:
+            return self._record(func, name, args, kwargs)
+        except NotImplementedError:
+            cause = f"The operation {func} is not supported on values that depend on x or a weight."
+            remedy = "Rewrite it in simpler ones, or give the function to SparseLayer."
+            raise refusal(current_line(), f"{cause} {remedy}") from None
+
+    def _notice(self, tensor: Tensor) -> None:
+        """A tensor that may be trained is read afresh in every run."""
+        if (tensor.requires_grad or isinstance(tensor, torch.nn.Parameter)) and tensor.numel():
+            if tensor.layout != torch.strided:
+                raise refusal(current_line(), "A sparse weight is not supported. Detach it.")
+            if not self.shadows.is_traced(tensor):
+                self.builder.leaf(tensor, tensor)
+
+    def _record(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+        target = kwargs.get("out", args[0] if func._schema.is_mutable else None)
+        pure, kwargs = (
+            operations.out_of_place(func),
+            {k: v for k, v in kwargs.items() if k != "out"},
+        )
+        if func.is_view or pure._schema.is_mutable:
+            raise NotImplementedError
+        if rewrite := self._rewrite(pure, name, args, kwargs):
+            result = self._again(rewrite, *args, **kwargs)
+        else:
+            result = pure(*args, **kwargs)
+            if isinstance(result, Tensor) and not result.numel():
+                return result if target is None else target
+            if (ids := self._ids(pure, name, args, kwargs, result)) is not None:
+                self.shadows.write(result, ids)
+            else:
+                result = self._again(self._decomposition(pure), *args, **kwargs)
+        if result is NotImplemented:
+            raise NotImplementedError
+        if target is None:
+            return result
+        if isinstance(target, torch.nn.Parameter):
+            raise refusal(current_line(), "The program changes a weight in place. Work on a clone.")
+        result = self._again(result.to, target.dtype)
+        self.shadows.write(target.resize_(result.shape).copy_(result), self.shadows.read(result))
+        return target
+
+    def _again(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        with self:
+            return function(*args, **kwargs)
+
+    def _decomposition(self, func: Any) -> Callable[..., Any]:
+        return operations.decompositions().get(func, func.decompose)
+
+    def _rewrite(self, func: Any, name: str, args: Any, kwargs: Any) -> Callable[..., Any] | None:
+        given = _tensors(args)
+        if name in ("mm", "mv") and any(tensor.layout != torch.strided for tensor in given):
+            return self._sparse_product
+        if name == "_sparse_addmm":
+            return operations.REWRITES["addmm"]
+        if name == "index_put" and len(args[1]) == 1 and self.shadows.is_traced(mask := args[1][0]):
+            if mask.dtype == torch.bool and mask.shape == args[0].shape and len(args) == 3:
+                return lambda x, _, value: torch.where(mask, value.reshape(()), x)
+        if name == "_linalg_solve_ex" and self.shadows.is_traced(args[0]):
+            raise NotImplementedError
+        moved = [t for t in given if t.is_floating_point() or self.shadows.is_traced(t)]
+        if name in ("cat", "stack", "copy") and len({tensor.dtype for tensor in moved}) > 1:
+            if name == "copy":
+                return lambda x, source, *_: func(x, source.to(x.dtype))
+            dtype = func(*args, **kwargs).dtype
+            return lambda parts, *rest: func([part.to(dtype) for part in parts], *rest)
+        return operations.REWRITES.get(name)
+
+    def _sparse_product(self, a: Tensor, b: Tensor) -> Tensor:
+        if a.layout == torch.strided:
+            return self._sparse_product(b.t(), a.t()).t()
+        with torch.utils._python_dispatch._disable_current_modes():
+            columns = b.reshape(len(b), -1)
+            result = (a @ columns).contiguous()
+            self.shadows.write(result, self.builder.sparse_product(a, columns))
+        return result.view(len(a), *b.shape[1:])
+
+    def _ids(self, func: Any, name: str, args: Any, kwargs: dict[str, Any], result: Any) -> Any:
+        """None if there is no rule."""
+        builder, given = self.builder, operations.named(func, args, kwargs)
+        if not isinstance(result, Tensor):
+            return None
+        if result.is_complex() or result.layout != torch.strided:
+            raise NotImplementedError
+        if name == "_to_copy":
+            if result.dtype == args[0].dtype:
+                return self.shadows.read(args[0])
+            dtype = OWN_DTYPE if result.dtype == builder.dtype else result.dtype
+            return builder.elementwise(operations.cast, (args[0], dtype), {})
+        steering = [v for k, v in given.items() if k not in operations.MOVED_ARGUMENTS]
+        steered = any(map(self.shadows.is_traced, _tensors(steering)))
+        adds = name in ("index_add", "scatter_add") or given.get("accumulate")
+        if (name in operations.MOVES or adds) and steered and name not in operations.ELEMENTWISE:
+            raise refusal(current_line(), _DEPENDS.format("x", f"the indices of {name}"))
+        if adds:
+            return self._accumulation(name, given)
+        if name in operations.MOVES and not steered and "reduce" not in given:
+            return builder.move(func, args, kwargs)
+        if torch.Tag.pointwise in func.tags or name in operations.ELEMENTWISE:
+            return builder.elementwise(func, args, kwargs)
+        if name in operations.ALONG_AXES and len(_tensors(args)) == 1:
+            return builder.along_axes(func, args, kwargs, result.numel())
+        if name == "bmm":
+            return builder.matrix_product(*args)
+        return builder.convolution(args, result) if name == "convolution" else None
+
+    def _accumulation(self, name: str, given: dict[str, Any]) -> Any:
+        """Reading the places as the operation would write them tells where each term goes."""
+        base = given["self"]
+        places = torch.arange(base.numel(), device=base.device).view(base.shape)
+        if name == "index_add":
+            terms, places = given["source"], places.index_select(given["dim"], given["index"])
+            terms = terms if given["alpha"] == 1 else self._again(terms.mul, given["alpha"])
+        elif name == "scatter_add":
+            places = places.gather(given["dim"], given["index"])
+            terms = given["src"][tuple(map(slice, places.shape))]
+        else:
+            places = aten.index(places, given["indices"])
+            terms = given["values"].expand(places.shape)
+        return self.builder.accumulation(base, terms, places.cpu())

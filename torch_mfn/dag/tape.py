@@ -1,0 +1,176 @@
+"""A program as a list of nodes, each a flat vector of scalars that one operation computes.
+
+A scalar's id is its node and its offset there, in one integer. Operations that only move data
+make no node: they show in the `Operand` that says which scalars a later node reads.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+# The id of a number that is the same in every run.
+CONSTANT = -1
+# Stand for the context among the leaves, and for the dtype of x among the arguments.
+CONTEXT, OWN_DTYPE = "context", "the dtype of x"
+_SHIFT = 32
+
+
+def ids_of(node: int, offsets: np.ndarray) -> np.ndarray:
+    return (node << _SHIFT) + offsets.astype(np.int64, copy=False)
+
+
+def nodes_in(ids: np.ndarray) -> list[int]:
+    nodes = ids >> _SHIFT
+    firsts = np.concatenate([nodes[:1], nodes[1:][nodes[1:] != nodes[:-1]]])
+    return np.unique(firsts).tolist()
+
+
+class Pool:
+    """Keeps one array of each content, so that loops take no memory and `is` compares them."""
+
+    def __init__(self) -> None:
+        self.known: dict[Any, list[np.ndarray]] = {}
+
+    def intern(self, array: np.ndarray) -> np.ndarray:
+        sample = array.reshape(-1)[:: array.size // 61 + 1]
+        alike = self.known.setdefault((array.shape, array.dtype, sample.tobytes()), [])
+        for other in alike[:-9:-1]:
+            if np.array_equal(other, array):
+                return other
+        alike.append(array.copy())
+        return alike[-1]
+
+
+class Operand(NamedTuple):
+    """Lay the `sources` end to end, from their `starts`, and then `constants`. Take `index`."""
+
+    sources: tuple[int, ...]
+    starts: tuple[int, ...]
+    index: np.ndarray
+    constants: np.ndarray | None
+
+    def reads(self, chosen: Any = slice(None)) -> Iterator[tuple[int, np.ndarray]]:
+        """Each source with the offsets that the chosen elements take from it."""
+        index = self.index[chosen]
+        if len(self.sources) == 1 and self.constants is None:
+            yield from [(self.sources[0], index)] * bool(len(index))
+            return
+        index = np.sort(index, kind="stable")
+        parts = np.split(index, np.searchsorted(index, self.starts[1:]))
+        for source, start, part in zip(self.sources, self.starts, parts, strict=False):
+            yield from [(source, part - start)] * bool(len(part))
+
+    def translated(self, tables: Sequence[np.ndarray], constant: int) -> np.ndarray:
+        """For each element, its entry in a table for each source, or `constant`."""
+        spare = np.full(0 if self.constants is None else len(self.constants), constant)
+        return np.concatenate([*tables, spare])[self.index]
+
+    def values(self, spare: float) -> np.ndarray:
+        """For each element its constant, or `spare` if it has none."""
+        if self.constants is None:
+            return np.broadcast_to(spare, self.index.shape)
+        own = self.index - self.starts[-1]
+        return np.where(own >= 0, self.constants[own.clip(0)], self.constants.dtype.type(spare))
+
+
+class Slot(NamedTuple):
+    """Stands for an operand among an operation's arguments. An elementwise one gets it flat."""
+
+    operand: int
+    shape: tuple[int, ...] | None = None
+
+
+class Step(NamedTuple):
+    function: Any
+    arguments: tuple[Any, ...] = ()
+    keywords: tuple[tuple[str, Any], ...] = ()
+
+
+class Node(NamedTuple):
+    """`active` says that it depends on x, and `line` where the user's program makes it.
+
+    `patterns` has a matrix for each operand that says which of its elements each scalar depends on,
+    or None if the operand is not active. An elementwise node has no `patterns` at all. A node with
+    no operands is x, the context, or a weight, which is then the `step`.
+    """
+
+    size: int
+    active: bool
+    line: str
+    step: Any = None
+    operands: tuple[Operand, ...] = ()
+    patterns: tuple[csr_array | None, ...] | None = None
+
+    def reads(self, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The scalars that those in the mask `wanted` depend on."""
+        for i, operand in enumerate(self.operands):
+            if self.patterns is None:
+                yield from operand.reads(slice(None) if wanted.all() else wanted)
+            elif (pattern := self.patterns[i]) is None:
+                yield from operand.reads()
+            else:
+                yield from operand.reads(pattern.T @ wanted)
+
+
+class Tape:
+    """Node 0 is the input. `output` is set last."""
+
+    output: Operand
+
+    def __init__(self, n: int, line: str, pool: Pool) -> None:
+        self.n, self.pool, self.nodes = n, pool, [Node(n, True, line)]
+
+    def append(self, node: Node) -> np.ndarray:
+        """Returns the ids of its scalars."""
+        self.nodes.append(node)
+        return ids_of(len(self.nodes) - 1, np.arange(node.size))
+
+    def operand(self, ids: np.ndarray, values: Any = None) -> Operand:
+        """`values()` gives a flat array with the value of each id that is CONSTANT."""
+        found = nodes_in(ids)
+        sources = tuple(node for node in found if node >= 0)
+        starts = (0, *np.cumsum([self.nodes[node].size for node in sources]).tolist())
+        if len(found) == 1:
+            index = ids - (found[0] << _SHIFT)
+        else:
+            place = np.searchsorted(np.array(sources, np.int64), ids >> _SHIFT)
+            index = np.array(starts)[place] + (ids & (2**_SHIFT - 1))
+        constants = None
+        if len(sources) < len(found):
+            fixed = ids < 0
+            constants = values()[fixed]
+            if (constants == constants[0]).all() and not sources:
+                constants = constants[:1]
+            index[fixed] = starts[-1] + np.arange(len(constants))
+            constants = self.pool.intern(constants)
+        return Operand(sources, starts, self.pool.intern(index), constants)
+
+    def ids(self, operand: Operand) -> np.ndarray:
+        tables = [ids_of(node, np.arange(self.nodes[node].size)) for node in operand.sources]
+        return operand.translated(tables, CONSTANT)
+
+    def nodes_of(self, ids: np.ndarray) -> list[Node]:
+        return [self.nodes[k] for k in ids >> _SHIFT]
+
+    def is_active(self, operand: Operand) -> bool:
+        return any(self.nodes[node].active for node in operand.sources)
+
+    def form(self) -> tuple[Any, ...]:
+        """Equal for tapes with one DAG, whatever their operations and constants."""
+
+        def wiring(operand: Operand) -> Any:
+            return operand.sources, id(operand.index)
+
+        nodes = (
+            (n.size, n.active, *map(wiring, n.operands), n.patterns and tuple(map(id, n.patterns)))
+            for n in self.nodes
+        )
+        return *nodes, wiring(self.output)
+
+    def identity(self) -> tuple[Any, ...]:
+        """Equal for tapes that compute the same."""
+        steps = (repr(n.step) if n.operands else id(n.step) for n in self.nodes)
+        operands = [operand for node in self.nodes for operand in node.operands] + [self.output]
+        return self.form(), *steps, *(id(operand.constants) for operand in operands)
