@@ -105,6 +105,34 @@ def reductions(x):
     return x + 0.1 * x.cumsum(0).sin() + 0.1 * x.mean() + 0.01 * x @ x
 
 
+def solves(x):
+    a = torch.eye(len(x), dtype=x.dtype) + 0.2 * torch.ones(len(x) - 1, dtype=x.dtype).diag(1)
+    u = torch.linalg.solve_triangular(a, x[:, None].sinh(), upper=True)
+    u = torch.linalg.lu_solve(*torch.linalg.lu_factor(a.flip(0)), u.asinh(), adjoint=True)
+    return torch.cholesky_solve(u, a.T)[:, 0]
+
+
+def resampled(x):
+    u = x.view(1, 1, 4, 3)
+    u = u + 0.1 * F.interpolate(F.avg_pool2d(u, (2, 1)), (4, 3), mode="bilinear")
+    u = u[0] + 0.1 * F.interpolate(u[0, ..., :2].sin(), scale_factor=1.5)
+    u = u + 0.1 * torch.cross(u, u.roll(1, 1).cos(), dim=2) + 0.1 * u.max(2, keepdim=True).values
+    return u.flatten() + 0.1 * F.glu(x).repeat(2)
+
+
+def normalised():
+    torch.manual_seed(2)
+    norms = nn.Sequential(nn.BatchNorm1d(4), nn.PReLU(), nn.GroupNorm(2, 4), nn.InstanceNorm1d(4))
+    norms.double()(torch.randn(5, 4, 3, dtype=F64))
+    cell, _ = nn.GRUCell(3, 3).double(), norms.eval()
+
+    def program(x):
+        u = x.view(4, 3) + 0.03 * norms(x.view(1, 4, 3))[0]
+        return (u + 0.2 * cell(u.roll(1, 0), u)).flatten()
+
+    return program
+
+
 def network():
     torch.manual_seed(1)
     convolutions = nn.Conv1d(2, 4, 3, padding=1), nn.GELU(), nn.ConvTranspose1d(4, 2, 3, padding=1)
@@ -124,12 +152,13 @@ PROGRAMS = {
     function.__name__: function
     for function in (
         stepper, in_place, ghost_cells, upwind, leapfrog, verlet, gauss_seidel, grid, graph,
-        matrices, reductions,
+        matrices, reductions, solves, resampled,
     )
 } | {
     "fixed point": lambda x: 3 * x - stepper(x),
     "permutation": lambda x: x.flip(0).roll(2),
     "network": network(),
+    "normalised": normalised(),
 }  # fmt: skip
 
 

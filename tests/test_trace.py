@@ -67,7 +67,8 @@ def test_a_loop_is_analysed_once_even_if_its_constants_change(monkeypatch):
 
     calls, pattern_of = [], graph.pattern_of
     monkeypatch.setattr(graph, "pattern_of", lambda tape: calls.append(0) or pattern_of(tape))
-    assert structures(mfn.trace(forced, randn(500), strategy="factorise")) == ["banded 1/1"] * 30
+    model = mfn.trace(forced, randn(500), strategy="factorise")
+    assert structures(model) == ["banded 1/1", "diagonal"] * 30
     assert len(calls) <= 3
     model = mfn.trace(lambda u: stepper(u, 30), randn(500))
     assert (len(model), len(set(model))) == (30, 1)

@@ -130,7 +130,8 @@ class Builder:
             0: (dependence.product, masks[1], a.shape[1], True),
             1: (dependence.product, masks[0], b.shape[2], False),
         }
-        return self.call(aten.bmm.default, (a, b), {}, len(a) * a.shape[1] * b.shape[2], makers)
+        size = len(a) * a.shape[1] * b.shape[2]
+        return self.call(operations.matrix_product, (a, b), {}, size, makers)
 
     def sparse_product(self, matrix: Tensor, dense: Tensor) -> np.ndarray:
         entries, width = matrix.to_sparse_coo().coalesce(), dense.shape[1]
@@ -165,7 +166,7 @@ class Builder:
         return self.call(aten.convolution.default, arguments, {}, result.numel(), makers)
 
     def move(self, operation: Any, arguments: Any, keywords: dict[str, Any]) -> Tensor:
-        """The operation itself moves the ids. Adding 1 makes CONSTANT the zero that it pads with."""
+        """The operation itself moves the ids. Adding 1 makes CONSTANT the zero of its padding."""
 
         def shadow(value: Any) -> Any:
             return self.shadows.read(value) + 1 if isinstance(value, Tensor) else 0

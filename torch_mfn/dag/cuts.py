@@ -53,19 +53,18 @@ class _Live:
     def add(self, reads: Iterable[tuple[int, np.ndarray]]) -> None:
         for node, offsets in reads:
             if self.nodes[node].active:
-                mask = (
-                    self.pop(node) if node in self.masks else np.zeros(self.nodes[node].size, bool)
-                )
+                size = self.nodes[node].size
+                mask = self.pop(node) if node in self.masks else np.zeros(size, bool)
                 mask[offsets] = True
                 self.masks[node] = mask
-                self.count += np.count_nonzero(mask)
+                self.count += int(np.count_nonzero(mask))
 
     def pop(self, node: int) -> np.ndarray:
-        self.count -= np.count_nonzero(self.masks[node])
+        self.count -= int(np.count_nonzero(self.masks[node]))
         return self.masks.pop(node)
 
     def essential(self) -> dict[int, np.ndarray]:
-        """Without what follows from the rest, such as the force that Verlet's scheme carries over."""
+        """Without what follows from the rest, such as the force that Verlet carries over."""
         if not 1 < len(self.masks) <= _MOST_LIVE:
             return self.masks
         whole = {node for node, mask in self.masks.items() if mask.all()}

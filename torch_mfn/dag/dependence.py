@@ -58,10 +58,11 @@ def convolution(
     mask: np.ndarray, before: Shape, after: Shape,
     stride: Shape, padding: Shape, dilation: Shape, groups: int,
 ) -> csr_array:  # fmt: skip
-    """From `(batch, channels, ...)` inputs of one shape to outputs of another, by a weight's mask."""
+    """From `(batch, channels, ...)` inputs to outputs of another shape, by a weight's mask."""
     total = csr_array((math.prod(after), math.prod(before)), dtype=bool)
     for tap in itertools.product(*map(range, mask.shape[2:])):
-        channels = scipy.sparse.block_diag([*map(csr_array, np.split(mask[(..., *tap)], groups))])
+        blocks = np.split(np.moveaxis(mask, (0, 1), (-2, -1))[tap], groups)
+        channels = scipy.sparse.block_diag([*map(csr_array, blocks)])
         factors = [identity(before[0]), channels]
         for axis, offset in enumerate(tap):
             rows, size = np.arange(after[2 + axis]), before[2 + axis]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..checks import check_alike
 from ..kernels import is_plain
-from .operations import sum_into
+from .operations import matrix_product, sum_into
 from .tape import CONTEXT, OWN_DTYPE, Node, Operand, Slot, Tape
 
 # An operand that takes more slices than this is gathered by its index.
@@ -126,7 +126,11 @@ class _Code:
             return lambda terms, rows: call(terms, rows[0])
         if node.patterns is None:
             return lambda *given: _widened(call(*given), node.size)
-        return lambda *given: _mapped(call, given, [slot.shape for slot in slots])
+        shapes: list[Any] = [slot.shape for slot in slots]
+        if function is matrix_product:
+            left, right = shapes
+            return lambda a, b: call(a.unflatten(1, left), b.unflatten(1, right)).flatten(1)
+        return lambda *given: _mapped(call, given, shapes)
 
 
 def _widened(value: Tensor, size: int) -> Tensor:

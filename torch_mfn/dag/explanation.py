@@ -31,7 +31,7 @@ def explain(layers: Sequence[Any], tape: Tape | None) -> str:
     if len(table) > _MOST_ROWS:
         table[_MOST_ROWS - 4 : -3] = ["..."]
     structures = [own._compression.structure for own in layers if isinstance(own, TracedLayer)]
-    lines = table + ([""] + _totals(structures) if len(structures) == len(layers) > 0 else [])
+    lines = table + (["", *_totals(structures)] if len(structures) == len(layers) > 0 else [])
     return "\n".join(lines + (_about_dag(tape) if tape else []))
 
 

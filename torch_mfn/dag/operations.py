@@ -1,6 +1,5 @@
-"""Torch's operations, sorted by what they do to the DAG, and the few that are rewritten first."""
+"""Torch's operations, sorted by what they do to the DAG."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -34,8 +33,8 @@ ELEMENTWISE = _names(
     "mish rsub silu softplus softshrink threshold where"
 )
 ALONG_AXES = (
-    dict.fromkeys(_names("all amax amin any linalg_vector_norm logsumexp max mean min"), "reduce")
-    | dict.fromkeys(_names("prod std sum var"), "reduce")
+    dict.fromkeys(_names("all amax amin any argmax argmin linalg_vector_norm"), "reduce")
+    | dict.fromkeys(_names("logsumexp max mean min prod std sum var"), "reduce")
     | dict.fromkeys(_names("cumprod cumsum logcumsumexp"), "scan")
     | dict.fromkeys(_names("_log_softmax _softmax"), "mix")
 )
@@ -75,61 +74,10 @@ def sum_into(terms: Tensor, rows: Tensor, size: int) -> Tensor:
     return terms.new_zeros(*terms.shape[:-1], size).index_add(-1, rows, terms)
 
 
+def matrix_product(a: Tensor, b: Tensor) -> Tensor:
+    """Unlike `vmap`, this makes no copy for each sample of a matrix that they all share."""
+    return torch.einsum("...bij,...bjk->...bik", a, b)
+
+
 def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
     return values.to(dtype)
-
-
-def _affine(product: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    def rewritten(term: Tensor, a: Tensor, b: Tensor, beta: Any = 1, alpha: Any = 1) -> Tensor:
-        return torch.add(term if beta == 1 else beta * term, product(a, b), alpha=alpha)
-
-    return rewritten
-
-
-def _average(x: Tensor, *options: Any) -> Tensor:
-    """Pooling is a convolution with ones, and then a division that pooling ones reveals."""
-    size, stride, padding = [*options, [], 0][0], [*options, []][1], [*options, 0, 0][2]
-    ones = x.new_ones(1, 1, *(size * 2)[:2])
-
-    def total(values: Tensor) -> Tensor:
-        planes = values.reshape(-1, 1, *values.shape[-2:])
-        return torch.conv2d(planes, ones, None, stride or size, padding)
-
-    scale = aten.avg_pool2d(torch.ones_like(x), *options)
-    return total(x).view(scale.shape) * (scale / total(torch.ones_like(x)).view(scale.shape))
-
-
-def _solve(matrix: Tensor, b: Tensor, left: bool = True, **_: Any) -> tuple[Tensor, ...]:
-    inverse, info = torch.linalg.inv_ex(matrix)
-    return inverse @ b if left else b @ inverse, inverse, info, info
-
-
-def _layer_norm(x: Tensor, shape: Any, weight: Any, bias: Any, eps: float) -> tuple[Tensor, ...]:
-    axes = list(range(-len(shape), 0))
-    centred = x - (mean := x.mean(axes, True))
-    y = centred * (scale := (centred.square().mean(axes, True) + eps).rsqrt())
-    y = y if weight is None else y * weight
-    return y if bias is None else y + bias, mean, scale
-
-
-# Each says the same in simpler operations, which are then recorded.
-REWRITES: dict[str, Callable[..., Any]] = {
-    "mm": lambda a, b: torch.bmm(a[None], b[None])[0],
-    "mv": lambda a, v: torch.bmm(a[None], v[None, :, None])[0, :, 0],
-    "dot": lambda u, v: (u * v).sum(),
-    "addmm": _affine(torch.mm),
-    "addmv": _affine(torch.mv),
-    "baddbmm": _affine(torch.bmm),
-    "avg_pool2d": _average,
-    "_linalg_solve_ex": _solve,
-    "log_sigmoid_forward": lambda x: (-torch.nn.functional.softplus(-x, threshold=50), x),
-    "native_layer_norm": _layer_norm,
-}
-
-
-@cache
-def decompositions() -> Any:
-    """Torch's own rewrites, for whatever has no rule here."""
-    from torch._decomp import core_aten_decompositions
-
-    return core_aten_decompositions()

@@ -7,6 +7,7 @@ sample, as in `sparsity/structure.py`.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +21,11 @@ from .slicing import between
 from .tape import Tape
 
 # For each number that a pass computes, and for each that it returns.
-_PASS, _RETURN = 2.0, 3.0
+_PASS, _RETURN = 3.0, 3.0
 # A product of matrices does this many multiply-adds in the time of one elementwise number.
 _BLOCKED = 12
 # The Python for one more factor, shared by a small batch. It counts once there are many factors.
-_CALL, _FEW = 3e4, 8
+_CALL, _FEW = 2e4, 8
 # Limits on the DAG that is searched for hidden cuts, and on the n of a dense factor.
 _MOST_EDGES, _MOST_LAYERS, _MOST_DENSE = 2**21, 128, 20_000
 
@@ -46,7 +47,7 @@ class Factor(NamedTuple):
 
 def _work(tape: Tape) -> float:
     patterns = [p for node in tape.nodes for p in node.patterns or () if p is not None]
-    return sum(n.size for n in tape.nodes[1:] if n.active) + sum(p.nnz for p in patterns) / _BLOCKED
+    return sum(n.size for n in tape.nodes if n.active) + sum(p.nnz for p in patterns) / _BLOCKED
 
 
 class Planner:
@@ -61,7 +62,7 @@ class Planner:
 
     def plan(self, tape: Tape, strategy: str) -> list[Factor]:
         cuts = find_cuts(tape)
-        pieces = (between(tape, *pair) for pair in zip(cuts, cuts[1:], strict=False))
+        pieces = (between(tape, *pair) for pair in pairwise(cuts))
         factors = [factor for piece in pieces for factor in self._refined(piece)]
         if strategy == "factorise":
             return factors
@@ -102,9 +103,9 @@ class Planner:
         if pattern is None and self.n > _MOST_DENSE:
             raise refusal(
                 line,
-                f"Up to this line the program couples nearly all of its {self.n:,} unknowns, with no "
-                "cut of n values between, and a dense factor of that size is too large. Look for a "
-                "sum over all unknowns, or for an early value that is used again at the end.",
+                f"Up to this line the program couples nearly all of its {self.n:,} unknowns, with "
+                "no cut of n values between, and a dense factor of that size is too large. Look "
+                "for a sum over all unknowns, or for an early value that is used again at the end.",
             )
 
     def _refined(self, tape: Tape) -> list[Factor]:
@@ -114,7 +115,7 @@ class Planner:
             self.hidden[form] = self._hidden_cuts(tape, whole)
         if not (cuts := self.hidden[form]):
             return [whole]
-        return [self._factor(between(tape, *pair)) for pair in zip(cuts, cuts[1:], strict=False)]
+        return [self._factor(between(tape, *pair)) for pair in pairwise(cuts)]
 
     def _hidden_cuts(self, tape: Tape, whole: Factor) -> list[np.ndarray]:
         if len(tape.nodes) < 3 or whole.colours == 1 or graph.size_of(tape) > _MOST_EDGES:
@@ -130,7 +131,7 @@ class Planner:
         cuts[0] = np.arange(self.n)
         if len(cuts) == 2:
             return []
-        parts = [self._factor(between(tape, *pair)) for pair in zip(cuts, cuts[1:], strict=False)]
+        parts = [self._factor(between(tape, *pair)) for pair in pairwise(cuts)]
         merged = self._merged(parts, 0)
         if len(merged) == 1 or self._pays(merged, whole, 0):
             return []

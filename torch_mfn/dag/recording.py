@@ -1,7 +1,7 @@
 """Running a program under torch's dispatcher, which shows each operation after it is decomposed.
 
-This is the mechanism beneath `make_fx`. That builds a graph of Python objects with fake tensors,
-and takes forty times as long over a time stepper.
+This is the mechanism beneath `make_fx`, without the graph of Python objects that makes that slow on
+a long loop.
 """
 
 from collections.abc import Callable
@@ -13,11 +13,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from . import operations
+from . import operations, rewrites
 from .builder import Builder
 from .errors import current_line, first_line, refusal
 from .operations import aten
-from .tape import CONTEXT, OWN_DTYPE, Tape
+from .tape import CONSTANT, CONTEXT, OWN_DTYPE, Tape
 
 _DEPENDS = (
     "The program's course depends on the values of {}, through {}. A trace must hold for every "
@@ -85,7 +85,9 @@ class _Recorder(TorchDispatchMode):
         if not any(map(self.shadows.is_traced, tensors)):
             return func(*args, **kwargs)
         if name in operations.ESCAPES:
-            raise refusal(current_line(), _DEPENDS.format("x or of a weight", name.strip("_")))
+            raise refusal(
+                current_line(), _DEPENDS.format("x, the context or a weight", name.strip("_"))
+            )
         try:
             return self._record(func, name, args, kwargs)
         except NotImplementedError:
@@ -98,15 +100,13 @@ class _Recorder(TorchDispatchMode):
         if (tensor.requires_grad or isinstance(tensor, torch.nn.Parameter)) and tensor.numel():
             if tensor.layout != torch.strided:
                 raise refusal(current_line(), "A sparse weight is not supported. Detach it.")
-            if not self.shadows.is_traced(tensor):
+            if (self.shadows.read(tensor) == CONSTANT).any():
                 self.builder.leaf(tensor, tensor)
 
     def _record(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
         target = kwargs.get("out", args[0] if func._schema.is_mutable else None)
-        pure, kwargs = (
-            operations.out_of_place(func),
-            {k: v for k, v in kwargs.items() if k != "out"},
-        )
+        pure = operations.out_of_place(func)
+        kwargs = {k: v for k, v in kwargs.items() if k != "out"}
         if func.is_view or pure._schema.is_mutable:
             raise NotImplementedError
         if rewrite := self._rewrite(pure, name, args, kwargs):
@@ -134,18 +134,17 @@ class _Recorder(TorchDispatchMode):
             return function(*args, **kwargs)
 
     def _decomposition(self, func: Any) -> Callable[..., Any]:
-        return operations.decompositions().get(func, func.decompose)
+        return rewrites.decompositions().get(func, func.decompose)
 
     def _rewrite(self, func: Any, name: str, args: Any, kwargs: Any) -> Callable[..., Any] | None:
         given = _tensors(args)
         if name in ("mm", "mv") and any(tensor.layout != torch.strided for tensor in given):
             return self._sparse_product
         if name == "_sparse_addmm":
-            return operations.REWRITES["addmm"]
-        if name == "index_put" and len(args[1]) == 1 and self.shadows.is_traced(mask := args[1][0]):
-            if mask.dtype == torch.bool and mask.shape == args[0].shape and len(args) == 3:
-                return lambda x, _, value: torch.where(mask, value.reshape(()), x)
-        if name == "_linalg_solve_ex" and self.shadows.is_traced(args[0]):
+            return rewrites.REWRITES["addmm"]
+        if name == "index_put" and len(args) == 3 and self._is_traced_mask(args[0], args[1]):
+            return lambda x, masks, value: torch.where(masks[0], value.reshape(()), x)
+        if name in rewrites.SOLVES and self.shadows.is_traced(args[rewrites.SOLVES[name]]):
             raise NotImplementedError
         moved = [t for t in given if t.is_floating_point() or self.shadows.is_traced(t)]
         if name in ("cat", "stack", "copy") and len({tensor.dtype for tensor in moved}) > 1:
@@ -153,7 +152,12 @@ class _Recorder(TorchDispatchMode):
                 return lambda x, source, *_: func(x, source.to(x.dtype))
             dtype = func(*args, **kwargs).dtype
             return lambda parts, *rest: func([part.to(dtype) for part in parts], *rest)
-        return operations.REWRITES.get(name)
+        return rewrites.OVERLOADS.get(func, rewrites.REWRITES.get(name))
+
+    def _is_traced_mask(self, x: Tensor, indices: Any) -> bool:
+        if len(indices) != 1 or not self.shadows.is_traced(indices[0]):
+            return False
+        return indices[0].dtype == torch.bool and indices[0].shape == x.shape
 
     def _sparse_product(self, a: Tensor, b: Tensor) -> Tensor:
         if a.layout == torch.strided:

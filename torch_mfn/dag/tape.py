@@ -48,7 +48,7 @@ class Operand(NamedTuple):
 
     sources: tuple[int, ...]
     starts: tuple[int, ...]
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     constants: np.ndarray | None
 
     def reads(self, chosen: Any = slice(None)) -> Iterator[tuple[int, np.ndarray]]:

@@ -26,9 +26,9 @@ def colour_rows(structure: Structure) -> np.ndarray:
     if pattern is None or structure.least_colours == n:
         return np.arange(n)
     order = np.arange(n) if banding is None or banding.rows is None else banding.rows
-    if banding and not banding.band.periodic and pattern.nnz > _GREEDY_ENTRIES:
-        if banding.band.width <= 1.2 * structure.least_colours:
-            return order.argsort() % banding.band.width
+    large = banding and not banding.band.periodic and pattern.nnz > _GREEDY_ENTRIES
+    if banding and large and banding.band.width <= 1.2 * structure.least_colours:
+        return order.argsort() % banding.band.width
     # Bit c of a column's number says that a row of colour c has an entry there.
     colours, taken, starts = np.empty(n, np.int64), [0] * n, pattern.indptr.tolist()
     for row in order.tolist():

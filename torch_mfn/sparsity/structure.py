@@ -94,7 +94,7 @@ def _sparse(pattern: csr_array) -> Structure:
     rows, columns = by_column.indices, np.repeat(np.arange(n), np.diff(by_column.indptr))
     symmetric = pattern.diagonal().all() and not (pattern != pattern.T).nnz
     places = rows.astype(np.int64), columns
-    layout = Layout(*places, by_column.indptr, "MMD_AT_PLUS_A" if symmetric else "COLAMD", 0)  # type: ignore[call-arg]
+    layout = Layout(*places, by_column.indptr, "MMD_AT_PLUS_A" if symmetric else "COLAMD", 0)
     factors = layout.factorise(
         np.random.default_rng(0).uniform(1, 2, len(rows)) + n * (rows == columns)
     )
