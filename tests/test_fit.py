@@ -6,7 +6,7 @@ from helpers import neighbour, randn, shaken, smooth
 from torch.testing import assert_close
 
 import torch_mfn as mfn
-from torch_mfn.surrogate import growth, linear, optimiser
+from torch_mfn.surrogate import growth, linear, loss, optimiser
 from torch_mfn.surrogate.architectures import Kit
 from torch_mfn.surrogate.data import Data
 from torch_mfn.surrogate.survey import survey
@@ -26,10 +26,14 @@ def relative(got, expected):
 @pytest.mark.parametrize("name", ["burgers", "radiation"])
 def test_reference_residuals_are_solved_in_a_handful_of_evaluations(name):
     problem = PROBLEMS[name]
-    surrogate = fit(problem.inputs(64, 0), problem.residual, steps=500)
-    outcome = protocol.solve_with_surrogate(problem, surrogate, protocol.targets(problem, 32, 0))
-    assert outcome.solved == 32
+    surrogate = fit(problem.inputs(64, 0), problem.residual, steps=500, uniform=True)
+    outcome, longer = (
+        protocol.solve_with_surrogate(problem, surrogate, protocol.targets(problem, count, 0, n))
+        for count, n in ((32, 64), (4, 1024))
+    )
+    assert (outcome.solved, longer.solved) == (32, 4)
     assert outcome.median <= 12
+    assert longer.median <= 20
     assert abs(surrogate.report.expected_evaluations - outcome.median) < 4
     assert 256 / 74 < surrogate.report.break_even < 7
 
@@ -102,9 +106,8 @@ def test_a_chain_that_has_grown_is_the_same_map(grow):
     kit = Kit("banded", survey(data, data, units, "banded", True, False))
     model = shaken(units.around(kit.stack(2) * 2), 0.2)
     larger = grow(model, kit)
-    assert sum(map(torch.numel, larger.parameters())) > 2 * sum(
-        map(torch.numel, model.parameters())
-    )
+    before, after = (sum(map(torch.numel, own.parameters())) for own in (model, larger))
+    assert after > 2 * before
     assert_close(larger(x), model(x))
 
 
@@ -122,9 +125,8 @@ def test_raw_units_signs_and_channels_are_handled_and_the_report_is_true(pairs):
 
     def residual(x):
         a, b = ((x - centre) / scale).unflatten(-1, (-1, 2)).unbind(-1)
-        return torch.stack([-1e5 * (b + 0.3 * neighbour(a, 1).tanh()), 7 + 1e-3 * a], -1).flatten(
-            -2
-        )
+        outputs = -1e5 * (b + 0.3 * neighbour(a, 1).tanh()), 7 + 1e-3 * a
+        return torch.stack(outputs, -1).flatten(-2)
 
     x, fresh = centre + scale * randn(2, 200, 16)
     model = fit(x, residual(x) if pairs else residual, channels=2)
@@ -146,6 +148,17 @@ def test_probes_find_the_structure_and_a_uniform_model_takes_any_length(structur
     model = fit(randn(64, 16), residual, uniform=True)
     assert model.report.architecture.startswith(structure)
     assert mfn.root(residual, randn(5, 100), model).evaluations.max() <= 12
+
+
+def test_the_loss_sees_a_chain_that_counts_on_the_length_of_the_field():
+    smoother, x = mfn.Inverse(mfn.FluxLayer(hidden=0)._stiffened(1e3)).double(), 1 + randn(8, 16)
+    with torch.no_grad():
+        data = Data.of_pairs(x, smoother(x), x[:, :0])
+        free, tied = (
+            loss.measure(mfn.Chain(smoother), data, Units(data, 1, by_site))[1]
+            for by_site in (False, True)
+        )
+    assert tied < 1e-12 < 1e-3 < free
 
 
 def test_weights_vary_along_the_field_when_the_map_does():

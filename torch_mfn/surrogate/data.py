@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..checks import check_state, name_samples
-from .layout import read_context
+from .layout import split_context
 
 # A few long records are cut into windows of this many sites, whose margins the loss leaves out.
 _WINDOW, _MARGIN = 256, 32
-_FEW_RECORDS = 32
+_FEW_RECORDS, _COPIES = 32, 8
 _VALIDATION_SHARE = 0.125
 
 
@@ -71,6 +71,16 @@ class Data(NamedTuple):
         sites = self.x.shape[1] // channels
         return self.samples < _FEW_RECORDS and sites >= 2 * _WINDOW
 
+    def lengthened(self, channels: int) -> "Data":
+        """A few samples, each laid end to end with itself. Only far from the joints is y true."""
+        few = self.take(slice(max(8, self.samples // (4 * _COPIES))))
+        sites = self.x.shape[1] // channels
+        place = torch.arange(self.x.shape[1], device=self.x.device) // channels
+        counted = few.counted * (place >= sites // 4) * (place < sites - sites // 4)
+        fields, scalars = split_context(few.context, sites)
+        x, y, counted, fields = (part.repeat(1, _COPIES) for part in (*few[:2], counted, fields))
+        return Data.of_pairs(x, y, torch.cat([fields, scalars], 1))._replace(counted=counted)
+
     def windows(self, channels: int, causal: bool) -> "Data":
         """Overlapping pieces of the records, enough to fill the kernels' lanes and to validate."""
         n, length, before = self.x.shape[1], _WINDOW * channels, _MARGIN * channels
@@ -81,9 +91,10 @@ class Data(NamedTuple):
         counted &= (within < length - after) | (starts[:, None] == n - length)
         index = (starts[:, None] + within).to(self.x.device)
         x, y, dx, dy = (field[..., index].movedim(-2, 1).flatten(0, 1) for field in self[:4])
-        fields, scalars = read_context(self.context, n // channels).split(self.context)
-        fields = fields.expand(-1, n // channels, -1)[:, index[:, ::channels] // channels]
-        context = torch.cat([fields.flatten(2), scalars.expand(-1, len(starts), -1)], 2)
+        fields, scalars = split_context(self.context, n // channels)
+        fields = fields.view(self.samples, n // channels, fields.shape[1] * channels // n)
+        fields = fields[:, index[:, ::channels] // channels].flatten(2)
+        context = torch.cat([fields, scalars[:, None].expand(-1, len(starts), -1)], 2)
         return Data(x, y, dx, dy, counted.repeat(self.samples, 1).to(x), context.flatten(0, 1))
 
 

@@ -6,6 +6,8 @@ from torch import Tensor
 from ..layers.context import Encoding, compress
 
 _MOST_CHANNELS = 8
+# On a shorter field, a context of as many numbers is more likely scalars.
+_LEAST_SITES = 8
 # Positive parameters that span this ratio are read on a logarithmic scale.
 _DECADE = 8.0
 
@@ -35,10 +37,16 @@ def count_channels(x: Tensor, y: Tensor) -> int:
     return 1
 
 
+def split_context(context: Tensor, sites: int) -> tuple[Tensor, Tensor]:
+    """The columns of as many whole fields as fit, and the rest, which are scalars."""
+    length = context.shape[1] // sites * sites if sites >= _LEAST_SITES else 0
+    return context[:, :length], context[:, length:]
+
+
 def read_context(context: Tensor, sites: int) -> Encoding:
-    """As many whole fields as fit, and then scalars, each brought to numbers near 1."""
-    fields, scalars = divmod(context.shape[1], sites) if sites >= 8 else (0, context.shape[1])
-    encoding, units = Encoding(scalars, fields), []
+    """With units that bring each field and each scalar to numbers near 1."""
+    fields, scalars = split_context(context, sites)
+    encoding, units = Encoding(scalars.shape[1], fields.shape[1] // sites), []
     for part in encoding.split(context.double()):
         for values in part.unbind(-1):
             low, high = values.min(), values.max()

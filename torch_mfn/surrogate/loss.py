@@ -14,12 +14,14 @@ which nothing else would keep small where J is large.
 import torch
 from torch import Tensor
 
-from ..layers import Chain
+from ..layers import Chain, Filter, FluxLayer
 from .data import Data, probe_length
 from .units import Units
 
 # Of the forward error, the inverse error and the contraction, as far as they are measured.
 _WEIGHTS = ((1.0,), (0.25, 0.75), (0.05, 0.2, 0.75))
+# Of the inverse error on a longer field, beside that on the data.
+_LONG = 0.25
 
 
 def loss_of(squares: Tensor) -> Tensor:
@@ -63,4 +65,23 @@ def _errors(model: Chain, data: Data, units: Units, inverse: bool) -> list[Tenso
 def measure(model: Chain, data: Data, units: Units, *, inverse: bool = True) -> Tensor:
     """The mean squares of those errors, relative to the spread of the data."""
     found = errors(model, data, units, inverse=inverse)
-    return torch.stack([mean_square(error, data.counted) for error in found])
+    squares = [mean_square(error, data.counted) for error in found]
+    if inverse and not units.by_site and _feels_the_ends(model):
+        long = data.lengthened(units.channels)
+        squares[1] = squares[1] + _LONG * mean_square(errors(model, long, units)[1], long.counted)
+    return torch.stack(squares)
+
+
+def _feels_the_ends(model: Chain) -> bool:
+    """Whether a chain for any n has a stiff layer, through which the ends reach every site.
+
+    Such a chain can learn where a site is from its distance to the ends, by large terms that cancel
+    at this n alone. So it is also tried on a longer field.
+    """
+    if any(getattr(layer, "sites", None) for layer in model.modules()):
+        return False
+    return any(
+        (isinstance(layer, FluxLayer) and not layer._stencil.periodic)
+        or (isinstance(layer, Filter) and layer.upper > 0 and not layer.periodic)
+        for layer in model.modules()
+    )

@@ -41,7 +41,7 @@ class Units:
     """
 
     def __init__(self, data: Data, channels: int, by_site: bool, mirrored: bool = False) -> None:
-        self.mirrored = mirrored
+        self.mirrored, self.by_site = mirrored, by_site
         data = self.oriented(data)
         self.channels, self.sample = channels, data.take(slice(64))
         self.x_centre, self.x_scale = spread(data.x, channels, by_site)
