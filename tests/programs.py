@@ -120,6 +120,18 @@ def resampled(x):
     return u.flatten() + 0.1 * F.glu(x).repeat(2)
 
 
+def copies(x):
+    patches = F.unfold(x.view(1, 1, 3, 4), 3, padding=1).sin().sum(1)
+    return (x.view(3, 4) + 0.05 * patches.view(3, 4)).T.reshape(-1)
+
+
+def forces(x):
+    def energy(u):
+        return u.diff().cosh().sum() + torch.rot90(u.view(3, 4))[0].prod() + torch.var_mean(u)[0]
+
+    return x + 0.02 * torch.func.grad(energy)(x) + 0.1 * x * (x.detach() // 1)
+
+
 def normalised():
     torch.manual_seed(2)
     norms = nn.Sequential(nn.BatchNorm1d(4), nn.PReLU(), nn.GroupNorm(2, 4), nn.InstanceNorm1d(4))
@@ -152,7 +164,7 @@ PROGRAMS = {
     function.__name__: function
     for function in (
         stepper, in_place, ghost_cells, upwind, leapfrog, verlet, gauss_seidel, grid, graph,
-        matrices, reductions, solves, resampled,
+        matrices, reductions, solves, resampled, copies, forces,
     )
 } | {
     "fixed point": lambda x: 3 * x - stepper(x),

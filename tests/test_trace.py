@@ -1,4 +1,5 @@
 import copy
+import pickle
 import re
 
 import pytest
@@ -166,6 +167,7 @@ def test_a_context_a_copy_another_dtype_and_a_bad_sample_all_work():
     )
     y = torch.stack([*map(program, x, rates)])
     assert_close(copy.deepcopy(model)(x.float(), rates.float()), y.float())
+    assert_close(pickle.loads(pickle.dumps(model))(x, rates), y)
     assert model.linearize(x[:0], rates[:0])[1].batch_shape == (0,)
     y[1, 0] = torch.nan
     with torch.inference_mode():
@@ -190,6 +192,7 @@ def test_a_context_a_copy_another_dtype_and_a_bad_sample_all_work():
         (lambda x: x[x.argsort()], "sort.* is not supported"),
         (lambda x: x + x[x > -9], "depends on the values of x, through the indices"),
         (lambda x: torch.fft.fft(x).real, "fft.* is not supported"),
+        (lambda x: x + torch.special.zeta(x.exp() + 2, 1), "zeta.* no derivative"),
         (lambda x: x + torch.from_numpy(x.numpy()), "out of torch"),
         (lambda x: x + torch.tensor([x[1], x[0], x[2], x[3]]), "out of torch"),
         (lambda x: x + torch.rand(4), "random numbers"),

@@ -35,3 +35,11 @@ def refusal(line: str, cause: str) -> TraceError:
     file, _, number = line.rpartition(":")
     source = linecache.getline(file, int(number)).strip()
     return TraceError(f'{cause}\n  File "{file}", line {number}' + f"\n    {source}" * bool(source))
+
+
+def unsupported(line: str, operation: object) -> TraceError:
+    return refusal(
+        line,
+        f"The operation {operation} is not supported on values that depend on x or a weight. "
+        "Rewrite it in simpler ones, or give the function to SparseLayer.",
+    )

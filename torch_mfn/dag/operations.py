@@ -29,7 +29,7 @@ CREATIONS = _names(
 )
 # Elementwise, though some release of torch does not say so.
 ELEMENTWISE = _names(
-    "celu elu floor_divide gelu hardshrink hardsigmoid hardswish hardtanh leaky_relu masked_fill "
+    "celu elu gelu hardshrink hardsigmoid hardswish hardtanh leaky_relu masked_fill "
     "mish rsub silu softplus softshrink threshold where"
 )
 ALONG_AXES = (

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 
 from . import operations, rewrites
 from .builder import Builder
-from .errors import current_line, first_line, refusal
+from .errors import current_line, first_line, refusal, unsupported
 from .operations import aten
 from .tape import CONSTANT, CONTEXT, OWN_DTYPE, Tape
 
@@ -26,6 +26,9 @@ _DEPENDS = (
 # What reads a tensor's memory behind the dispatcher's back.
 _READERS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
 _COPIERS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
+_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+# Rewrites that nest deeper than this go in a circle.
+_DEEPEST = 16
 
 
 def record(function: Callable[..., Any], x: Tensor, context: Tensor | None) -> Tape:
@@ -71,6 +74,8 @@ class _Recorder(TorchDispatchMode):
     def __init__(self, builder: Builder) -> None:
         super().__init__()
         self.builder, self.shadows = builder, builder.shadows
+        # The operations that are being rewritten. The first is the user's.
+        self.open: list[Any] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, operations.name_of(func)
@@ -79,6 +84,9 @@ class _Recorder(TorchDispatchMode):
         tensors = _tensors(args, kwargs)
         for tensor in tensors:
             self._notice(tensor)
+        # Within a rewrite or inference mode, reshape and its like arrive whole, and may copy.
+        if func.is_view and func.has_kernel_for_dispatch_key(_COMPOSITE):
+            return self._again(func.decompose, *args, **kwargs)
         is_view = func.is_view or torch.Tag.inplace_view in func.tags
         if is_view and name not in ("view_as_complex", "view_as_real") and func != aten.view.dtype:
             return func(*args, **kwargs)
@@ -88,12 +96,15 @@ class _Recorder(TorchDispatchMode):
             raise refusal(
                 current_line(), _DEPENDS.format("x, the context or a weight", name.strip("_"))
             )
+        self.open.append(func)
         try:
+            if func.namespace == "prims" or len(self.open) > _DEEPEST:
+                raise NotImplementedError
             return self._record(func, name, args, kwargs)
         except NotImplementedError:
-            cause = f"The operation {func} is not supported on values that depend on x or a weight."
-            remedy = "Rewrite it in simpler ones, or give the function to SparseLayer."
-            raise refusal(current_line(), f"{cause} {remedy}") from None
+            raise unsupported(current_line(), self.open[0]) from None
+        finally:
+            self.open.pop()
 
     def _notice(self, tensor: Tensor) -> None:
         """A tensor that may be trained is read afresh in every run."""
@@ -118,7 +129,7 @@ class _Recorder(TorchDispatchMode):
             if (ids := self._ids(pure, name, args, kwargs, result)) is not None:
                 self.shadows.write(result, ids)
             else:
-                result = self._again(self._decomposition(pure), *args, **kwargs)
+                result = self._again(rewrites.decomposition(pure), *args, **kwargs)
         if result is NotImplemented:
             raise NotImplementedError
         if target is None:
@@ -132,9 +143,6 @@ class _Recorder(TorchDispatchMode):
     def _again(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         with self:
             return function(*args, **kwargs)
-
-    def _decomposition(self, func: Any) -> Callable[..., Any]:
-        return rewrites.decompositions().get(func, func.decompose)
 
     def _rewrite(self, func: Any, name: str, args: Any, kwargs: Any) -> Callable[..., Any] | None:
         given = _tensors(args)

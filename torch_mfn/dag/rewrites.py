@@ -117,6 +117,13 @@ def _interpolation(along_one_axis: Any, axes: int) -> Callable[..., Tensor]:
     return rewritten
 
 
+def _with_mean(spread: Callable[..., Tensor]) -> Callable[..., Any]:
+    def rewritten(x: Tensor, dim: Any = None, keepdim: bool = False, **options: Any) -> Any:
+        return spread(x, dim, keepdim=keepdim, **options), x.mean(dim, keepdim)
+
+    return rewritten
+
+
 def _cross(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
     return a.roll(-1, dim) * b.roll(1, dim) - a.roll(1, dim) * b.roll(-1, dim)
 
@@ -143,19 +150,23 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "upsample_nearest2d": _interpolation(aten.upsample_nearest1d, 2),
     "linalg_cross": _cross,
     "glu": lambda x, dim=-1: x.chunk(2, dim)[0] * x.chunk(2, dim)[1].sigmoid(),
+    "heaviside": lambda x, at_zero: torch.where(x == 0, at_zero, (x > 0).to(x.dtype)),
+    "floor_divide": lambda a, b: torch.div(a, b, rounding_mode="floor"),
     "_prelu_kernel": lambda x, slope: torch.where(x > 0, x, slope * x),
     "unsafe_split": lambda *given: [part.clone() for part in torch.split(*given)],
 }
 # By overload, where the others of that name have a rule.
 OVERLOADS: dict[Any, Callable[..., Any]] = {
     aten.max.dim: lambda x, *axis: (x.amax(*axis), x.argmax(*axis)),
+    aten.var_mean.correction: _with_mean(torch.var),
+    aten.std_mean.correction: _with_mean(torch.std),
     aten.min.dim: lambda x, *axis: (x.amin(*axis), x.argmin(*axis)),
 }
 
 
 @cache
-def decompositions() -> Any:
-    """Torch's own rewrites, for whatever has no rule here."""
-    from torch._decomp import core_aten_decompositions
+def decomposition(operation: Any) -> Callable[..., Any]:
+    """Torch's own rewrite, for whatever has no rule here. It may return NotImplemented."""
+    from torch._decomp import decomposition_table
 
-    return core_aten_decompositions()
+    return decomposition_table.get(operation, operation.decompose)

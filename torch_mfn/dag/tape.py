@@ -5,15 +5,19 @@ make no node: they show in the `Operand` that says which scalars a later node re
 """
 
 from collections.abc import Iterator, Sequence
+from enum import Enum
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
 # The id of a number that is the same in every run.
 CONSTANT = -1
 # Stand for the context among the leaves, and for the dtype of x among the arguments.
-CONTEXT, OWN_DTYPE = "context", "the dtype of x"
+Marker = Enum("Marker", ["CONTEXT", "OWN_DTYPE"])
+CONTEXT, OWN_DTYPE = Marker.CONTEXT, Marker.OWN_DTYPE
 _SHIFT = 32
 
 
@@ -86,6 +90,15 @@ class Step(NamedTuple):
     function: Any
     arguments: tuple[Any, ...] = ()
     keywords: tuple[tuple[str, Any], ...] = ()
+
+    def __reduce__(self) -> Any:
+        """Torch's operators cannot be pickled, but their names can."""
+        is_operator = hasattr(self.function, "overloadpacket")
+        return _step, (str(self.function) if is_operator else self.function, *self[1:])
+
+
+def _step(function: Any, *rest: Any) -> Step:
+    return Step(attrgetter(function)(torch.ops) if isinstance(function, str) else function, *rest)
 
 
 class Node(NamedTuple):
