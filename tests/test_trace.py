@@ -85,6 +85,11 @@ def test_cuts_are_found_across_updates_in_place_and_values_carried_over(program,
     assert max(layer._compression.count for layer in model) <= most
 
 
+def test_an_update_in_place_needs_no_reordering():
+    model = mfn.trace(in_place, randn(400))
+    assert (structures(model), len(set(model))) == (["banded 1/1"] * 4, 1)
+
+
 def test_the_papers_transformations_find_a_cut_that_the_order_of_statements_hides():
     def interleaved(x):
         a, b = x.chunk(2)

@@ -40,7 +40,20 @@ def find_cuts(tape: Tape) -> list[np.ndarray]:
             ids = np.concatenate([ids_of(node, masks[node].nonzero()[0]) for node in sorted(masks)])
             if not np.array_equal(ids, seen):
                 cuts.append(seen := ids)
-    return cuts[::-1] if len(cuts) > 1 else [np.arange(tape.n), *cuts]
+    return aligned(cuts[::-1]) if len(cuts) > 1 else [np.arange(tape.n), *cuts]
+
+
+def aligned(cuts: list[np.ndarray]) -> list[np.ndarray]:
+    """Between the ends, a scalar keeps its place while it lives, as in an update in place.
+
+    New ones take the places that have come free. So `u[1:-1] += ...` needs no reordering.
+    """
+    done = cuts[:1]
+    for cut in cuts[1:-1]:
+        placed = done[-1].copy()
+        placed[~np.isin(done[-1], cut)] = cut[~np.isin(cut, done[-1])]
+        done.append(placed)
+    return [*done, cuts[-1]]
 
 
 class _Live:

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from ..sparsity.structure import Structure, choose, unmatched_row
 from . import graph, layering
-from .cuts import find_cuts, singular
+from .cuts import aligned, find_cuts, singular
 from .errors import refusal
 from .slicing import between
 from .tape import Tape
@@ -128,7 +128,7 @@ class Planner:
             raise singular(
                 tape.nodes[0].line, f"only {least} values carry its {self.n} unknowns here"
             )
-        cuts[0] = np.arange(self.n)
+        cuts = aligned([np.arange(self.n), *cuts[1:]])
         if len(cuts) == 2:
             return []
         parts = [self._factor(between(tape, *pair)) for pair in pairwise(cuts)]
