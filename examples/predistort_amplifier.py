@@ -4,7 +4,7 @@ Give the folder of OpenDPD's measured set DPA_200MHz (Apache-2.0): Y. Wu, G. D. 
 L. de Vreede, M. Alavi and C. Gao, ISCAS 2024, doi:10.1109/ISCAS58744.2024.10558162.
 
 The amplifier itself is not at hand. So a second model stands in for it, which is fitted to other
-measurements than the one that is inverted. A real one would do somewhat worse.
+measurements than the one that is inverted. A real one may do worse.
 """
 
 import argparse

@@ -41,6 +41,14 @@ def test_a_file_of_format_1_still_gives_the_same_values():
     assert_close(mfn.load(folder / "1.safetensors")(x), y, rtol=1e-10, atol=1e-10)
 
 
+def test_a_file_of_format_1_with_a_context_and_filters_still_gives_the_same_values():
+    folder = Path(__file__).parent / "formats"
+    x, y, context = torch.from_numpy(np.load(folder / "1-context.npy")).tensor_split([12, 24], 1)
+    model = mfn.load(folder / "1-context.safetensors")
+    assert_close(model(x, context), y, rtol=1e-10, atol=1e-10)
+    assert model.report.evaluations == 128
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "model"
     mfn.save(mfn.FluxLayer(), path)

@@ -62,6 +62,7 @@ class Solution:
 
     @property
     def converged(self) -> Tensor:
+        """Whether each sample's `x` is an answer."""
         return self.status == Status.CONVERGED
 
     def explain(self, index: int | tuple[int, ...] = ()) -> str:
