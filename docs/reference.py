@@ -18,7 +18,7 @@ TOPICS = {
     "Files and back ends": "save load read_data get_backend use_backend",
 }
 # The library makes these, so their constructors are not for users.
-_RESULTS = "Condition ConvergenceError Jacobian Layer LU Report Solution Status TracedChain".split()
+_RESULTS = {"Condition", "Jacobian", "Layer", "LU", "Report", "Solution", "Status", "TracedChain"}
 
 
 def _call(name, function):
