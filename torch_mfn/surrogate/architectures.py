@@ -77,6 +77,15 @@ def may_be_implicit(stiffness: float, long: bool) -> bool:
     return 0 < stiffness < 1 / _STIFF and not long
 
 
+def is_graded(name: str, kit: Kit) -> bool:
+    """Whether this candidate's weights vary a little along the field from the start.
+
+    Boundary conditions reach every site of a stiff chain. Uniform weights would contort themselves
+    to mimic them, and freeing them afterwards does not undo that.
+    """
+    return name == "stiff" and kit.structure == "banded" and kit.survey.may_vary
+
+
 def candidates(kit: Kit) -> dict[str, list[Layer]]:
     """Layers by name. A `Filter` among them is still to be fitted."""
     if kit.survey.long:

@@ -183,9 +183,12 @@ def _train(
         surveys = [survey(training, held, way, structure, may_vary, long) for way in ways]
         for kit in (Kit(kind, found) for found in surveys for kind in found.forms):
             for name, layers in architectures.candidates(kit).items():
-                way, name = kit.survey.units, f"{kit.structure} {name}"
+                way, graded = kit.survey.units, architectures.is_graded(name, kit)
                 chain = growth.refitted(way.around(layers), training, kit)
-                field.append((Trainee(name, chain, way, held, budget), kit))
+                if graded:
+                    chain, name = growth.varying(chain, kit), f"{name}, graded"
+                trainee = Trainee(f"{kit.structure} {name}", chain, way, held, budget, graded)
+                field.append((trainee, kit))
     else:
         chain = model if isinstance(model, Chain) else Chain(model)
         if architectures.is_unitless(chain):

@@ -88,6 +88,6 @@ class Search:
         if self.budget.used >= _GROWTH_END:
             return leader
         name = leader.name if leader.name.endswith(word) else f"{leader.name}, {word}"
-        rival = leader.succeeded_by(name, grow(leader.model, kit))
+        rival = leader.succeeded_by(name, grow(leader.model, kit), finer=grow is growth.varying)
         self.journal.train(rival, self.middle, self.budget.used + _TRIAL, self.inverse)
         return rival if rival.score < leader.score - self.margin else leader

@@ -27,17 +27,19 @@ class Trainee:
     """
 
     def __init__(
-        self, name: str, model: Chain, units: Units, validation: Data, budget: Budget
-    ) -> None:
-        self.name, self.model, self.units = name, model, units
-        self.validation, self.budget, self.weights = validation, budget, Weights(model)
+        self, name: str, model: Chain, units: Units, validation: Data, budget: Budget,
+        coarse: bool = False,
+    ) -> None:  # fmt: skip
+        self.name, self.model, self.units, self.coarse = name, model, units, coarse
+        self.validation, self.budget, self.weights = validation, budget, Weights(model, coarse)
         self.best, self.score = self.weights.zeros(), self._validate()
         self.state: dict[str, Tensor] = {"point": self.best}
         self.history: list[tuple[int, float, float]] = []
 
-    def succeeded_by(self, name: str, model: Chain) -> "Trainee":
+    def succeeded_by(self, name: str, model: Chain, finer: bool = False) -> "Trainee":
         """One that carries on with a changed model, and with the curvature if that still fits."""
-        heir = Trainee(name, model, self.units, self.validation, self.budget)
+        coarse = self.coarse and not finer
+        heir = Trainee(name, model, self.units, self.validation, self.budget, coarse)
         heir.history = list(self.history)
         if heir.weights.sizes == self.weights.sizes:
             heir.state = {k: v.clone() for k, v in self.state.items()} | heir.state

@@ -5,22 +5,21 @@ import math
 import torch
 from torch import Tensor, nn
 
-_MODES = 64
+_MODES, _COARSE_MODES = 64, 4
 
 
 class Weights:
     """The vector holds the change from the weights at the start, in a basis where they vary."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, coarse: bool = False) -> None:
+        """`coarse` allows only so little variation along the field that full BFGS can train it."""
+        make = _coarse_basis if coarse else _smooth_basis
         named = [pair for pair in model.named_parameters() if pair[1].requires_grad]
         if not named:
             raise ValueError("The model has no parameters to train. Give it a learned layer.")
         self.parameters = [parameter for _, parameter in named]
         self.origins = [parameter.detach().clone() for parameter in self.parameters]
-        self.bases = [
-            _smooth_basis(parameter) if name.endswith(".variation") else None
-            for name, parameter in named
-        ]
+        self.bases = [make(p) if name.endswith(".variation") else None for name, p in named]
         self.sizes = [
             origin.numel() if basis is None else basis.shape[1] * origin.shape[1]
             for origin, basis in zip(self.origins, self.bases, strict=True)
@@ -51,8 +50,17 @@ def _smooth_basis(variation: Tensor) -> Tensor:
     Descent then finds smooth variation long before it can fit the noise of single sites.
     """
     sites = len(variation)
-    modes = torch.arange(sites if sites <= 4 * _MODES else _MODES).to(variation)
-    places = (torch.arange(sites).to(variation)[:, None] + 0.5) / sites
-    ends = variation.new_zeros(sites, 2)
-    ends[0, 0] = ends[-1, 1] = 2
-    return torch.cat([(math.pi * modes * places).cos() / (1 + modes / 2).clamp(max=8), ends], 1)
+    return _basis(variation, range(sites if sites <= 4 * _MODES else _MODES), [0, sites - 1])
+
+
+def _coarse_basis(variation: Tensor) -> Tensor:
+    """The slowest cosines, and two spikes at each end, as a product of two bands needs."""
+    sites = len(variation)
+    return _basis(variation, range(1, 1 + _COARSE_MODES), [0, 1, sites - 2, sites - 1])
+
+
+def _basis(variation: Tensor, frequencies: range, spikes: list[int]) -> Tensor:
+    modes, sites = variation.new_tensor(frequencies), torch.arange(len(variation)).to(variation)
+    cosines = (math.pi * modes * (sites[:, None] + 0.5) / len(sites)).cos()
+    ends = sites[:, None] == variation.new_tensor(spikes)
+    return torch.cat([cosines / (1 + modes / 2).clamp(max=8), 2 * ends], 1)
