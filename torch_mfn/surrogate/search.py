@@ -19,6 +19,13 @@ _RACE_END, _ALONE_END, _GROWTH_END, _TRIAL = 0.35, 0.57, 0.8, 0.12
 _WORTHWHILE = 0.03
 # Validation seldom meets the rare inputs where few weights do better, so the race favours those.
 _THRIFT = 0.1
+# A chain that varies from the start is slow to get going, so it has this lead until the last round.
+_HEAD_START = 0.5
+
+
+def _standing(trainee: Trainee, last: bool) -> float:
+    lead = _HEAD_START if trainee.coarse and not last else 0.0
+    return trainee.score + _THRIFT * math.log(len(trainee.best)) - lead
 
 
 class Search:
@@ -64,7 +71,8 @@ class Search:
                 until = min(1.0, budget.used + share)
                 data = self.later_race_data if done else self.race_data
                 field[i] = self._train(trainee, kit, data, until), kit
-            field.sort(key=lambda pair: pair[0].score + _THRIFT * math.log(len(pair[0].best)))
+            standings = {trainee: _standing(trainee, done == rounds - 1) for trainee, _ in field}
+            field.sort(key=lambda pair: standings[pair[0]])
             del field[(len(field) + 1) // 2 :]
         return field[0]
 
