@@ -19,13 +19,14 @@ _RACE_END, _ALONE_END, _GROWTH_END, _TRIAL = 0.35, 0.57, 0.8, 0.12
 _WORTHWHILE = 0.03
 # Validation seldom meets the rare inputs where few weights do better, so the race favours those.
 _THRIFT = 0.1
-# A chain that varies from the start is slow to get going, so it has this lead until the last round.
-_HEAD_START = 0.5
+# Weights that vary along the field are slow to train through solves. Such a chain gets this lead
+# for each round that is still to be decided.
+_HEAD_START = 0.3
 
 
-def _standing(trainee: Trainee, last: bool) -> float:
-    lead = _HEAD_START if trainee.coarse and not last else 0.0
-    return trainee.score + _THRIFT * math.log(len(trainee.best)) - lead
+def _standing(trainee: Trainee, rounds_left: int) -> float:
+    slow = trainee.weights.vary and not trainee.units.mirrored
+    return trainee.score + _THRIFT * math.log(len(trainee.best)) - slow * _HEAD_START * rounds_left
 
 
 class Search:
@@ -71,7 +72,7 @@ class Search:
                 until = min(1.0, budget.used + share)
                 data = self.later_race_data if done else self.race_data
                 field[i] = self._train(trainee, kit, data, until), kit
-            standings = {trainee: _standing(trainee, done == rounds - 1) for trainee, _ in field}
+            standings = {trainee: _standing(trainee, rounds - done) for trainee, _ in field}
             field.sort(key=lambda pair: standings[pair[0]])
             del field[(len(field) + 1) // 2 :]
         return field[0]
