@@ -11,6 +11,7 @@ from torch_mfn.surrogate.architectures import Kit
 from torch_mfn.surrogate.data import Data
 from torch_mfn.surrogate.survey import survey
 from torch_mfn.surrogate.units import Units
+from torch_mfn.surrogate.weights import Weights
 from training import amplifier, protocol
 from training.problems import PROBLEMS
 
@@ -166,6 +167,32 @@ def test_weights_vary_along_the_field_when_the_map_does():
     model = fit(randn(128, 16), lambda x: gain * smooth(x), steps=200)
     assert any(getattr(layer, "sites", None) for layer in model[1:-1].modules())
     assert model.report.contraction < 0.1
+
+
+def test_the_insulated_ends_of_a_stiff_map_are_learned():
+    def insulated(u):
+        flux = 20 * torch.nn.functional.pad((u + u.tanh()).diff(), (1, 1))
+        return u + 0.2 * u**3 - flux.diff()
+
+    x = randn(64, 24).cumsum(1) / 5
+    assert fit(x, insulated, steps=400).report.contraction < 0.1
+
+
+@pytest.mark.parametrize("coarse", [False, True])
+def test_gradients_in_a_basis_along_the_field_match_finite_differences(coarse):
+    layer, x = shaken(mfn.Chain(mfn.BandedLayer(1, 2, sites=12)).double()), randn(3, 12)
+    weights = Weights(layer, coarse)
+
+    def value(point):
+        weights.assign(point)
+        return layer(x).square().sum()
+
+    direction = 1e-6 * randn(len(weights.zeros()))
+    gradient = weights.gradient(torch.autograd.grad(value(0 * direction), weights.parameters))
+    assert weights.vary
+    assert_close(
+        gradient @ direction, (value(direction) - value(-direction)) / 2, rtol=1e-6, atol=0
+    )
 
 
 def test_a_given_model_is_trained_in_place():
