@@ -6,7 +6,7 @@ from torch.distributions import Normal, TransformedDistribution
 from torch.testing import assert_close
 
 import torch_mfn as mfn
-from torch_mfn.linalg import solving
+from torch_mfn.linalg import band_solver
 from torch_mfn.testing import dense_jacobian
 
 
@@ -53,8 +53,8 @@ def test_a_backward_pass_is_one_transposed_solve_however_many_the_steps(monkeypa
     y = torch.tensor([1.0], dtype=F64, requires_grad=True)
     solution = mfn.invert(mfn.FunctionLayer(torch.sinh, 0, 0), y, 20 * y)
     assert solution.steps > 15
-    calls, solve = [], solving.solve_untracked
-    monkeypatch.setattr(solving, "solve_untracked", lambda *a: calls.append(a[3]) or solve(*a))
+    calls, solve = [], band_solver.solve_untracked
+    monkeypatch.setattr(band_solver, "solve_untracked", lambda *a: calls.append(a[3]) or solve(*a))
     solution.x.backward()
     assert calls == [True]
     assert_close(y.grad, torch.tensor([0.5**0.5], dtype=F64))

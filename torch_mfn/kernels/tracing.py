@@ -20,7 +20,7 @@ def is_plain(*tensors: Tensor) -> bool:
         return False
     if torch.autograd.forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled():
         return False
-    if torch._C._len_torch_dispatch_stack():
+    if torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
         return False
     for tensor in tensors:
         if type(tensor) not in (Tensor, torch.nn.Parameter) or not torch._C._has_storage(tensor):

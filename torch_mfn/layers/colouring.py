@@ -78,10 +78,7 @@ def recover(pull_back: PullBack, y: Tensor, pattern: Pattern) -> Tensor:
     sums = [pull_back((colours == colour).to(y.dtype).expand(y.shape)) for colour in range(count)]
     places = colours * n + storage.columns(pattern, n, y.device) % n
     data = storage.cleared(torch.cat(sums, -1)[..., places], pattern)
-    if pattern.periodic and width > n:
-        # Diagonals n apart are the same entries, which must count once.
-        data = data * (torch.arange(width, device=y.device) < n)[:, None]
-    return data
+    return storage.without_repeats(data, pattern)
 
 
 def verify(pull_back: PullBack, data: Tensor, pattern: Pattern) -> None:

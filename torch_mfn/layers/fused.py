@@ -14,7 +14,7 @@ from torch import Tensor
 from ..kernels import Factors, Pattern, Run, is_plain
 from ..linalg import Band, Jacobian, Product
 from ..linalg.product import Packed
-from ..linalg.solving import arranged, is_tracked
+from ..linalg.solving import LinearSolver, arranged, is_tracked
 
 Plain = Callable[[Tensor, Tensor, Tensor | None, bool], tuple[Tensor, list[Tensor]]]
 
@@ -83,27 +83,35 @@ class _Sweep(torch.autograd.Function):
         return *_differentiate(plain, inputs, grads), *[None] * (6 - len(inputs))
 
 
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, bands: Tensor, b: Tensor, run: Run, patterns: Any, factors: Any) -> Any:
-        ctx.run, ctx.patterns, ctx.factors = run, patterns, factors
-        ctx.save_for_backward(bands, b)
-        ctx.set_materialize_grads(False)
-        return factors.solve(b, False)
+class _FusedSolver(LinearSolver):
+    """Its entries are the packed bands of a run, whose product is the matrix."""
 
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> Any:
-        if grads[0] is None:
-            return (None,) * 5
-        if _kernels_suffice(*grads):
-            return *ctx.run.pull_back_solve(ctx.factors, ctx.saved_tensors[1], *grads), *[None] * 3
+    pulls_back_from_b = True
 
-        def plain(bands: Tensor, b: Tensor) -> list[Tensor]:
-            pairs = zip(ctx.run.unpack(bands), ctx.patterns, strict=True)
-            product = Product(Band._of(data[:, None], pattern) for data, pattern in pairs)
-            return [product._solve(b, False)[0]]
+    def __init__(self, run: Run, patterns: list[Pattern], factors: Factors) -> None:
+        self.run, self.patterns, self.factors = run, patterns, factors
 
-        return *_differentiate(plain, ctx.saved_tensors, grads), None, None, None
+    def _by_band(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
+        pairs = zip(self.run.unpack(entries), self.patterns, strict=True)
+        product = Product(Band._of(data[:, None], pattern) for data, pattern in pairs)
+        return product._solve(b, transposed)[0]
+
+    def substitute(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
+        return self.factors.solve(b, transposed)
+
+    def solve(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
+        # No kernel gives tangents, or the gradient of the bands in a transposed solve.
+        if not is_plain(b) or (transposed and is_tracked(entries)):
+            return self._by_band(entries, b, transposed)
+        return super().solve(entries, b, transposed)
+
+    def pull_back(
+        self, entries: Tensor, b: Tensor, x_grad: Tensor, transposed: bool
+    ) -> tuple[Tensor | None, Tensor | None]:
+        if _kernels_suffice(x_grad):
+            return self.run.pull_back_solve(self.factors, b, x_grad)
+        grads = _differentiate(lambda a, b: [self._by_band(a, b, False)], (entries, b), [x_grad])
+        return grads[0], grads[1]
 
 
 class FusedProduct(Packed):
@@ -123,13 +131,11 @@ class FusedProduct(Packed):
         return self._run.factor(self._like)
 
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
-        if transposed or not (self._by_band(b) and is_plain(b) and b.numel()):
+        if not (self._by_band(b) and is_plain(b) and b.numel()):
             return super()._solve(b, transposed)
-        (sides, restore), factors = (
-            arranged(self.batch_shape, b),
-            self._factors or self._factorise(),
-        )
-        return restore(_Solve.apply(self._like, sides, self._run, self._patterns, factors)), False
+        sides, restore = arranged(self.batch_shape, b)
+        solver = _FusedSolver(self._run, self._patterns, self._factors or self._factorise())
+        return restore(solver.solve(self._like, sides, transposed)), False
 
     def _factored(self) -> Jacobian:
         factored = copy.copy(self)

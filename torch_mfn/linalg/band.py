@@ -10,8 +10,9 @@ from torch import Tensor
 from ..checks import REAL_OR_COMPLEX, as_count, check_state
 from ..kernels import Factors, Pattern, backend_for, is_plain, on_values
 from . import determinant, storage
+from .band_solver import BandSolver, solve_untracked
 from .jacobian import Jacobian
-from .solving import arranged, is_tracked, solve_tracked, solve_untracked
+from .solving import arranged, is_tracked
 
 
 class Band(Jacobian):
@@ -65,6 +66,9 @@ class Band(Jacobian):
     ) -> "Band":
         """The band of `(..., n, n)` matrices. A width left out is the least that holds them.
 
+        An entry that is zero now may still have a derivative. So if A is being differentiated, a
+        width left out is the full one. Give both widths to keep the band narrow.
+
         Example:
             >>> Band.from_dense(torch.ones(3, 3).triu())
             Band(shape=(3, 3), lower=0, upper=2, periodic=False, dtype=torch.float32)
@@ -80,17 +84,20 @@ class Band(Jacobian):
             reach = min(max(reach, 0), n - 1)
             offsets = (offsets + reach) % n - reach
         below, above = -int(offsets.min()), int(offsets.max())
-        lower = below if lower is None else as_count("lower", lower)
-        upper = above if upper is None else as_count("upper", upper)
+        if is_tracked(A) and periodic:
+            default = reach, n - 1 - reach
+        else:
+            default = (n - 1, n - 1) if is_tracked(A) else (below, above)
+        lower = default[0] if lower is None else as_count("lower", lower)
+        upper = default[1] if upper is None else as_count("upper", upper)
         if lower < below or upper < above:
             raise ValueError(
                 f"A has entries outside the band lower={lower}, upper={upper}. "
                 f"It needs lower={max(lower, below)}, upper={max(upper, above)}."
             )
-        pattern = Pattern(below, above, periodic)
+        pattern = Pattern(lower, upper, periodic)
         index = (storage.columns(pattern, n, A.device) % n).expand(*A.shape[:-2], -1, -1)
-        data = storage.cleared(A.mT.gather(-2, index), pattern)
-        data = torch.nn.functional.pad(data, (0, 0, lower - below, upper - above))
+        data = storage.without_repeats(storage.cleared(A.mT.gather(-2, index), pattern), pattern)
         return Band(data, lower, upper, periodic=periodic)
 
     @staticmethod
@@ -137,7 +144,7 @@ class Band(Jacobian):
             return backend_for(b).solve(self.data, self._pattern, b, transposed)
         data, (sides, restore) = self._systems(), arranged(self.batch_shape, b)
         if tracked:
-            x = solve_tracked(data, self._pattern, sides, transposed, self._factorise())
+            x = BandSolver(self._pattern, self._factorise()).solve(data, sides, transposed)
             return restore(x), False
         x, finite = solve_untracked(data[None], self._pattern, sides, transposed, self._factors)
         return restore(x), finite

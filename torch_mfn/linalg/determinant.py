@@ -6,11 +6,14 @@ the work is linear in n and the depth logarithmic. Each elimination pivots withi
 rows.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..kernels import Factors, Pattern, backend_for
+from ..precision import full_precision
 from . import storage
 from .solving import is_tracked
 
@@ -21,8 +24,33 @@ def slogdet(data: Tensor, pattern: Pattern, factors: Factors | None) -> tuple[Te
         return data.new_zeros(0), data.new_zeros(0).real
     # The factors of a complex band are real, and have lost the phase.
     if is_tracked(data) or data.is_complex():
-        return _reduce(data, pattern)
+        return _in_double(lambda wide: _reduce(wide, pattern), data)
     return from_factors(factors or backend_for(data).factor(data[None], pattern))
+
+
+def dense_slogdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for `(..., n, n)` matrices."""
+    return _in_double(_by_elimination, matrices)
+
+
+def _in_double(
+    function: Callable[[Tensor], tuple[Tensor, Tensor]], entries: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Autocast and TF32 leave float64 alone, in the backward pass and in a compiled graph too."""
+    if entries.device.type == "mps":
+        with full_precision(entries):
+            return function(entries)
+    sign, logarithm = function(entries.to(torch.promote_types(entries.dtype, torch.float64)))
+    return sign.to(entries.dtype), logarithm.to(entries.real.dtype)
+
+
+def _by_elimination(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Torch's own `slogdet` is the same, but its tangents have no derivatives in most releases."""
+    factors, swaps, _ = torch.linalg.lu_factor_ex(matrices)
+    pivots = factors.diagonal(0, -2, -1)
+    swapped = swaps != torch.arange(1, swaps.shape[-1] + 1, device=swaps.device)
+    sign = pivots.sgn().prod(-1) * (1 - 2 * (swapped.sum(-1) % 2))
+    return sign, pivots.abs().log().sum(-1)
 
 
 def from_factors(factors: Factors) -> tuple[Tensor, Tensor]:
@@ -51,7 +79,7 @@ def _reduce(data: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]:
         signs.append(permutation.det())
         own = torch.cat([reduced[..., :size], own[:, paired:]], 1)
         following = torch.cat([reduced[..., size:], following[:, paired:]], 1)
-    sign, logarithm = torch.cat([*pivots, own + following], 1).slogdet()
+    sign, logarithm = _by_elimination(torch.cat([*pivots, own + following], 1))
     singular = (logarithm == -torch.inf).any(1)
     sign = torch.cat([sign, *signs], 1).prod(1) * (-1) ** parity
     return sign.masked_fill(singular, 0), logarithm.sum(1).masked_fill(singular, -torch.inf)

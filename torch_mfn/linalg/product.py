@@ -10,8 +10,9 @@ from ..checks import check_alike, common_batch
 from ..kernels import Factors, backend_for, is_plain
 from . import determinant
 from .band import Band
+from .band_solver import solve_untracked
 from .jacobian import Jacobian
-from .solving import arranged, is_tracked, solve_untracked
+from .solving import arranged, is_tracked
 
 
 class Product(Jacobian):

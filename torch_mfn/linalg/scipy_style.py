@@ -14,6 +14,9 @@ def solve_banded(
 ) -> Tensor:
     """Solve `A x = b` as `scipy.linalg.solve_banded` does, batched and differentiably.
 
+    As in SciPy, the result has a dtype that holds both arguments. Integers count as float64, and
+    half precision as float32.
+
     Args:
         l_and_u: The numbers of diagonals below and above the main one.
         ab: `(..., l + u + 1, n)`, with `ab[..., u + i - j, j] = A[i, j]`.
@@ -26,6 +29,9 @@ def solve_banded(
         >>> solve_banded((0, 1), ab, torch.tensor([4.0, 4.0]))
         tensor([1., 2.])
     """
+    if isinstance(ab, Tensor) and isinstance(b, Tensor):
+        dtype = torch.promote_types(_inexact(ab), _inexact(b))
+        ab, b = (given if given.dtype == dtype else given.to(dtype) for given in (ab, b))
     check_state("ab", ab, REAL_OR_COMPLEX)
     if not (isinstance(b, Tensor) and b.ndim > 1):
         check_state("b", b, REAL_OR_COMPLEX)
@@ -55,3 +61,12 @@ def solve_banded(
                 )
         transpose.mT._explain(sides, x)
     return x if vector else x.mT
+
+
+def _inexact(tensor: Tensor) -> torch.dtype:
+    """The dtype in which LAPACK would take this tensor."""
+    if tensor.dtype in REAL_OR_COMPLEX:
+        return tensor.dtype
+    if tensor.is_complex():
+        return torch.complex64
+    return torch.float32 if tensor.is_floating_point() else torch.float64

@@ -1,4 +1,9 @@
-"""The band solve as torch sees it: its batch axes, its derivatives and its custom operator."""
+r"""The one rule by which autograd differentiates a linear solve, and the batch axes of a solve.
+
+If :math:`A x = b`, then :math:`dx = A^{-1} (db - dA \, x)`. The gradient of b is therefore
+:math:`\bar b = A^{-H} \bar x`, and that of A is :math:`-\bar b \, x^H`. Both are written with the
+solve itself, so they can be differentiated again, to any order and in either mode.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,10 +11,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ..checks import common_batch
-from ..kernels import Factors, Pattern, backend_for, is_plain
-from . import storage
+from ..kernels import is_plain
 
 
 def is_tracked(*tensors: Tensor) -> bool:
@@ -39,108 +44,92 @@ def arranged(batch: tuple[int, ...], b: Tensor) -> tuple[Tensor, Callable[[Tenso
     return sides, lambda x: x.reshape(moved.shape).permute(back)
 
 
-def solve_untracked(
-    data: Tensor, pattern: Pattern, b: Tensor, transposed: bool, factors: Factors | None
-) -> tuple[Tensor, bool]:
-    """Solve with `(layers, systems, width, n)` bands. The flag is True if x is surely finite."""
-    if not b.numel():
-        return b.new_empty(b.shape), True
-    if factors is None and b.shape[1] == 1:
-        return backend_for(b).solve(data[:, :, None], pattern, b, transposed)
-    return (factors or backend_for(b).factor(data, pattern)).solve(b, transposed), False
+class LinearSolver:
+    """A way to store and to solve a batch of matrices, which `solve` makes differentiable.
+
+    `entries` is the tensor that holds the matrices, and vectors are `(systems, sides, n)`. A
+    subclass writes `substitute`, and if the entries can have derivatives `multiply` and `outer`.
+    """
+
+    # Whether `pull_back` is given b in place of x.
+    pulls_back_from_b = False
+
+    def substitute(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
+        """Return the solution, with no regard for autograd."""
+        raise NotImplementedError
+
+    def multiply(self, entries: Tensor, v: Tensor, transposed: bool) -> Tensor:
+        """Return the product with `v`."""
+        raise NotImplementedError
+
+    def outer(self, u: Tensor, v: Tensor) -> Tensor:
+        """Return the stored entries of the sum of `u v^T` over the sides."""
+        raise NotImplementedError
+
+    def solve(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
+        """Return the solution, differentiably."""
+        return _Solve.apply(entries, b, self, transposed)
+
+    def adjoint(self, entries: Tensor, x_grad: Tensor, transposed: bool) -> Tensor:
+        """Return the gradient of b."""
+        b_grad = self.solve(entries, x_grad.conj(), not transposed).conj()
+        return _without_unused_failures(b_grad, x_grad)
+
+    def pull_back(
+        self, entries: Tensor, x: Tensor, x_grad: Tensor, transposed: bool
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Return the gradients of the entries and of b."""
+        b_grad = self.adjoint(entries, x_grad, transposed)
+        x = _without_unused_failures(x, x_grad).conj()
+        return -(self.outer(x, b_grad) if transposed else self.outer(b_grad, x)), b_grad
 
 
-def solve_tracked(
-    data: Tensor, pattern: Pattern, b: Tensor, transposed: bool, factors: Factors | None = None
-) -> Tensor:
-    """Solve with `(systems, width, n)` bands for `(systems, sides, n)`, differentiably."""
-    if torch.compiler.is_compiling():
-        return torch.ops.torch_mfn.band_solve(data, b, *pattern, transposed)
-    return _Solve.apply(data, b, (pattern, transposed, factors))
+def _without_unused_failures(v: Tensor, x_grad: Tensor) -> Tensor:
+    """A sample that the loss leaves out has no gradient, even if its matrix is singular or NaN."""
+    return v.masked_fill((x_grad == 0).all(-1, True) & ~v.isfinite().all(-1, True), 0)
 
 
-def _gradients(ctx: Any, x_grad: Tensor) -> tuple[Tensor | None, Tensor]:
-    (data, x), (pattern, transposed, factors) = ctx.saved_tensors, ctx.options
-    b_grad = solve_tracked(data, pattern, x_grad.conj(), not transposed, factors).conj()
-    # A sample that the loss leaves out has no gradient, even if its matrix is singular or NaN.
-    broken = (x_grad == 0).all(-1, keepdim=True) & ~(x + b_grad).isfinite().all(-1, keepdim=True)
-    x, b_grad = x.masked_fill(broken, 0), b_grad.masked_fill(broken, 0)
-    if not ctx.needs_input_grad[0]:
-        return None, b_grad
-    left, right = (x.conj(), b_grad) if transposed else (b_grad, x.conj())
-    return -storage.outer(left, right, pattern), b_grad
-
-
-def _flatten_mapped(size: int, axes: Any, data: Tensor, b: Tensor) -> tuple[Tensor, Tensor, int]:
+def merge_mapped(size: int, axes: Any, entries: Tensor, b: Tensor) -> tuple[Tensor, Tensor, int]:
     """Merge vmap's axis into the systems, or if only `b` has it into the sides, and say which."""
     if axes[0] is None:
-        return data, b.movedim(axes[1], 1).flatten(1, 2), 1
+        return entries, b.movedim(axes[1], 1).flatten(1, 2), 1
     b = b.expand(size, *b.shape) if axes[1] is None else b.movedim(axes[1], 0)
-    return data.movedim(axes[0], 0).flatten(0, 1), b.flatten(0, 1), 0
+    return entries.movedim(axes[0], 0).flatten(0, 1), b.flatten(0, 1), 0
 
 
 class _Solve(torch.autograd.Function):
-    """Unlike the operator below, this keeps factors and has a forward mode, but cannot compile."""
-
     @staticmethod
-    def forward(data: Tensor, b: Tensor, options: Any) -> Tensor:
-        pattern, transposed, factors = options
-        if not is_plain(data, b):
-            return torch.ops.torch_mfn.band_solve(data, b, *pattern, transposed)
-        return solve_untracked(data[None], pattern, b, transposed, factors)[0].detach()
+    def forward(entries: Tensor, b: Tensor, solver: LinearSolver, transposed: bool) -> Tensor:
+        return solver.substitute(entries, b, transposed).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.options = inputs[2]
-        ctx.save_for_backward(inputs[0], output)
-        ctx.save_for_forward(inputs[0], output)
+        entries, b, ctx.solver, ctx.transposed = inputs
+        ctx.save_for_backward(entries, b if ctx.solver.pulls_back_from_b else output)
+        ctx.save_for_forward(entries, output)
         ctx.set_materialize_grads(False)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> Any:
-        return (None,) * 3 if grads[0] is None else (*_gradients(ctx, grads[0]), None)
+        if grads[0] is None:
+            return (None,) * 4
+        entries, saved = ctx.saved_tensors
+        if not ctx.needs_input_grad[0]:
+            return None, ctx.solver.adjoint(entries, grads[0], ctx.transposed), None, None
+        return *ctx.solver.pull_back(entries, saved, grads[0], ctx.transposed), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
-        (data, x), (pattern, transposed, factors) = ctx.saved_tensors, ctx.options
-        b = torch.zeros_like(x) if tangents[1] is None else tangents[1]
-        if tangents[0] is not None:
-            b = b - storage.multiply(tangents[0][:, None], pattern, x, transposed)
-        return solve_tracked(data, pattern, b, transposed, factors)
+        # Torch turns forward mode off here, which would hide this rule from an outer tangent.
+        with forward_ad._set_fwd_grad_enabled(True):
+            entries, x = (forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors)
+            b = torch.zeros_like(x) if tangents[1] is None else tangents[1]
+            if tangents[0] is not None:
+                b = b - ctx.solver.multiply(tangents[0], x, ctx.transposed)
+            return ctx.solver.solve(entries, b, ctx.transposed)
 
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> tuple[Tensor, int]:
-        data, b, axis = _flatten_mapped(info.batch_size, axes, *inputs[:2])
-        x = solve_tracked(data, inputs[2][0], b, inputs[2][1])
+        entries, b, axis = merge_mapped(info.batch_size, axes, *inputs[:2])
+        x = inputs[2].solve(entries, b, inputs[3])
         return x.unflatten(axis, (info.batch_size, -1)), axis
-
-
-_NAME = "torch_mfn::band_solve"
-torch.library.define(
-    _NAME,
-    "(Tensor data, Tensor b, int lower, int upper, bool periodic, bool pivot, bool transposed)"
-    " -> Tensor",
-)
-
-
-@torch.library.impl(_NAME, "default")
-def _operator(data: Tensor, b: Tensor, *options: Any) -> Tensor:
-    return solve_untracked(data[None], Pattern(*options[:4]), b, options[4], None)[0].detach()
-
-
-def _operator_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-    ctx.options = Pattern(*inputs[2:6]), inputs[6], None
-    ctx.save_for_backward(inputs[0], output)
-
-
-def _operator_vmap(info: Any, axes: Any, data: Tensor, b: Tensor, *options: Any) -> Any:
-    data, b, axis = _flatten_mapped(info.batch_size, axes, data, b)
-    x = torch.ops.torch_mfn.band_solve(data, b, *options)
-    return x.unflatten(axis, (info.batch_size, -1)), axis
-
-
-torch.library.register_fake(_NAME, lambda data, b, *options: b.new_empty(b.shape))
-torch.library.register_vmap(_NAME, _operator_vmap)
-torch.library.register_autograd(
-    _NAME, lambda ctx, grad: (*_gradients(ctx, grad), *[None] * 5), setup_context=_operator_context
-)

@@ -1,6 +1,7 @@
 """Matrices with one irregular pattern, factorised by SciPy's SuperLU, on the CPU."""
 
 import copy
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..kernels import on_values
+from . import determinant
 from .jacobian import Jacobian
 from .permuted import sign_of
-from .solving import arranged, is_tracked
+from .solving import LinearSolver, arranged, is_tracked
 
 
 class Layout(NamedTuple):
@@ -40,6 +42,39 @@ class Layout(NamedTuple):
             return int(np.bincount(rows, abs(values), n).argmin()) + 1
 
 
+class _SparseSolver(LinearSolver):
+    """Its entries are `(systems, entries)` values, in the order of the layout."""
+
+    def __init__(self, layout: Layout, factors: list[Any] | None) -> None:
+        self.layout, self.factors = layout, factors
+
+    def each(self, entries: Tensor) -> Iterable[Any]:
+        """Each system's factors. Unless they are kept, one is made at a time."""
+        if self.factors is not None:
+            return self.factors
+        values = on_values(lambda bare: np.ascontiguousarray(bare.numpy(force=True)), entries)
+        return map(self.layout.factorise, values)
+
+    def _places(self, like: Tensor) -> list[Tensor]:
+        return [torch.as_tensor(part, device=like.device) for part in self.layout[:2]]
+
+    def substitute(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
+        x = b.numpy(force=True).copy()
+        for own, factors in zip(x, self.each(entries), strict=True):
+            usable = not isinstance(factors, int)
+            own[:] = factors.solve(own.T, "NT"[transposed]).T if usable else np.nan
+        return torch.from_numpy(x).to(b.device)
+
+    def multiply(self, entries: Tensor, v: Tensor, transposed: bool) -> Tensor:
+        rows, columns = self._places(v)[:: -1 if transposed else 1]
+        terms = entries[:, None] * v[..., columns]
+        return terms.new_zeros(*terms.shape[:-1], v.shape[-1]).index_add(-1, rows, terms)
+
+    def outer(self, u: Tensor, v: Tensor) -> Tensor:
+        rows, columns = self._places(v)
+        return (u[..., rows] * v[..., columns]).sum(1)
+
+
 class Sparse(Jacobian):
     """`values` is `(..., entries)`, in the order of the layout."""
 
@@ -52,44 +87,29 @@ class Sparse(Jacobian):
     def _systems(self) -> Tensor:
         return self._like.reshape(-1, self._like.shape[-1])
 
-    def _each(self) -> Any:
-        """Each sample's factors. Unless they are kept, one is made at a time."""
-        if self._factors is not None:
-            return self._factors
-        values = on_values(
-            lambda bare: np.ascontiguousarray(bare.numpy(force=True)), self._systems()
-        )
-        return map(self._layout.factorise, values)
-
-    def _places(self, transposed: bool) -> tuple[Tensor, Tensor]:
-        rows, columns = (torch.as_tensor(part, device=self.device) for part in self._layout[:2])
-        return (columns, rows) if transposed else (rows, columns)
+    def _each(self) -> Iterable[Any]:
+        return _SparseSolver(self._layout, self._factors).each(self._systems())
 
     def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
-        rows, columns = self._places(transposed)
-        terms = self._like * v[..., columns]
-        return terms.new_zeros(*terms.shape[:-1], self.n).index_add(-1, rows, terms)
+        sides, restore = arranged(self.batch_shape, v)
+        solver = _SparseSolver(self._layout, None)
+        return restore(solver.multiply(self._systems(), sides, transposed))
 
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
-        sides, restore = arranged(self.batch_shape, b)
-        if not is_tracked(self._like, b):
-            return restore(self._substitute(sides, transposed)), False
-        return restore(_Solve.apply(self._systems(), sides, self._factored(), transposed)), False
-
-    def _substitute(self, sides: Tensor, transposed: bool) -> Tensor:
-        x = sides.numpy(force=True).copy()
-        for own, factors in zip(x, self._each(), strict=True):
-            usable = not isinstance(factors, int)
-            own[:] = factors.solve(own.T, "NT"[transposed]).T if usable else np.nan
-        return torch.from_numpy(x).to(sides.device)
+        (sides, restore), values = arranged(self.batch_shape, b), self._systems()
+        if not is_tracked(values, b):
+            solver = _SparseSolver(self._layout, self._factors)
+            return restore(solver.substitute(values, sides, transposed)), False
+        solver = _SparseSolver(self._layout, list(self._each()))
+        return restore(solver.solve(values, sides, transposed)), False
 
     def _slogdet(self) -> tuple[Tensor, Tensor]:
         if is_tracked(self._like):
             # The gradient is the inverse, which is full.
-            return self.to_dense().slogdet()
+            return determinant.dense_slogdet(self.to_dense())
         pairs = self._like.new_tensor([_slogdet(factors) for factors in self._each()])
         sign, logarithm = pairs.view(*self.batch_shape, 2).unbind(-1)
-        return sign, logarithm
+        return sign, logarithm.real
 
     def _factored(self) -> Jacobian:
         factored = copy.copy(self)
@@ -102,43 +122,9 @@ class Sparse(Jacobian):
         return torch.tensor(info, dtype=torch.int64, device=self.device).view(1, *self.batch_shape)
 
 
-def _slogdet(factors: Any) -> tuple[float, float]:
+def _slogdet(factors: Any) -> tuple[complex, float]:
     if isinstance(factors, int):
         return (0, -np.inf) if factors else (np.nan, np.nan)
     pivots = factors.U.diagonal()
-    sign = np.sign(pivots).prod() * sign_of(factors.perm_r) * sign_of(factors.perm_c)
-    return float(sign), float(np.log(abs(pivots)).sum())
-
-
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(values: Tensor, b: Tensor, factored: Sparse, transposed: bool) -> Tensor:
-        return factored._substitute(b, transposed)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.options = inputs[2:]
-        ctx.save_for_backward(inputs[0], output)
-        ctx.save_for_forward(inputs[0], output)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
-        (values, x), (factored, transposed) = ctx.saved_tensors, ctx.options
-        rows, columns = factored._places(transposed)
-        b_grad = _Solve.apply(values, grads[0], factored, not transposed)
-        # A sample that the loss leaves out has no gradient, even if its matrix is singular or NaN.
-        broken = (grads[0] == 0).all(-1, True) & ~(x + b_grad).isfinite().all(-1, True)
-        x, b_grad = x.masked_fill(broken, 0), b_grad.masked_fill(broken, 0)
-        return -(b_grad[..., rows] * x[..., columns]).sum(1), b_grad, None, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        (values, x), (factored, transposed) = ctx.saved_tensors, ctx.options
-        change = Sparse(tangents[0][:, None], factored._layout)._multiply(x, transposed)
-        return _Solve.apply(values, tangents[1] - change, factored, transposed)
-
-    @staticmethod
-    def vmap(info: Any, axes: Any, values: Tensor, b: Tensor, *options: Any) -> tuple[Tensor, int]:
-        """Only right-hand sides can be mapped, since the factors exist already."""
-        x = _Solve.apply(values, b.movedim(axes[1], 1).flatten(1, 2), *options)
-        return x.unflatten(1, (info.batch_size, -1)), 1
+    sign = (pivots / abs(pivots)).prod() * sign_of(factors.perm_r) * sign_of(factors.perm_c)
+    return sign.item(), float(np.log(abs(pivots)).sum())

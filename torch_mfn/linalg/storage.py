@@ -32,6 +32,14 @@ def cleared(data: Tensor, pattern: Pattern) -> Tensor:
     return data.where((column >= 0) & (column < n), 0)
 
 
+def without_repeats(data: Tensor, pattern: Pattern) -> Tensor:
+    """Diagonals n apart in a periodic band hold the same entries. This keeps one copy of each."""
+    n = data.shape[-1]
+    if not pattern.periodic or pattern.width <= n:
+        return data
+    return data.where((torch.arange(pattern.width, device=data.device) < n)[:, None], 0)
+
+
 def transpose(data: Tensor, pattern: Pattern) -> Tensor:
     """The storage of the transpose, whose pattern is `pattern.transposed()`."""
     n, flipped = data.shape[-1], pattern.transposed()
