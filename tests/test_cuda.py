@@ -13,7 +13,6 @@ from torch.utils._pytree import tree_leaves
 
 import torch_mfn as mfn
 from torch_mfn.kernels import Pattern, reference
-from torch_mfn.newton import loop
 
 COMPILE = """
 import itertools, triton

@@ -67,6 +67,9 @@ class Run(Protocol):
     def pull_back_solve(self, factors: Any, b: Tensor, x_grad: Tensor) -> tuple[Tensor, Tensor]:
         """For `x = factors.solve(b, False)`, the gradients of the bands and of `b`."""
 
+    def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
+        """The product of all the Jacobians with `(count, batch, n)` vectors."""
+
     def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
         """The step towards the value `y`, and whether it is finite. No layer may be driven."""
 

@@ -46,6 +46,10 @@ class Layer(nn.Module):
         """Where a search for the input that gives `y` starts, unless the user says."""
         return y
 
+    def _typical_size(self, like: Tensor) -> Tensor | float:
+        """How large each of the n inputs usually is, if the layer has learned that, or else 0."""
+        return 0.0
+
 
 def check_layer_type(name: str, layer: object) -> None:
     if not isinstance(layer, Layer):

@@ -95,3 +95,6 @@ class Chain(Layer, nn.Sequential):
         for layer in reversed(self._modules.values()):
             y = layer._guess(y, context)
         return y
+
+    def _typical_size(self, like: Tensor) -> Tensor | float:
+        return next((layer._typical_size(like) for layer in self), 0.0)  # type: ignore[operator]

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_count, check_state
+from ..checks import REAL_OR_COMPLEX, as_count, check_state
 from ..kernels import Pattern, is_plain
 from ..linalg import Band, Jacobian
+from ..precision import full_precision
 from . import colouring
 from .base import Layer, check_output
 
@@ -63,13 +64,17 @@ class FunctionLayer(Layer):
         return function(x.clone(), context)
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        check_state("x", x)
+        check_state("x", x, REAL_OR_COMPLEX)
         y = self._call(self.fn, x, context)
         check_output("The function of a FunctionLayer", x, y)
         return y
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
-        check_state("x", x)
+        check_state("x", x, REAL_OR_COMPLEX)
+        with full_precision(x):
+            return self._linearize(x, context)
+
+    def _linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Jacobian]:
         pattern = Pattern(self.lower, self.upper, self.periodic)
         if self.jacobian is not None:
             y, data = self.forward(x, context), self._call(self.jacobian, x, context)

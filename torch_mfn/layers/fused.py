@@ -5,6 +5,7 @@ mathematics in plain torch is differentiated instead.
 """
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -129,6 +130,13 @@ class FusedProduct(Packed):
 
     def _factorise(self) -> Factors:
         return self._run.factor(self._like)
+
+    def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
+        shape = (*self.batch_shape, self.n)
+        if transposed or self._by_band(v) or v.shape[-len(shape) :] != shape or not v.numel():
+            return super()._multiply(v, transposed)
+        sides = v.reshape(-1, math.prod(self.batch_shape), self.n)
+        return self._run.multiply(self._like, sides).view(v.shape)
 
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
         if not (self._by_band(b) and is_plain(b) and b.numel()):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..checks import as_count, check_alike, check_state
 from ..kernels import Run, Stencil, fused_run, is_plain, stencil
 from ..linalg import Band, Jacobian, Product
+from ..precision import full_precision
 from . import fused, step_operator
 from .base import Layer
 from .context import Encoding, drives
@@ -164,7 +165,8 @@ class Networks:
                 features = encoding.encode(
                     encoding.checked(context, x, sites, name), shape.periodic
                 )
-                found = drives(shape, torch.stack([layer.coupling for layer in group]), features)
+                with full_precision(x):
+                    found = drives(shape, torch.stack([each.coupling for each in group]), features)
                 parts.update(zip(members, found.unbind(-2), strict=True))
         return torch.cat([parts[i] for i in sorted(parts)], -1) if parts else None
 
@@ -180,7 +182,8 @@ class Networks:
     def _plain(
         self, weights: Tensor, x: Tensor, drive: Tensor | None, jacobian: bool
     ) -> tuple[Tensor, list[Tensor]]:
-        return stencil.evaluate_run(self.stencils, self.offsets, weights, x, drive, jacobian)
+        with full_precision(x):
+            return stencil.evaluate_run(self.stencils, self.offsets, weights, x, drive, jacobian)
 
     def newton_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
         """For layers that take no context."""

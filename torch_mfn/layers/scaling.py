@@ -39,3 +39,9 @@ class Scaling(NetworkLayer):
     def _guess(self, y: Tensor, context: Tensor | None) -> Tensor:
         self._check_input(y)
         return self.inverted()(y)
+
+    def _typical_size(self, like: Tensor) -> Tensor | float:
+        """It maps its inputs to numbers near 1."""
+        self._check_input(like)
+        sizes = torch.linalg.inv_ex(self._parts()[0]).inverse.abs().sum(-1)
+        return sizes.expand(like.shape[-1] // self.channels, -1).flatten()

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..layers import Layer
 from ..linalg import Product
+from ..precision import full_precision
+from .modes import activity, eager
 from .problem import pose
-from .search import activity
 
 
 class Condition(NamedTuple):
@@ -25,6 +26,7 @@ class Condition(NamedTuple):
     worst_layer: Tensor
 
 
+@eager
 def condition(model: Layer, x: Tensor, *, context: Tensor | None = None) -> Condition:
     """Estimate how much the model's inverse can amplify a relative error at `x`, and who does it.
 
@@ -37,7 +39,7 @@ def condition(model: Layer, x: Tensor, *, context: Tensor | None = None) -> Cond
         Condition(estimate=tensor(8.), layers=tensor([1., 8.]), worst_layer=tensor(1))
     """
     problem, _, batch = pose(model, x, None, context)
-    with activity.solve():
+    with activity.solve(), full_precision(x):
         jacobian = problem.linearize(problem.y)[1]
         factors = jacobian.factors if isinstance(jacobian, Product) else (jacobian,)
         numbers = [(1 / part.rcond()).expand(len(problem.y)) for part in (jacobian, *factors)]

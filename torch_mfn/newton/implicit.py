@@ -1,43 +1,151 @@
-"""Derivatives of a solution, by the implicit function theorem: dx = -J^-1 d(F(x) - y).
+r"""Derivatives of a solution, by the implicit function theorem: dx = -J^-1 d(F(x) - y).
 
-A Newton step from the solution goes nowhere, yet its first derivative is just that. So one such
-step is recorded and the search is not, and whatever F depends on gets its gradient, even a tensor
-in a closure. The step starts from a point that already has the right first derivative, which makes
-the second and the third right as well.
+The search is not recorded. Steps of the chord method, :math:`x - J^{-1} (F(x) - y)` with J frozen,
+are recorded in its place. From the solution they go nowhere, yet each makes one more derivative
+right. So whatever F depends on gets its gradient, even a tensor in a closure, and a derivative of x
+needs no higher derivative of F than its own order.
 """
 
+import warnings
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..kernels import is_plain
+from ..layers import colouring
+from ..layers.network import can_fuse
+from ..linalg import Jacobian
+from ..linalg.magnitudes import absolute_product
+from .memory import flattened
+from .modes import activity
 from .problem import Problem
+from .recomputed import Recomputed
+from .unknown import known_to_order
+
+_ORDER = 3
 
 
 def differentiable(problem: Problem, x: Tensor, solved: Tensor) -> Tensor:
     """`x` unchanged, but with the derivatives of the true solution.
 
-    A sample that is not `solved`, or whose Jacobian is singular, has none and is a constant.
+    A sample that is not `solved` has none, and is a constant. So is one whose Jacobian is singular,
+    which gives a warning if a gradient arrives at it.
     """
-    if not torch.is_grad_enabled() and is_plain(x):
+    if (not torch.is_grad_enabled() and is_plain(x)) or not len(x):
         return x
     rows = solved.nonzero()[:, 0]
     if not len(rows):
-        return x
+        return _constant(problem, x)
     own, point = problem.take(rows), x[rows]
     residual = own.residual(point)
     if is_plain(residual) and not residual.requires_grad:
         return x
-    with torch.no_grad():
+    with activity.solve():
         jacobian = own.linearize(point)[1]._factored()
     change = jacobian._solve(residual - residual.detach(), False)[0]
     if not (regular := change.isfinite().all(-1)).all():
-        return differentiable(problem, x, solved.index_put((rows,), regular))
-    point = _OnlyIfRepeated.apply(point - change) if is_plain(change) else point - change
-    residual, jacobian = own.linearize(point)
-    point = point - jacobian._solve(residual - residual.detach(), False)[0]
+        usable = solved.index_put((rows,), regular)
+        x = differentiable(problem, x, usable)
+        if x.requires_grad and is_plain(x):
+            x.register_hook(partial(_warn_if_used, solved & ~usable))
+        return x
+
+    with activity.solve():
+        order, error = _order(own, point, jacobian)
+    unknown, point = known_to_order(residual, order, error), point - change
+    if order < _ORDER:
+        return torch.index_copy(x, 0, rows, point + unknown)
+
+    def chord_step(point: Tensor) -> Tensor:
+        residual = own.residual(point)
+        return point - jacobian._solve(residual - residual.detach(), False)[0]
+
+    point = chord_step(point) + unknown
+    point = chord_step(_OnlyIfRepeated.apply(point) if is_plain(point) else point)
     return torch.index_copy(x, 0, rows, point)
+
+
+def _order(problem: Problem, x: Tensor, jacobian: Jacobian) -> tuple[int, Any]:
+    """How many derivatives can be had with this Jacobian, and the error for the next one."""
+    model = problem.model
+    limited = isinstance(model, Recomputed)
+    most = (1, Recomputed.second_derivative) if limited else (_ORDER, _too_high)
+    blocks = model.plan.blocks if isinstance(model, Recomputed) else [model]
+    if all(can_fuse(layer) for block in blocks for layer in flattened(block)):
+        return most
+    detached = problem._replace(y=torch.zeros_like(x), context=colouring.savable(problem.context))
+    try:
+        pull_back = colouring.differentiate(detached.residual, x)[1]
+    except colouring.DetachedError:
+        return 1, _detached
+
+    sizes = x.abs() + torch.finfo(x.dtype).eps ** (1 / 3) * x.abs().amax(-1, True)
+    sizes = sizes.where(sizes > 0, 1)
+    terms = absolute_product(lambda v: jacobian._multiply(v.to(x.dtype), False), sizes)
+    v = colouring.irregular(x) / terms.where(terms > 0, 1)
+    claimed = jacobian._multiply(v.conj(), True).conj()
+    size = absolute_product(lambda v: jacobian._multiply(v.to(x.dtype), True), v.abs())
+    difference = pull_back(v) - claimed
+    if not colouring.changes_solves(jacobian, v, difference, size).any():
+        return most
+    # Either the Jacobian is wrong, or autograd sees only a part of F. A difference quotient along
+    # the direction in which they disagree says which.
+    step = torch.finfo(x.dtype).eps ** (1 / 3) * sizes * difference.sgn()
+    ends = problem.project(x + step), problem.project(x - step)
+    step, change = ends[0] - ends[1], problem.residual(ends[0]) - problem.residual(ends[1])
+    missed = ((v.conj() * change).sum() - (claimed.conj() * step).sum()).abs()
+    return (1, _detached) if missed < (difference.conj() * step).sum().abs() / 10 else (0, _wrong)
+
+
+def _too_high() -> Exception:
+    return NotImplementedError(
+        f"A solution has derivatives up to order {_ORDER}, and this one is higher. Take more by "
+        "differentiating model.linearize(x) and its solve, which have any number."
+    )
+
+
+def _detached() -> Exception:
+    return NotImplementedError(
+        "This solution has only first derivatives, because autograd cannot follow all of the model "
+        "from x to its value. Write the model in torch operations, with no detach or NumPy."
+    )
+
+
+def _wrong() -> Exception:
+    return ValueError(
+        "The solution cannot be differentiated, because the model's Jacobian differs from "
+        "autograd's. A band or a pattern is too narrow, or a Jacobian that you gave is not exact. "
+        "torch_mfn.testing.check_layer shows where."
+    )
+
+
+def _warn_if_used(singular: Tensor, grad: Tensor | None) -> None:
+    if grad is not None and is_plain(grad) and grad[singular].any():
+        warnings.warn(
+            "The Jacobian is singular at a solution, which therefore has no derivative. It is "
+            "treated as a constant. Leave that sample out of the loss.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+
+
+def _constant(problem: Problem, x: Tensor) -> Tensor:
+    """`x` with a gradient of zero for all that it would have depended on, had it been solved.
+
+    That gradient must not pass through F, which may be NaN here.
+    """
+    if not is_plain(x):
+        return x
+    with activity.solve(), torch.enable_grad():
+        first = problem.take(slice(1))
+        sources: Iterable[Tensor | None] = colouring.leaves(first.residual(first.project(x[:1])))
+    for source in (problem.y, problem.context, *sources):
+        if source is not None and source.requires_grad:
+            x = x + source.flatten()[:0].sum().real.to(x)
+    return x
 
 
 class _OnlyIfRepeated(torch.autograd.Function):

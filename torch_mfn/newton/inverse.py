@@ -5,15 +5,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..checks import check_state
+from ..checks import REAL_OR_COMPLEX, check_state
 from ..layers import Chain, Filter, Layer, base
 from ..layers.network import NetworkLayer, can_fuse
 from ..linalg import Jacobian
 from ..linalg.jacobian import Rearranged
-from .control import Tolerances
+from ..precision import full_precision
+from .convergence import Tolerances
 from .implicit import differentiable
+from .modes import activity, eager
 from .problem import norms, pose
-from .search import activity, search
+from .search import search
 from .solution import Status
 
 
@@ -43,10 +45,16 @@ class Inverse(Layer):
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         if self._is_affine():
             return self.linearize(x, context)[0]
+        return self._solve(x, context)
+
+    @eager
+    def _solve(self, x: Tensor, context: Tensor | None) -> Tensor:
         problem, _, batch = pose(self.layer, x, None, context)
         # An outer solve sees this one's error as noise, so it goes on nearly to rounding.
         eps = torch.finfo(x.dtype).eps
-        solution = search(problem, None, replace(Tolerances.of(eps, None, None), rtol=16 * eps))
+        solution = search(
+            problem, None, replace(Tolerances.for_model(x.dtype, None), norm=16 * eps)
+        )
         # A value near zero has no relative accuracy to offer, and as a layer's output needs none.
         rounded = solution.residual_norm <= 64 * eps * norms(problem.y.detach())[0]
         rounded &= solution.status == Status.PRECISION_LIMIT
@@ -55,7 +63,8 @@ class Inverse(Layer):
             excused = solution.status.masked_fill(~problem.y.isfinite().all(-1), Status.CONVERGED)
             replace(solution, status=excused)._reshaped(batch)._checked(True)
         y = solution.x.where(solution.converged[:, None], torch.nan)
-        return differentiable(problem, y, solution.converged).view(*batch, x.shape[-1])
+        with full_precision(x):
+            return differentiable(problem, y, solution.converged).view(*batch, x.shape[-1])
 
     def _guess(self, y: Tensor, context: Tensor | None) -> Tensor:
         """Exact, but no use where a neighbour cancels this layer, as one in a chain often does."""
@@ -63,7 +72,7 @@ class Inverse(Layer):
         return base.evaluate(self.layer, y, context) if whole else y
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
-        check_state("x", x)
+        check_state("x", x, REAL_OR_COMPLEX)
         if self._is_affine():
             origin = x.new_zeros(x.shape if self.layer._takes_context else x.shape[-1])
             offset, jacobian = base.linearize(self.layer, origin, context)

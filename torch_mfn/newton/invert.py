@@ -1,23 +1,28 @@
 """Inverting a model."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..checks import as_count
+from ..kernels import is_plain
 from ..layers import Layer
+from ..precision import full_precision
 from ..ranks import Ranks
-from .control import Tolerances
+from .convergence import Tolerances
 from .implicit import differentiable
 from .memory import LOOP_VECTORS, plan_memory
+from .modes import activity, eager
 from .problem import Problem, check_tolerance, pose
-from .recomputed import BoundedGradient, within
-from .search import MAX_STEPS, activity, search
+from .recomputed import Recomputed, within
+from .search import MAX_STEPS, search
 from .sharing import shared
 from .solution import Solution
 
 
+@eager
 def invert(
     model: Layer,
     y: Tensor,
@@ -25,7 +30,8 @@ def invert(
     *,
     context: Tensor | None = None,
     rtol: float | None = None,
-    atol: float | None = None,
+    atol: float | Tensor | None = None,
+    bounds: tuple[Any, Any] | None = None,
     max_steps: int = MAX_STEPS,
     memory_limit: int | None = None,
     distributed: bool = False,
@@ -58,9 +64,8 @@ def invert(
         tensor([0.6823, 1.2134])
     """
     check_tolerance("rtol", rtol)
-    check_tolerance("atol", atol)
-    problem, start, batch = pose(model, y, x0, context)
-    tolerances = Tolerances.of(torch.finfo(y.dtype).eps, rtol, atol)
+    problem, start, batch = pose(model, y, x0, context, atol=atol, bounds=bounds)
+    tolerances = Tolerances.for_model(y.dtype, rtol)
     max_steps = as_count("max_steps", max_steps)
 
     def solve(problem: Problem, start: Tensor | None) -> Solution:
@@ -69,11 +74,10 @@ def invert(
         solution = search(problem, start, tolerances, max_steps)
         return replace(solution, x=differentiable(problem, solution.x, solution.converged))
 
-    if distributed:
-        with torch.no_grad():
-            solution = shared(solve, problem, start, Ranks.of(True))
-    else:
-        solution = solve(problem, start)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not distributed), full_precision(y):
+        solution = (
+            shared(solve, problem, start, Ranks.of(True)) if distributed else solve(problem, start)
+        )
     return solution._reshaped(batch)._checked(check)
 
 
@@ -81,15 +85,19 @@ def _bounded(
     problem: Problem, x0: Tensor | None, tolerances: Tolerances, max_steps: int, limit: int
 ) -> Solution:
     with activity.solve():
-        plan = plan_memory(problem, problem.y if x0 is None else x0, limit, LOOP_VECTORS)
+        plan = plan_memory(
+            problem, problem.project(problem.y if x0 is None else x0), limit, LOOP_VECTORS
+        )
         solution = Solution._blank(problem.y.new_empty(problem.y.shape))
         for rows in plan.chunks(len(problem.y)):
-            own = problem.take(rows)
-            start = problem.model._guess(own.y, own.context) if x0 is None else x0[rows]
+            start = problem.take(rows).start(None if x0 is None else x0[rows])
             part = search(within(plan, problem, rows), start, tolerances, max_steps)
             solution = solution._overwritten(rows, part)
-    if not torch.is_grad_enabled():
+    if not torch.is_grad_enabled() and is_plain(solution.x):
         return solution
-    weights = [weight for weight in problem.model.parameters() if weight.requires_grad]
-    given = problem.context, problem.y, *weights
-    return replace(solution, x=BoundedGradient.apply(solution.x, solution.converged, plan, *given))
+    problem = problem._replace(model=Recomputed(plan))
+    parts = [
+        differentiable(problem.take(rows), solution.x[rows], solution.converged[rows])
+        for rows in plan.chunks(len(problem.y))
+    ]
+    return replace(solution, x=torch.cat(parts))

@@ -1,97 +1,111 @@
-"""The one Newton loop: it moves the vectors, and `Control` makes the decisions.
+"""The one iteration under `invert` and `root`. Methods differ only in how they propose a step.
 
-Each trial waits for the device once, for its norms. What a sample does never depends on the rest of
-its batch.
+What a sample does never depends on the rest of its batch.
 """
 
-from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import on_values
-from ..linalg import Jacobian
-from .control import Control, Tolerances, Trial
-from .problem import Problem, norms
-from .solution import Solution, Status
+from .convergence import Candidates, ConvergenceTest
+from .linearization import Linearization
+from .problem import Problem, to_device, to_host
+from .progress import RUNNING, Progress
+from .solution import Status
 
 
-def iterate(problem: Problem, x0: Tensor, budgets: Tensor, tolerances: Tolerances) -> Solution:
-    """Solve from `(samples, n)` starts, in at most `budgets` steps for each sample."""
-    solution = Solution._blank(x0.clone(memory_format=torch.contiguous_format))
-    previous = solution.x.clone()
-    control = Control(_to_host(norms(problem.y)[0]), _to_host(budgets), tolerances)
-    while len(samples := control.linearize()):
-        _use_new_factors(problem, solution, previous, control, samples)
+class Outcome(NamedTuple):
+    """What a method makes of one trial. Each array has an entry for each sample of the trial.
 
-    state, singular = control.state, solution.singular_row >= 0
-    for name in ("status", "steps", "evaluations"):
-        getattr(solution, name).copy_(torch.from_numpy(state[name].copy()))
-    solution.status.masked_fill_(singular, Status.SINGULAR)
-    solution.residual_norm.copy_(torch.from_numpy(state["residual"].copy()))
-    solution.step_length.copy_(torch.from_numpy(state["share"].copy()))
-    return replace(solution, history=torch.from_numpy(control.history).to(x0))
+    Attributes:
+        accepted: Whether the trial point becomes the present one.
+        residual_norm: At the trial point.
+        step_length: The fraction of the full step that led there.
+        is_step: Whether it counts as a step, which a start or a last polish does not.
+        failure: The status with which the sample ends unless it has converged, or `RUNNING`.
+        jacobian: The one in use, in which a failure looks for a zero pivot.
+        candidates: The points that are worth a convergence test, if any.
+    """
+
+    accepted: np.ndarray
+    residual_norm: np.ndarray
+    step_length: np.ndarray
+    is_step: np.ndarray
+    failure: np.ndarray
+    jacobian: Linearization
+    candidates: Candidates | None
 
 
-def _use_new_factors(
-    problem: Problem, solution: Solution, previous: Tensor, control: Control, samples: np.ndarray
+class Method(Protocol):
+    """A way to choose trial points.
+
+    It measures its steps in the 2-norm at first, in which a large unknown hides a small one. A
+    sample that has nothing more to gain in that norm goes on with each unknown divided by its own
+    scale, which `ConvergenceTest.scale` gives.
+    """
+
+    def propose(self, running: np.ndarray) -> tuple[np.ndarray, Problem, Tensor]:
+        """Choose some of the running samples, and return them, their equations and their trials."""
+
+    def update(self, trial: Tensor, residual: Tensor) -> Outcome:
+        """Learn from the residual at the points that were proposed last."""
+
+    def refused(self, samples: np.ndarray) -> None:
+        """Learn that the candidates of these samples have not converged."""
+
+
+def iterate(method: Method, test: ConvergenceTest, samples: np.ndarray) -> None:
+    """Run these samples until each has a status in `test.progress`."""
+    progress = test.progress
+    progress.status[samples], test.equations_met[samples] = RUNNING, False
+    while len(running := np.flatnonzero(progress.status == RUNNING)):
+        samples, problem, trial = method.propose(running)
+        outcome = method.update(trial, progress.evaluate(problem, samples, trial))
+        if (candidates := outcome.candidates) is not None:
+            method.refused(candidates.samples[~test.judge(candidates)])
+        exhausted = progress.exhausted(samples)
+        _advance(progress, samples, trial, outcome, exhausted)
+        _end_failures(test, samples, outcome, exhausted)
+
+
+def _advance(
+    progress: Progress, samples: np.ndarray, trial: Tensor, outcome: Outcome, exhausted: np.ndarray
 ) -> None:
-    """Linearise, then make trials until every sample is done or needs new factors."""
-    rows = _to_device(samples, solution.x)
-    problem, x, size = problem.take(rows), solution.x[rows], len(samples)
-    residual, jacobian = problem.linearize(x)
-    jacobian, places = jacobian._factored(), torch.arange(size, device=x.device)
-
-    def correct(residual: Tensor) -> Tensor:
-        if len(residual) == size:
-            return jacobian._solve(-residual, False)[0]
-        spread = residual.new_zeros(size, x.shape[1]).index_copy_(0, places, -residual)
-        return jacobian._solve(spread, False)[0][places]
-
-    correction = correct(residual)
-    here = norms(x, residual, correction)
-    while True:
-        length, most, weight = _to_device(control.orders(samples), x).to(x.dtype)
-        share = torch.minimum(length / here[2], most).nan_to_num_(0)
-        move = (share[:, None] * correction).nan_to_num_(0, 0, 0)
-        new_x = move.addcmul_(weight[:, None], x)
-        residual = problem.residual(new_x)
-        new_correction = correct(residual)
-        deviation = torch.addcmul(new_correction, share[:, None] - 1, correction)
-        there = norms(new_x, residual, new_correction, deviation)
-        verdict = control.judge(samples, Trial(*_to_host(torch.cat([share[None], here, there]))))
-
-        if verdict.accept.any():
-            moved = _to_device(np.flatnonzero(verdict.accept), x)
-            previous[rows[moved]], solution.x[rows[moved]] = x[moved], new_x[moved]
-            correction[moved], here[:, moved] = new_correction[moved], there[:3, moved]
-        if verdict.retreat.any():
-            back = _to_device(samples[verdict.retreat], x)
-            solution.x[back] = (solution.x[back] + previous[back]) / 2
-        if (broken := control.state["status"][samples] == Status.NON_FINITE).any():
-            chosen = _to_device(np.flatnonzero(broken), x)
-            chosen = chosen[here[1, chosen].isfinite()]
-            _locate_singular(jacobian, size, places[chosen], rows[chosen], solution)
-        if not verdict.stay.any():
-            return
-        if not verdict.stay.all():
-            kept, samples = _to_device(np.flatnonzero(verdict.stay), x), samples[verdict.stay]
-            problem, rows, places = problem.take(kept), rows[kept], places[kept]
-            correction, here = correction[kept], here[:, kept]
-        x = solution.x[rows]
+    """Count the accepted steps, and move the samples that go on."""
+    state, converged = progress.state, progress.status[samples] == Status.CONVERGED
+    # A black box has paid for its trial already. A model that is out of steps takes no more.
+    accepted = outcome.accepted & (progress.black_box | ~exhausted)
+    polished = converged & ~outcome.is_step
+    first = np.isnan(state["residual_norm"][samples])
+    state["steps"][samples] += accepted & ~polished & ~first
+    state["step_length"][samples[accepted]] = outcome.step_length[accepted]
+    if (moved := accepted & ~converged).any():
+        x = trial if moved.all() else trial[to_device(np.flatnonzero(moved), trial)]
+        progress.move(samples[moved], x, outcome.residual_norm[moved])
+    progress.measure(samples[converged], state["residual_norm"][samples[converged]])
 
 
-def _locate_singular(
-    jacobian: Jacobian, size: int, places: Tensor, rows: Tensor, solution: Solution
+def _end_failures(
+    test: ConvergenceTest, samples: np.ndarray, outcome: Outcome, exhausted: np.ndarray
 ) -> None:
-    layer, info = (part.expand(size)[places] for part in jacobian._first_zero_pivot())
-    solution.singular_layer[rows], solution.singular_row[rows] = layer.where(info > 0, -1), info - 1
-
-
-def _to_host(values: Tensor) -> np.ndarray:
-    return on_values(lambda bare: bare.numpy(force=True).astype(np.float64), values)
-
-
-def _to_device(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(values).to(like.device, non_blocking=True)
+    """Give a status to the samples that cannot go on, and say why as exactly as is known."""
+    progress, bounds = test.progress, test.problem.bounds
+    status = np.where(
+        progress.status[samples] == RUNNING, outcome.failure, progress.status[samples]
+    )
+    status[(status == RUNNING) & exhausted] = Status.STEP_LIMIT
+    status[(status == Status.STALLED) & test.equations_met[samples]] = Status.PRECISION_LIMIT
+    finite = np.isfinite(progress.state["residual_norm"][samples])
+    if (broken := (status == Status.NON_FINITE) & finite).any():
+        layer, info = to_host(torch.stack(outcome.jacobian.first_zero_pivot())).astype(np.int64)
+        status[broken & (info > 0)] = Status.SINGULAR
+        progress.state["singular_layer"][samples[broken]] = layer[broken]
+        progress.state["singular_row"][samples[broken]] = info[broken] - 1
+    stuck = np.isin(status, (Status.STALLED, Status.SINGULAR, Status.NON_FINITE)) & finite
+    if bounds is not None and stuck.any():
+        rows = to_device(samples, progress.x)
+        touches = to_host(bounds.take(rows).touches(progress.x[rows], progress.largest[rows]))
+        status[stuck & touches] = Status.AT_BOUND
+    progress.status[samples] = status

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from ..layers import Layer, base
+from ..precision import full_precision
 
 
 class Preconditioner(LinearOperator):
@@ -25,7 +26,7 @@ class Preconditioner(LinearOperator):
 
     def update(self, x: Any, f: Any = None) -> None:
         """Linearise at another point. SciPy's Newton-Krylov calls this after each step."""
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(self._like):
             point = self._tensor(x).flatten()
             self._factors = base.linearize(self._model, point, self._context)[1].lu()
 

@@ -7,26 +7,58 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..layers import Layer, base
+from ..kernels import is_plain
+from ..layers import Layer, base, colouring
 from ..linalg import Jacobian
+from ..linalg.solving import LinearSolver, is_tracked
 from .memory import Plan
 from .problem import Problem
 from .reversal import reversed_states
+from .unknown import known_to_order
 
 
 class Recomputed(Layer):
+    """The blocks of a plan as one layer, for `(samples, n)` points. Autograd keeps none of them."""
+
     def __init__(self, plan: Plan) -> None:
         super().__init__()
         self.plan = plan
 
+    @staticmethod
+    def second_derivative() -> Exception:
+        return NotImplementedError(
+            "With memory_limit, a solution has only first derivatives, in reverse mode. "
+            "Leave it out to get more."
+        )
+
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        if not is_plain(x):
+            raise self.second_derivative()
+        if not torch.is_grad_enabled():
+            return _evaluate(self.plan, x, context)
+        return _Evaluate.apply(self.plan, x, context, *self._weights(x, context))
+
+    def _weights(self, x: Tensor, context: Tensor | None) -> list[Tensor]:
+        """Every tensor that wants a gradient from the blocks, which one sample shows."""
+        found: dict[int, Tensor] = {}
+        x, context = x[:1], None if context is None else context[:1].detach()
         for block in self.plan.blocks:
-            x = base.evaluate(block, x, context)
-        return x
+            x = base.evaluate(block, x.detach(), context)
+            found |= {id(leaf): leaf for leaf in colouring.leaves(x)}
+        return list(found.values())
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         jacobian = _Jacobian(self.plan, x, context)
         return jacobian.value(), jacobian
+
+    def _typical_size(self, like: Tensor) -> Tensor | float:
+        return self.plan.blocks[0]._typical_size(like)
+
+
+def _evaluate(plan: Plan, x: Tensor, context: Tensor | None) -> Tensor:
+    for block in plan.blocks:
+        x = base.evaluate(block, x, context)
+    return x
 
 
 def within(plan: Plan, problem: Problem, rows: slice) -> Problem:
@@ -34,8 +66,19 @@ def within(plan: Plan, problem: Problem, rows: slice) -> Problem:
     return problem.take(rows)._replace(model=model)
 
 
+class _RecomputingSolver(LinearSolver):
+    """Its entries are the points at which the blocks are linearised, and are constants."""
+
+    def __init__(self, plan: Plan, context: Tensor | None) -> None:
+        self.plan, self.context = plan, None if context is None else context.detach()
+
+    def substitute(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
+        jacobian = _Jacobian(self.plan, entries, self.context)
+        return jacobian._solve(b[:, 0], transposed)[0][:, None]
+
+
 class _Jacobian(Jacobian):
-    """It serves the solvers, which only ever solve with it."""
+    """Each product and each solve linearises every block again."""
 
     def __init__(self, plan: Plan, x: Tensor, context: Tensor | None) -> None:
         self.plan, self.context, self._like = plan, context, x
@@ -65,7 +108,20 @@ class _Jacobian(Jacobian):
             function(jacobian)
             del jacobian
 
+    def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
+        if not transposed:
+            side = [v]
+            self._forwards(lambda jacobian: side.append(jacobian._multiply(side.pop(), False)))
+            return side[0]
+        for block, x in zip(reversed(self.plan.blocks), self.backwards(), strict=True):
+            v = base.linearize(block, x, self.context)[1]._multiply(v, True)
+        return v
+
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+        if is_tracked(b):
+            # The checkpoints of the value would otherwise live as long as the graph.
+            solver = _RecomputingSolver(self.plan, self.context)
+            return solver.solve(self._like.detach(), b[:, None], transposed)[:, 0], False
         if transposed:
             side = [b]
             self._forwards(lambda jacobian: side.append(jacobian._solve(side.pop(), True)[0]))
@@ -86,41 +142,48 @@ class _Jacobian(Jacobian):
         )
 
 
-class BoundedGradient(torch.autograd.Function):
-    """A solution's first derivatives, block by block, with nothing kept from the solve."""
+class _Evaluate(torch.autograd.Function):
+    """The value of the blocks, whose backward pass evaluates each again, from the last."""
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, solved: Tensor, plan: Plan, context: Tensor | None, y: Tensor,
-        *weights: Tensor,
-    ) -> Tensor:  # fmt: skip
+        ctx: Any, plan: Plan, x: Tensor, context: Tensor | None, *weights: Tensor
+    ) -> Tensor:
         # Saving the weights makes autograd notice if they are changed before the backward pass.
-        ctx.save_for_backward(x, solved, context, *weights)
+        ctx.save_for_backward(x, context, *weights)
         ctx.plan = plan
-        return x.clone()
+        return _evaluate(plan, x, context)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        x, solved, context, *weights = ctx.saved_tensors
-        y_grad, sums = torch.zeros_like(x), {id(w): torch.zeros_like(w) for w in weights}
-        context_grad = torch.zeros_like(context) if ctx.needs_input_grad[3] else None
-        for rows in (solved & grads[0].any(-1)).nonzero()[:, 0].split(ctx.plan.samples):
-            own = None if context is None else context[rows]
-            jacobian = _Jacobian(ctx.plan, x[rows], own)
-            y_grad[rows] = adjoint = jacobian._solve(grads[0][rows], True)[0]
-            for block, state in zip(reversed(ctx.plan.blocks), jacobian.backwards(), strict=True):
-                inputs = [state.detach().requires_grad_()]
-                if context_grad is not None and own is not None:
-                    inputs.append(own := own.detach().requires_grad_())
-                learned = [weight for weight in block.parameters() if id(weight) in sums]
-                with torch.enable_grad():
-                    value = base.evaluate(block, inputs[0], own)
-                adjoint, *found = torch.autograd.grad(
-                    value, inputs + learned, adjoint, materialize_grads=True
-                )
-                if context_grad is not None:
-                    context_grad[rows] -= found.pop(0)
-                for weight, grad in zip(learned, found, strict=True):
-                    sums[id(weight)] -= grad
-        return None, None, None, context_grad, y_grad, *sums.values()
+        x, context, *weights = ctx.saved_tensors
+        with torch.no_grad():
+            found = _pull_back(ctx.plan, x, context, weights, grads[0])
+        if torch.is_grad_enabled():
+            given = [t.flatten()[:1].real for t in (*ctx.saved_tensors, *grads) if t is not None]
+            unknown = known_to_order(torch.cat(given).sum(), 0, Recomputed.second_derivative)
+            found = [None if grad is None else grad + unknown for grad in found]
+        return None, *found
+
+
+def _pull_back(
+    plan: Plan, x: Tensor, context: Tensor | None, weights: list[Tensor], adjoint: Tensor
+) -> list[Tensor | None]:
+    """The gradients of `x`, of the context and of the weights."""
+    wanted = list(weights)
+    if context is not None and context.requires_grad:
+        wanted.append(context := context.detach().requires_grad_())
+    sums = {id(tensor): torch.zeros_like(tensor) for tensor in wanted}
+    states = _Jacobian(plan, x, context).backwards()
+    for block, state in zip(reversed(plan.blocks), states, strict=True):
+        with torch.enable_grad():
+            value = base.evaluate(block, point := state.detach().requires_grad_(), context)
+        used = [leaf for leaf in colouring.leaves(value) if id(leaf) in sums]
+        # The graph may reach into that of a tensor in a closure, which others still need.
+        adjoint, *found = torch.autograd.grad(
+            value, [point, *used], adjoint, retain_graph=True, materialize_grads=True
+        )
+        for leaf, grad in zip(used, found, strict=True):
+            sums[id(leaf)] += grad
+        del value
+    return [adjoint, sums.get(id(context)), *(sums[id(weight)] for weight in weights)]

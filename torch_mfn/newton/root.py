@@ -3,24 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..checks import as_count
 from ..layers import Layer
+from ..precision import full_precision
 from ..ranks import Ranks
-from .blackbox import call_residual
-from .control import Tolerances
-from .problem import Problem, check_tolerance, norms, pose
-from .search import activity, search
-from .secants import Secants
+from .anderson import Anderson
+from .blackbox import RowByRow, call_residual, check_rows_apart
+from .convergence import Tolerances
+from .modes import activity, eager
+from .problem import Problem, check_tolerance, pose
+from .search import Search, search
 from .sharing import shared
-from .solution import Solution, Status
-
-# A sample stalls after this many evaluations in a row that fail to beat its best by a hundredth.
-_PATIENCE = 30
+from .solution import Solution
 
 
+@eager
 def root(
     residual: Callable[..., Any],
     y: Tensor,
@@ -29,7 +28,8 @@ def root(
     *,
     context: Tensor | None = None,
     rtol: float | None = None,
-    atol: float | None = None,
+    atol: float | Tensor | None = None,
+    bounds: tuple[Any, Any] | None = None,
     max_evaluations: int = 200,
     distributed: bool = False,
     check: bool = True,
@@ -62,84 +62,37 @@ def root(
         tensor([0.8814], dtype=torch.float64)
     """
     check_tolerance("rtol", rtol)
-    check_tolerance("atol", atol)
     if not callable(residual):
         raise TypeError(f"residual is a {type(residual).__name__}, but must be a function.")
     limit = as_count("max_evaluations", max_evaluations, 1)
-    problem, start, batch = pose(surrogate, y, x0, context)
-    if rtol is None:
-        rtol = 1e-8 if y.dtype == torch.float64 else 1e-5
+    problem, start, batch = pose(surrogate, y, x0, context, atol=atol, bounds=bounds)
+    tolerances = Tolerances.for_black_box(y.dtype, rtol)
 
-    @torch.no_grad()
+    def function(x: Tensor, context: Tensor | None) -> Tensor:
+        # The user's code is no part of the surrogate, so a failure in it is an error as ever.
+        with activity.solve(False):
+            return call_residual(residual, x, context)
+
     def solve(problem: Problem, start: Tensor | None) -> Solution:
-        progress = _Progress(problem, start, rtol, atol or 0.0)
+        if start is None:
+            rough = Tolerances.for_model(y.dtype, 1e-5)
+            start = search(problem._replace(atol=0.0), None, rough, 50).x
+        problem = problem._replace(function=function)
+        whole = Search(problem, problem.start(start), tolerances, limit, Anderson)
         try:
-            while len(progress.rows):
-                progress.advance(residual, limit)
+            whole.run()
+            whole.recover()
+            if not isinstance(residual, RowByRow):
+                check_rows_apart(whole.test)
         except BaseException as error:
             # Evaluations are costly, so whatever stops the search carries away what it found.
-            found = progress.solution if distributed else progress.solution._reshaped(batch)
-            error.solution = found  # type: ignore[attr-defined]
+            found = whole.progress.solution()
+            error.solution = found if distributed else found._reshaped(batch)  # type: ignore[attr-defined]
             raise
-        return progress.solution
+        return whole.progress.solution()
 
-    solution = (
-        shared(solve, problem, start, Ranks.of(True)) if distributed else solve(problem, start)
-    )
-    return solution._reshaped(batch)._checked(check)
-
-
-class _Progress:
-    """`solution` holds each sample's best point. All else is for the unfinished `rows` alone."""
-
-    def __init__(self, problem: Problem, x0: Tensor | None, rtol: float, atol: float) -> None:
-        self.rtol, self.atol = rtol, atol
-        with activity.solve():
-            guess = problem.model._guess(problem.y, problem.context)
-        if x0 is None:
-            x0 = search(problem, guess, Tolerances.of(torch.finfo(guess.dtype).eps, 1e-5, 0), 50).x
-        self.solution = Solution._blank(x0.detach().clone(memory_format=torch.contiguous_format))
-        posed = problem.y.isfinite().all(-1) & x0.isfinite().all(-1)
-        self.solution.status[~posed] = Status.NON_FINITE
-        self.rows = posed.nonzero()[:, 0]
-        self.problem, self.trial = problem.take(self.rows), self.solution.x[self.rows]
-        self.secants = Secants(self.trial, fallback=guess[self.rows])
-        self.scale = norms(self.problem.y)[0]
-        if (unscaled := self.scale == 0).any():
-            with activity.solve():
-                constant = norms(self.problem.residual(torch.zeros_like(self.trial)))[0]
-            self.scale = constant.nan_to_num(0, 0).where(unscaled, self.scale)
-        self.idle = torch.zeros_like(self.rows)
-
-    def advance(self, function: Callable[..., Any], limit: int) -> None:
-        self.solution = self.solution._with_history(self.solution.history.shape[1] + 1)
-        solution, rows, problem = self.solution, self.rows, self.problem
-        solution.evaluations[rows] += 1
-        residual = call_residual(function, self.trial, problem.context) - problem.y
-        solution.history[rows, -1] = size = norms(residual)[0].nan_to_num(torch.inf, torch.inf)
-        self.scale = self.scale.where((self.scale > 0) | size.isinf(), size)
-
-        best = solution.residual_norm[rows].nan_to_num(torch.inf, torch.inf)
-        better = size < best
-        solution.x[rows[better]], solution.residual_norm[rows[better]] = (
-            self.trial[better],
-            size[better],
+    with activity.solve(), full_precision(y):
+        solution = (
+            shared(solve, problem, start, Ranks.of(True)) if distributed else solve(problem, start)
         )
-        solution.steps[rows] += better & best.isfinite()
-        solution.step_length[rows[better]] = self.secants.share[better]
-        self.idle = (self.idle + 1) * ~(size < 0.99 * best)
-
-        converged = size <= self.atol + self.rtol * self.scale
-        stalled = self.idle >= _PATIENCE
-        done = converged | stalled | (solution.evaluations[rows] >= limit)
-        solution.status[rows[stalled]] = Status.STALLED
-        solution.status[rows[done & size.minimum(best).isinf()]] = Status.NON_FINITE
-        solution.status[rows[converged]] = Status.CONVERGED
-
-        left = (~done).nonzero()[:, 0]
-        self.rows, self.problem = rows[left], problem.take(left)
-        self.scale, self.idle = self.scale[left], self.idle[left]
-        if len(left):
-            self.secants.keep(left)
-            with activity.solve():
-                self.trial = self.secants.propose(self.problem, self.trial[left], residual[left])
+    return solution._reshaped(batch)._checked(check)

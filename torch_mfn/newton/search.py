@@ -1,20 +1,22 @@
-"""Newton on the whole model, and for the samples where that fails, on one layer at a time."""
+"""A whole solve: one run of a method, and the restarts that a sample gets if that run fails."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..layers import Layer, base
+from ..layers.colouring import irregular
 from ..layers.network import NetworkLayer, can_fuse
-from .control import Tolerances
-from .loop import iterate
+from ..precision import full_precision
+from .convergence import ConvergenceTest, Tolerances
+from .damped_newton import DampedNewton
+from .loop import Method, iterate
 from .memory import flattened
-from .problem import Problem
+from .modes import activity
+from .problem import Problem, to_device, to_host
+from .progress import Progress
 from .recomputed import Recomputed
 from .reversal import reversed_states
 from .solution import Solution, Status
@@ -24,53 +26,108 @@ MAX_STEPS = 200
 _PATIENCE = 30
 # A layer that defeats Newton has its units softened by 2 to this power, then sharpened in stages.
 _STAGES = 40
+# How far a start that allows no step is moved, relative to itself, in one try after another.
+_MOVES = (1e-2, -1e-2, 0.25, -0.75)
 
 
-class _Activity(threading.local):
-    """Whether a solver is calling the model, and will take NaN as a reason to back off."""
+class Search:
+    """Runs a method on a problem, as often as its samples need, and keeps one record of it all."""
 
-    solving = False
+    def __init__(
+        self, problem: Problem, start: Tensor, tolerances: Tolerances, limit: int,
+        method: Callable[[ConvergenceTest, bool], Method] = DampedNewton,
+    ) -> None:  # fmt: skip
+        self.problem, self.start, self.method = problem, start.clone(), method
+        self.progress = Progress(problem, start, limit)
+        self.test = ConvergenceTest(problem, tolerances, self.progress)
+        self.posed = to_host(problem.y.isfinite().all(-1) & start.isfinite().all(-1))
+        # Whether a sample's latest run ended where it began.
+        self.unmoved = np.zeros(len(start), bool)
 
-    @contextmanager
-    def solve(self) -> Iterator[None]:
-        before, self.solving = self.solving, True
-        try:
-            # Tangents that come in are of no use to the search, but a layer may make its own.
-            with torch.no_grad(), forward_ad._set_fwd_grad_enabled(forward_ad._current_level < 0):
-                yield
-        finally:
-            self.solving = before
+    def run(self) -> None:
+        """The first run, from the start."""
+        self.progress.status[~self.posed] = Status.NON_FINITE
+        self._iterate(np.flatnonzero(self.posed), False)
+
+    def _iterate(self, samples: np.ndarray, scaled: bool) -> None:
+        steps = self.progress.state["steps"][samples]
+        iterate(self.method(self.test, scaled), self.test, samples)
+        self.unmoved[samples] = self.progress.state["steps"][samples] == steps
+
+    def failed(self, *statuses: Status) -> np.ndarray:
+        """Which samples have one of these statuses, and may still be worked on."""
+        left = ~self.progress.exhausted(np.arange(len(self.posed)))
+        return np.isin(self.progress.status, statuses) & self.posed & left
+
+    def restart(self, chosen: np.ndarray, start: Tensor, scaled: bool = False) -> None:
+        """Run the chosen samples again, each from its row of `start`. The jump counts as a step.
+
+        A sample that fails again keeps whichever failure has the smaller residual.
+        """
+        if not len(samples := np.flatnonzero(chosen)):
+            return
+        progress, rows = self.progress, to_device(samples, start)
+        x, before = progress.x[rows], progress.state[samples]
+        progress.state["steps"][samples] += 1
+        progress.move(samples, start[rows], np.full(len(samples), np.nan))
+        self._iterate(samples, scaled)
+        after = progress.state[samples]
+        worse = ~(after["residual_norm"] < 0.99 * before["residual_norm"])
+        worse &= (after["status"] != Status.CONVERGED) & np.isfinite(
+            before["residual_norm"]
+        ) | self.unmoved[samples] & (after["status"] != Status.CONVERGED)
+        for name in ("steps", "evaluations"):
+            before[name] = after[name]
+        progress.state[samples[worse]] = before[worse]
+        progress.x[rows] = x.where(to_device(worse, x)[:, None], progress.x[rows])
+
+    def recover(self) -> None:
+        """Move off starts that allow no step, and then try scaled norms from the start."""
+        stuck = (Status.SINGULAR, Status.NON_FINITE, Status.STALLED, Status.AT_BOUND)
+        origin = self.start
+        for move in _MOVES:
+            # Newton's method never leaves the real axis, so a complex start gets one move anyway.
+            off_axis = origin.is_complex() and move == _MOVES[0]
+            if (chosen := self.failed(*stuck) & (self.unmoved | off_axis)).any():
+                moved = self.problem.project(origin + move * _offsets(origin))
+                self.restart(chosen, moved)
+                self.start = moved.where(
+                    to_device(chosen & ~self.unmoved, moved)[:, None], self.start
+                )
+        if self.start.shape[1] > 1:
+            chosen = self.failed(*stuck, Status.PRECISION_LIMIT) & ~self.test.equations_met
+            self.restart(chosen, self.start, scaled=True)
 
 
-activity = _Activity()
+def _offsets(x: Tensor) -> Tensor:
+    """Uneven positive offsets of the size of each unknown, or if it is zero of the largest."""
+    largest = x.abs().amax(-1, keepdim=True)
+    sizes = x.abs().where(x != 0, largest.where(largest > 0, 1))
+    return sizes * irregular(x[0]) / 3
 
 
 def search(
     problem: Problem, x0: Tensor | None, tolerances: Tolerances, max_steps: int = MAX_STEPS
 ) -> Solution:
-    with activity.solve():
-        start = problem.model._guess(problem.y, problem.context) if x0 is None else x0
-        budgets = start.new_full((len(start),), max_steps, dtype=torch.int64)
+    """Invert a model by damped Newton, and where that fails on a chain, one layer at a time."""
+    with activity.solve(), full_precision(problem.y):
+        whole = Search(problem, problem.start(x0), tolerances, max_steps)
         layers, checkpoints = _layers(problem.model)
-        if len(layers) < 2 and not any(map(can_fuse, layers)):
-            return iterate(problem, start, budgets, tolerances)
-        solution = iterate(problem, start, budgets.clamp(max=_PATIENCE), tolerances)
-        left = budgets - solution.steps
-        rows = (~solution.converged & problem.y.isfinite().all(-1) & (left > 0)).nonzero()[:, 0]
-        if not len(rows):
-            return solution
-
-        problem, first, left = problem.take(rows), solution._map(lambda f: f[rows]), left[rows]
-        states = reversed_states(
-            lambda i, x: base.evaluate(layers[i], x, problem.context),
-            start[rows], len(layers), checkpoints,
-        )  # fmt: skip
-        x, evaluations = _layer_by_layer(
-            problem, zip(layers[::-1], states, strict=True), max_steps, tolerances
-        )
-        found = x.isfinite().all(-1)
-        second = iterate(problem, x.where(found[:, None], first.x), left - found.long(), tolerances)
-        return solution._overwritten(rows, _continued(first, second, found, evaluations))
+        layered = len(layers) > 1 or any(map(can_fuse, layers))
+        whole.progress.limit = min(max_steps, _PATIENCE) if layered else max_steps
+        whole.run()
+        whole.progress.limit = max_steps
+        if layered and (chosen := whole.failed(*list(Status)[1:])).any():
+            samples = np.flatnonzero(chosen)
+            rows, start = to_device(samples, problem.y), whole.progress.x.clone()
+            x, evaluations = _layer_by_layer(
+                problem.take(rows), whole.start[rows], layers, checkpoints, max_steps, tolerances
+            )
+            start[rows] = x.where(x.isfinite().all(-1, keepdim=True), start[rows])
+            whole.progress.state["evaluations"][samples] += to_host(evaluations).astype(np.int64)
+            whole.restart(chosen, start)
+        whole.recover()
+        return whole.progress.solution()
 
 
 def _layers(model: Layer) -> tuple[list[Layer], int]:
@@ -83,15 +140,20 @@ def _layers(model: Layer) -> tuple[list[Layer], int]:
 
 
 def _layer_by_layer(
-    problem: Problem, backwards: Iterator[tuple[Layer, Tensor]], steps: int, tolerances: Tolerances
-) -> tuple[Tensor, Tensor]:
+    problem: Problem, start: Tensor, layers: list[Layer], checkpoints: int,
+    steps: int, tolerances: Tolerances,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
     """Invert each layer from its input at the start. Return x or NaN, and the most evaluations."""
-    x = problem.y
+    context, x = problem.context, problem.y
+    states = reversed_states(
+        lambda i, state: base.evaluate(layers[i], state, context), start, len(layers), checkpoints
+    )
+    atol = 0.0 if isinstance(problem.atol, Tensor) else problem.atol
     evaluations = x.new_zeros(len(x), dtype=torch.int64)
-    for layer, start in backwards:
-        inside = base.evaluate(layer, start, problem.context).isfinite().all(-1, keepdim=True)
-        start = start.where(inside, x)
-        x, spent = _invert_layer(Problem(layer, x, problem.context), start, steps, tolerances)
+    for i, state in zip(reversed(range(len(layers))), states, strict=True):
+        inside = base.evaluate(layers[i], state, context).isfinite().all(-1, keepdim=True)
+        part = Problem(layers[i], x, context, atol, None if i else problem.bounds)
+        x, spent = _invert_layer(part, part.project(state.where(inside, x)), steps, tolerances)
         evaluations = evaluations.maximum(spent)
     return x, evaluations + 2
 
@@ -101,8 +163,12 @@ def _invert_layer(
 ) -> tuple[Tensor, Tensor]:
     """Large weights make a unit a step, and damping must creep up to each step that it meets."""
 
-    def attempt(problem: Problem, start: Tensor, steps: int, tolerances: Tolerances) -> Solution:
-        return iterate(problem, start, start.new_full((len(start),), steps).long(), tolerances)
+    def attempt(problem: Problem, start: Tensor, steps: int, recover: bool = False) -> Solution:
+        one = Search(problem, start, tolerances, steps)
+        one.run()
+        if recover:
+            one.recover()
+        return one.progress.solution()
 
     def reached(solution: Solution) -> Tensor:
         near = solution.converged | (solution.status == Status.PRECISION_LIMIT)
@@ -110,32 +176,15 @@ def _invert_layer(
 
     layer, brief = problem.model, min(steps, _PATIENCE)
     if not (isinstance(layer, NetworkLayer) and can_fuse(layer)):
-        solution = attempt(problem, start, steps, tolerances)
+        solution = attempt(problem, start, steps, recover=True)
         return reached(solution), solution.evaluations
-    solution = attempt(problem, start, brief, tolerances)
+    solution = attempt(problem, start, brief)
     rows = (~solution.converged & problem.y.isfinite().all(-1)).nonzero()[:, 0]
-    x, evaluations, problem, point = (
-        reached(solution),
-        solution.evaluations,
-        problem.take(rows),
-        start[rows],
-    )
+    x, evaluations = reached(solution), solution.evaluations
+    problem, point = problem.take(rows), start[rows]
     for stage in range(_STAGES if len(rows) else -1, -1, -1):
         soft = problem._replace(model=layer._softened(point, 2.0**-stage))
-        solution = attempt(soft, point, brief if stage else steps, tolerances)
+        solution = attempt(soft, point, brief if stage else steps)
         point, x[rows] = solution.x, reached(solution)
         evaluations[rows] += solution.evaluations
     return x, evaluations
-
-
-def _continued(first: Solution, second: Solution, jumped: Tensor, evaluations: Tensor) -> Solution:
-    """Two searches as one. A jump between them, to the layers' own answer, counts as a step."""
-    before, length = first.steps + jumped, second.history.shape[1]
-    history = first._with_history(int(before.max()) + length).history
-    places = before[:, None] + torch.arange(length, device=before.device)
-    return replace(
-        second,
-        steps=before + second.steps,
-        evaluations=first.evaluations + evaluations + second.evaluations,
-        history=history.scatter(1, places, second.history),
-    )

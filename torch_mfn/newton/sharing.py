@@ -17,7 +17,8 @@ def shared(
 ) -> Solution:
     """Each rank solves every `size`-th sample, since hard ones tend to lie together."""
     weights = [value for value in problem.model.state_dict().values() if isinstance(value, Tensor)]
-    ranks.check_same("targets, starts or models", problem.y, problem.context, x0, *weights)
+    given = problem.y, problem.context, x0, *(problem.bounds or ())
+    ranks.check_same("targets, starts or models", *given, *weights)
     rows = [slice(rank, None, ranks.size) for rank in range(ranks.size)]
 
     def own() -> Solution:

@@ -19,6 +19,7 @@ class Status(IntEnum):
     SINGULAR = 3
     NON_FINITE = 4
     PRECISION_LIMIT = 5
+    AT_BOUND = 6
 
 
 _EXPLANATIONS = {
@@ -29,6 +30,10 @@ _EXPLANATIONS = {
     Status.PRECISION_LIMIT: (
         "rounding in {dtype} keeps it from the tolerance. Loosen rtol, use float64, or if x is "
         "near zero set atol"
+    ),
+    Status.AT_BOUND: (
+        "it stopped on a bound, where there is no root. There may be no solution within the "
+        "bounds. Widen them, or try another x0"
     ),
 }
 
@@ -108,8 +113,8 @@ class Solution:
             return x.new_full((len(x),), value, dtype=dtype)
 
         counts = filled(Status.STEP_LIMIT), filled(0), filled(0)
-        norms = filled(torch.nan, x.dtype), filled(1, x.dtype)
-        return Solution(x, *counts, *norms, filled(-1), filled(-1), x.new_empty(len(x), 0))
+        norms = filled(torch.nan, x.real.dtype), filled(1, x.real.dtype)
+        return Solution(x, *counts, *norms, filled(-1), filled(-1), x.real.new_empty(len(x), 0))
 
 
 class ConvergenceError(RuntimeError):

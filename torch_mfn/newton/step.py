@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..checks import check_state, name_samples
+from ..checks import REAL_OR_COMPLEX, check_state, name_samples
 from ..kernels import is_plain
 from ..layers import Chain, Layer
 from ..layers.network import Networks, can_fuse
 from ..linalg import SingularError
+from ..precision import full_precision
 from .memory import STEP_VECTORS, plan_memory
 from .problem import Problem, pose
 from .recomputed import within
@@ -42,12 +43,12 @@ def newton_step(
         >>> newton_step(double, torch.ones(3))
         tensor([-1., -1., -1.])
     """
-    check_state("x", x)
+    check_state("x", x, REAL_OR_COMPLEX)
     problem, rows, batch = pose(
         model, x.new_zeros(x.shape[-1]) if y is None else y, x, context, "x"
     )
     assert rows is not None
-    with torch.no_grad():
+    with torch.no_grad(), full_precision(x):
         if memory_limit is None:
             step, finite = _step(problem, rows)
         else:

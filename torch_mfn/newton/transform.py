@@ -4,6 +4,7 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ..layers import Layer, base
+from ..precision import full_precision
 from .inverse import Inverse
 
 
@@ -19,13 +20,15 @@ class _LayerTransform(Transform):
         return _LayerTransform(self.model, cache_size)
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.model(x)
+        with full_precision(x):
+            return self.model(x)
 
     def _inverse(self, y: Tensor) -> Tensor:
         return self.inverse(y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return base.linearize(self.model, x, None)[1].slogdet()[1]
+        with full_precision(x):
+            return base.linearize(self.model, x, None)[1].slogdet()[1]
 
 
 def as_transform(model: Layer) -> Transform:

@@ -12,6 +12,7 @@ from ..linalg import Band, Jacobian, Product
 from ..linalg.dense import Dense
 from ..linalg.permuted import Order, Permuted
 from ..linalg.sparse import Sparse
+from ..precision import full_precision
 from .structure import Structure
 
 Function = Callable[[Tensor, Tensor | None], Tensor]
@@ -81,6 +82,12 @@ class Compression:
         self, function: Function, x: Tensor, context: Tensor | None
     ) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         """At `(samples, n)` points: the value, the stored numbers, and a pull-back to check by."""
+        with full_precision(x):
+            return self._entries(function, x, context)
+
+    def _entries(
+        self, function: Function, x: Tensor, context: Tensor | None
+    ) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         samples, n = x.shape
         passes = -(-self.count // max(1, _PASS_NUMBERS // max(1, x.numel())))
         copies = -(-self.count // passes)
@@ -95,7 +102,7 @@ class Compression:
         for own in torch.arange(passes * copies, device=x.device).view(passes, copies, 1):
             seeds = (colours == own).to(x.dtype).expand(samples, copies, n).reshape(y.shape)
             sums.append(pull_back(seeds).reshape(samples, copies * n))
-        found = torch.cat([*sums, x.new_zeros(samples, 1)], 1)
+        found = torch.cat([*sums, x.new_zeros(samples, 1)], 1).conj().resolve_conj()
         # Spare copies have the colour of no row, so the zero is where `places` expects it.
         stored = found[:, : n * n] if self.places is None else found[:, self.places.to(x.device)]
         return y[::copies], stored, lambda v: pull_back(repeated(v)).detach()[::copies]

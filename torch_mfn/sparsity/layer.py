@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_length, check_state
+from ..checks import REAL_OR_COMPLEX, check_length, check_state
 from ..kernels import is_plain
 from ..layers import Layer
 from ..layers.base import check_output
-from ..layers.colouring import irregular
+from ..layers.colouring import balanced_direction, changes_solves, check_holomorphic
 from ..linalg import Jacobian
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class SparseLayer(Layer):
         return f"{self._compression.structure}, colours={self._compression.count}"
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        check_state("x", x)
+        check_state("x", x, REAL_OR_COMPLEX)
         check_length("x", x, "the pattern", self._compression.structure.n)
         if self._takes_context and context is None:
             raise TypeError("This SparseLayer has context=True, so pass context=(..., p).")
@@ -67,23 +67,27 @@ class SparseLayer(Layer):
         return y
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
-        check_state("x", x)
+        check_state("x", x, REAL_OR_COMPLEX)
         batch, rows = x.shape[:-1], x.reshape(-1, x.shape[-1])
         if context is not None:
             context = context.expand(*batch, -1).reshape(len(rows), context.shape[-1])
         y, stored, pull_back = self._compression.entries(self.forward, rows, context)
         if is_plain(stored):
-            self._verify(pull_back, stored.detach(), irregular(rows))
+            self._verify(pull_back, stored.detach(), rows.detach())
         return y.reshape(x.shape), self._compression.jacobian(stored.view(*batch, stored.shape[1]))
 
-    def _verify(self, pull_back: Callable[[Tensor], Tensor], stored: Tensor, v: Tensor) -> None:
-        image, size = (
-            self._compression.jacobian(part)._multiply(v, True) for part in (stored, stored.abs())
-        )
-        wrong = (pull_back(v) - image).abs() > torch.finfo(v.dtype).eps ** 0.5 * size.amax(1, True)
-        if wrong.any():
+    @torch.no_grad()
+    def _verify(self, pull_back: Callable[[Tensor], Tensor], stored: Tensor, x: Tensor) -> None:
+        jacobian, sizes = (self._compression.jacobian(part) for part in (stored, stored.abs()))
+        v = balanced_direction(sizes._multiply(torch.ones_like(x.real), False), x)
+        check_holomorphic(pull_back, v)
+        difference = pull_back(v) - jacobian._multiply(v.conj(), True).conj()
+        size = sizes._multiply(v.abs(), True)
+        wrong = difference.abs() > torch.finfo(v.dtype).eps ** 0.5 * size.amax(1, True)
+        if wrong.any() or changes_solves(jacobian, v, difference, size).any():
+            column = int((difference.abs() / size).nan_to_num(0).amax(0).argmax())
             raise ValueError(
-                f"Some output depends on input {int(wrong.any(0).nonzero()[0])} where the pattern "
+                f"Some output depends on input {column} where the pattern "
                 "has no entry, or the function mixes the samples of a batch. Add the entries, or "
                 "let trace() find them."
             )

@@ -7,7 +7,7 @@ import torch
 
 from ..layers import Chain
 from ..newton import invert
-from ..newton.search import activity
+from ..newton.modes import activity
 from .data import Data, probe_length
 from .loss import mean_square, measure
 from .report import Report

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..checks import as_count, check_alike, common_batch
 from ..layers import Chain, Layer, base
-from ..newton.search import activity
+from ..newton.modes import activity
 from ..ranks import Ranks, digest
 from . import architectures, assessment, growth, probing
 from .architectures import Kit

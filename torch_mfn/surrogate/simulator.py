@@ -14,11 +14,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..checks import as_count, check_state
+from ..newton.blackbox import RowByRow
 from .evaluations import Arguments, Evaluations
 from .workers import Workers
 
 
-class Simulator:
+class Simulator(RowByRow):
     """Adapts `function(x)`, or `function(x, context)`, of one sample's NumPy arrays to batches.
 
     A sample on which the function raises, or kills its worker, comes back as NaN. `fit` leaves it

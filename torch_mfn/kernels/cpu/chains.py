@@ -141,6 +141,36 @@ def _pull_back_solve(
 
 
 @Kernel
+def _multiply(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
+    bands: int, band_size: int, sides: int, v: int, out: int,
+) -> bool:  # fmt: skip
+    n = entry_at(table, 0).n
+    source = vectors_at(like, scratch) + (task * scratch_size + margin)
+    target = source + (n + 2 * margin)
+    for group in range(start, stop):
+        first, count = group_span(like, group, systems)
+        for side in range(sides):
+            at = (side * systems + first) * n
+            pack(source, 1, numbers_at(like, v) + at, n, count, n)
+            for i in range(layers):
+                entry = entry_at(table, i)
+                fill_margins(source, n, entry.lower, entry.upper, entry.periodic)
+                band = vectors_at(like, bands) + (group * band_size + entry.band_at)
+                width = entry.lower + entry.upper + 1
+                for j in range(n):
+                    row, window = band + j * width, source + (j - entry.lower)
+                    total = row[0] * window[0]
+                    for k in range(1, width):
+                        total += row[k] * window[k]
+                    target[j] = total
+                source, target = target, source
+            unpack(source, 1, numbers_at(like, out) + at, n, count, n)
+    return True
+
+
+@Kernel
 def _newton_step(
     like: Pointer, task: int, start: int, stop: int,
     table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
@@ -253,6 +283,11 @@ class Run:
             bands_grad, plan.band_size, b_grad,
         )  # fmt: skip
         return bands_grad, b_grad
+
+    def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
+        v, out = rows_adjacent(v).contiguous(), v.new_empty(v.shape)
+        self._launch(_multiply, 2 * self.field, bands, self.plan.band_size, len(v), v, out)
+        return out
 
     def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
         plan, x, y, out = self.plan, rows_adjacent(x), rows_adjacent(y), x.new_empty(x.shape)

@@ -1,0 +1,129 @@
+"""A million small solves, with a random unit for each unknown and each equation.
+
+Each system is drawn in natural units, where its root is known, and is handed to the solver in the
+random ones. In half of the systems one equation is replaced by one that has no root.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import torch_mfn as mfn
+
+from .measure import DTYPES, table
+
+Function = Callable[[Tensor], Tensor]
+# Each increases, so a system of them with a dominant diagonal has one root.
+LAWS: tuple[Function, ...] = (
+    lambda u: u,
+    lambda u: u**3,
+    torch.sinh,
+    torch.exp,
+    torch.atan,
+    lambda u: u + 2 * u.tanh(),
+    lambda u: u * u.abs(),
+)
+# None is zero for any real u.
+ROOTLESS: tuple[Function, ...] = (
+    lambda u: u**2 + 1,
+    lambda u: (u - 1) ** 2 + 0.01,
+    torch.cosh,
+    torch.exp,
+    lambda u: u.exp() + 0.1,
+    lambda u: u.atan() - 2,
+    lambda u: 2 + u.sin(),
+    lambda u: u.abs() + 0.1,
+    lambda u: u + torch.where(u > 0, 0.5, -0.5),
+)
+# For each dtype: the decades that units span on each side of 1, and the error of a wrong answer.
+DECADES, WRONG = {torch.float64: 12, torch.float32: 5}, {torch.float64: 1e-5, torch.float32: 1e-2}
+_SAMPLES, _SEEDS = 500, 250
+
+
+class System(NamedTuple):
+    """Equation i is `law(u_i)` plus couplings to the other unknowns, or else `rootless(u_i)`."""
+
+    laws: list[Function]
+    couplings: Tensor
+    rootless: tuple[int, Function] | None
+
+    def natural(self, u: Tensor) -> Tensor:
+        own = torch.stack([law(u[..., i]) for i, law in enumerate(self.laws)], -1)
+        return own + (self.couplings.to(u) * u[..., None, :]).sum(-1)
+
+    def __call__(self, x: Tensor, context: Tensor, error: float = 0.0) -> Tensor:
+        """In the units of the context. With an `error` this is a surrogate for the system."""
+        x_unit, y_unit, constant = context.chunk(3, -1)
+        u = x / x_unit
+        value = self.natural(u) - constant
+        if self.rootless:
+            i, function = self.rootless
+            value = value.where(torch.arange(len(self.laws)) != i, function(u[..., i, None]))
+        if error:
+            value = (1 + error * torch.arange(len(self.laws)).cos()) * value + error * u.tanh() / 2
+        return y_unit * value
+
+
+def _pick(options: tuple) -> Function:
+    return options[torch.randint(len(options), ())]
+
+
+def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: int) -> Counter[str]:
+    """Solve one random system for many roots, units and starts."""
+    torch.manual_seed(seed)
+    n, f64 = _pick((2, 2, 3, 4, 6, 10)), torch.float64
+    couplings = torch.randn(n, n, dtype=f64) * (torch.rand(n, n) < _pick((0, 0.3, 1))) / n
+    couplings = couplings.fill_diagonal_(0) + (1.2 * couplings.abs().sum(1)).diag()
+    rootless = None if has_root else (int(torch.randint(n, ())), _pick(ROOTLESS))
+    system = System([_pick(LAWS) for _ in range(n)], couplings, rootless)
+
+    root = (0.2 + 2 * torch.rand(samples, n, dtype=f64)) * torch.randn(samples, n).sign()
+    # Some roots have an unknown that is exactly zero.
+    root[:, 0] *= torch.rand(samples) > 0.1
+    units = (10 ** (DECADES[dtype] * (2 * torch.rand(2, samples, n, dtype=f64) - 1))).to(dtype)
+    # Half of the systems are written as F(x) = y, and half as F(x) = 0.
+    value = system.natural(root)
+    target = value * (torch.rand(samples, 1) < 0.5)
+    if rootless:
+        target[:, rootless[0]] = 0
+    context = torch.cat([*units, (value - target).to(dtype)], -1)
+    y, x0 = (units[1] * target).to(dtype), units[0] * (2 * torch.randn(samples, n)).to(dtype)
+
+    def layer(error: float) -> mfn.Layer:
+        return mfn.FunctionLayer(lambda x, p: system(x, p, error), n - 1, n - 1, context=True)
+
+    if solver == "invert":
+        solution = mfn.invert(layer(0), y, x0, context=context, check=False)
+    else:
+        solution = mfn.root(system, y, layer(0.2), x0, context=context, check=False)
+    error = (solution.x / units[0] - root).abs() / root.abs().where(root != 0, 1)
+    wrong = solution.converged & ~((error <= WRONG[dtype]).all(-1) & has_root)
+    trial.last = locals()
+    return Counter(
+        {
+            "solves": samples,
+            "with a root": samples * has_root,
+            "solved": int((solution.converged & ~wrong).sum()),
+            "wrongly marked converged": int(wrong.sum()),
+        }
+    )
+
+
+@torch.no_grad()
+def tally(solver: str, dtype: torch.dtype, seeds: Iterable[int], samples: int) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for seed, has_root in itertools.product(seeds, (True, False)):
+        counts.update(trial(solver, dtype, has_root, seed, samples))
+    return counts
+
+
+def run() -> str:
+    rows = []
+    for solver, (name, dtype) in itertools.product(("invert", "root"), DTYPES.items()):
+        counts = tally(solver, dtype, range(_SEEDS), _SAMPLES)
+        rows.append([f"`{solver}`", name, *(f"{count:,}" for count in counts.values())])
+    return table(["solver", "dtype", *counts], rows)

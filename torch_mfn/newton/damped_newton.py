@@ -1,0 +1,150 @@
+"""Damped Newton steps on a model. This moves the vectors, and `Damping` makes the decisions."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .convergence import Candidates, ConvergenceTest
+from .damping import Damping, Decision, Trial
+from .loop import Outcome
+from .problem import Problem, norms, to_device, to_host
+
+# Factors still hold for an unknown that has moved by less than this fraction of itself.
+_SHORT = 1e-3
+
+
+class DampedNewton:
+    """A `Method`. It linearises all running samples, and then makes trials with those factors.
+
+    A sample leaves the group when it needs new factors, and gets them once the group is empty.
+    """
+
+    def __init__(self, test: ConvergenceTest, scaled: bool) -> None:
+        self.test, self.progress, whole = test, test.progress, test.problem
+        self.damping = Damping(test.target_norms, test.atol_norms, test.tolerances)
+        self.damping.rescale(np.flatnonzero(np.full(len(whole.y), scaled)))
+        self.previous = self.progress.x.clone()
+        # For each sample, whether a refusal now would show that its norm hides something.
+        self.doubts, self.suspicious = np.zeros((2, len(whole.y)), bool)
+        self.samples, self.stay = np.zeros(0, np.int64), np.zeros(0, bool)
+
+    def propose(self, running: np.ndarray) -> tuple[np.ndarray, Problem, Tensor]:
+        stay = self.stay & np.isin(self.samples, running)
+        if not stay.any():
+            self._linearize(running)
+        elif not stay.all():
+            self._keep(stay)
+        self.x = x = self.progress.x[self.rows]
+        bounds, step, full = self.problem.bounds, self.correction, self.sizes[2]
+        if bounds is not None:
+            step = bounds.free_part(x, step)
+            full = self._norms(step)[0]
+        length, most = to_device(self.damping.limits(self.samples), x)
+        self.fraction = torch.minimum(length / full, most).nan_to_num_(1, 0)
+        step = (self.fraction[:, None] * step).nan_to_num_(0, 0, 0)
+        return self.samples, self.problem, x + step if bounds is None else bounds.advance(x, step)
+
+    def _linearize(self, samples: np.ndarray) -> None:
+        self.samples, self.rows = samples, to_device(samples, self.progress.x)
+        self.problem, x = self.test.problem.take(self.rows), self.progress.x[self.rows]
+        self.residual, self.jacobian = self.progress.linearize(self.problem, samples, x)
+        self.correction = self.jacobian.solve(-self.residual)
+        self.damping.state["fresh"][samples] = True
+        self.weights: Tensor | None = None
+        if (scaled := self.damping.state["scaled"][samples]).any():
+            scale = self.test.scale(samples, x, self.jacobian)[0] + self.correction.abs()
+            weights = scale.reciprocal().nan_to_num(0, 0)
+            self.weights = weights.where(to_device(scaled, x)[:, None], 1)
+        self.sizes = self._sizes(x, self.residual, self.correction)
+
+    def _keep(self, chosen: np.ndarray) -> None:
+        kept = to_device(np.flatnonzero(chosen), self.rows)
+        self.samples, self.rows = self.samples[chosen], self.rows[kept]
+        self.problem, self.jacobian = self.problem.take(kept), self.jacobian.take(kept)
+        self.residual, self.correction = self.residual[kept], self.correction[kept]
+        self.weights = None if self.weights is None else self.weights[kept]
+        self.sizes = self.sizes[:, kept]
+
+    def _norms(self, *vectors: Tensor) -> Tensor:
+        return norms(*(v if self.weights is None else self.weights * v for v in vectors))
+
+    def _sizes(self, x: Tensor, residual: Tensor, *corrections: Tensor) -> Tensor:
+        """The norms of these vectors, of which only the residual's is never scaled."""
+        if self.weights is None:
+            return norms(x, residual, *corrections)
+        return norms(self.weights * x, residual, *(self.weights * v for v in corrections))
+
+    def update(self, trial: Tensor, residual: Tensor) -> Outcome:
+        x, samples, fraction = self.x, self.samples, self.fraction
+        correction = self.jacobian.solve(-residual)
+        if self.problem.bounds is None:
+            deviation = torch.addcmul(correction, fraction[:, None] - 1, self.correction)
+            lengths = torch.stack([fraction, (1 - fraction).abs()]) * self.sizes[2]
+        else:
+            predicted = self.correction - (trial - x)
+            deviation, lengths = correction - predicted, self._norms(trial - x, predicted)
+        sizes = self._sizes(trial, residual, correction, deviation)
+        measured = Trial(*to_host(torch.cat([fraction[None], self.sizes, sizes, lengths])))
+        self.progress.measure(samples, measured.residual)
+        decision = self.damping.decide(samples, measured, self.progress.exhausted(samples))
+
+        old = self.residual, self.correction
+        if decision.accept.any():
+            accept = to_device(decision.accept, x)
+            self.previous[self.rows[accept]] = x[accept]
+            self.sizes = sizes[:3].where(accept, self.sizes)
+            x, self.residual, self.correction = (
+                new if decision.accept.all() else new.where(accept[:, None], kept)
+                for new, kept in zip((trial, residual, correction), (x, *old), strict=True)
+            )
+        if decision.retreat.any():
+            back = to_device(samples[decision.retreat], x)
+            self.progress.x[back] = (self.progress.x[back] + self.previous[back]) / 2
+        self.stay, candidates = decision.stay, None
+        if decision.candidate.any():
+            candidates = self._candidates(decision, measured, x, *old, residual)
+        return Outcome(
+            decision.accept, measured.new_residual, measured.fraction, ~decision.small,
+            decision.failure, self.jacobian, candidates,
+        )  # fmt: skip
+
+    def _candidates(
+        self, decision: Decision, measured: Trial, x: Tensor,
+        old_residual: Tensor, old_correction: Tensor, trial_residual: Tensor,
+    ) -> Candidates:  # fmt: skip
+        """The factors may be old, so they are believed only as far as the trial bore them out."""
+        tolerances, chosen = self.test.tolerances, decision.candidate
+        rows = slice(None) if chosen.all() else to_device(np.flatnonzero(chosen), x)
+        x, residual, correction = x[rows], self.residual[rows], self.correction[rows].abs()
+        before, after, step = (
+            v[rows].abs() for v in (old_residual, trial_residual, old_correction)
+        )
+        small, fresh, at_rounding = to_device(
+            np.stack([decision.small, decision.fresh, decision.at_rounding])[:, chosen], x
+        )[..., None]
+        correction = correction.where(step <= _SHORT * x.abs(), correction.maximum(step))
+        correction = correction.where(residual.any(-1, True), 0)
+        # A residual that falls more slowly than this may be on its way to a minimum above zero.
+        confirmed = small & (after <= before / 8) | at_rounding
+        least = tolerances.rounding / max(tolerances.equation, tolerances.rounding)
+        trust = (least * fresh.to(before.dtype)).where(~confirmed, 1)
+
+        samples, final = (
+            self.samples[chosen],
+            (decision.small | decision.at_rounding) & decision.fresh,
+        )
+        self.suspicious[samples] = (final & (self.doubts[self.samples] | ~decision.accept))[chosen]
+        self.doubts[self.samples] |= final
+        slow = decision.fresh & ~(measured.deviation <= measured.length / 4) | decision.at_rounding
+        jacobian = self.jacobian if isinstance(rows, slice) else self.jacobian.take(rows)
+        return Candidates(
+            samples, x, residual, correction, jacobian, trust,
+            decision.at_rounding[chosen], slow[chosen],
+        )  # fmt: skip
+
+    def refused(self, samples: np.ndarray) -> None:
+        """A correction that is small in norm and yet refused has unknowns that the norm hides."""
+        samples = samples[self.suspicious[samples] & ~self.damping.state["scaled"][samples]]
+        if self.x.shape[1] > 1:
+            self.damping.rescale(samples)
+            self.stay = self.stay & ~np.isin(self.samples, samples)
