@@ -67,9 +67,14 @@ def test_damping_reaches_roots_that_plain_newton_misses(function, start, y, root
     assert_close(solution.x, column(root), rtol=1e-9, atol=1e-12)
 
 
+def parabola_or_constant(x, curvature):
+    return curvature * x**2
+
+
 def test_each_sample_has_its_own_true_status():
-    y, start = column(4, -1, 4, torch.nan, 4), column(1, 0.7, 0, 1, 2)
-    solution = mfn.invert(pointwise(torch.square), y, start, check=False)
+    y, start = column(4, -1, 4, torch.nan, 4), column(1, 0.7, 1, 1, 2)
+    model = pointwise(parabola_or_constant, context=True)
+    solution = mfn.invert(model, y, start, context=column(1, 1, 0, 1, 1), check=False)
     assert solution.status.tolist() == [
         Status.CONVERGED, Status.STALLED, Status.SINGULAR, Status.NON_FINITE, Status.CONVERGED
     ]  # fmt: skip
@@ -80,10 +85,11 @@ def test_each_sample_has_its_own_true_status():
 
 
 def test_failure_raises_an_error_that_carries_the_solution():
+    model = pointwise(parabola_or_constant, context=True)
     with pytest.raises(
         mfn.ConvergenceError, match=r"1 of 2 .*index 1.*singular at row 0"
     ) as caught:
-        mfn.invert(pointwise(torch.square), column(4, 4), column(1, 0))
+        mfn.invert(model, column(4, 4), column(1, 1), context=column(1, 0))
     assert_close(pickle.loads(pickle.dumps(caught.value)).solution.x[0], column(2)[0])
 
 

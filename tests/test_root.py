@@ -115,3 +115,37 @@ def test_progress_survives_an_exception(stop):
 def test_a_bad_residual_is_named(residual, error, words):
     with pytest.raises(error, match=words):
         mfn.root(residual, randn(2, 20), SURROGATE)
+
+
+@pytest.mark.parametrize(
+    "coupling",
+    [
+        lambda u: np.roll(u, 1),
+        lambda u: u.mean(),
+        lambda u: 0.1 * np.cumsum(u).reshape(u.shape),
+        lambda u: u[::-1],
+    ],
+)
+@pytest.mark.parametrize("rows", [2, 5])
+def test_a_residual_that_mixes_the_rows_is_refused_and_works_in_a_simulator(coupling, rows):
+    def one_sample(u):
+        u = np.asarray(u)
+        return u + 0.3 * np.tanh(u + coupling(u))
+
+    x, surrogate = randn(rows, 16), mfn.FunctionLayer(lambda u: 1.2 * u, 0, 0)
+    y = torch.tensor(np.stack([one_sample(row) for row in x]))
+    with pytest.raises(ValueError, match=r"mixes the rows.*Simulator") as caught:
+        mfn.root(one_sample, y, surrogate, torch.zeros(16).double(), check=False)
+    assert not caught.value.solution.converged.any()
+    simulator = mfn.Simulator(one_sample, progress=False)
+    solution = mfn.root(simulator, y, surrogate)
+    assert_close(solution.x, x, rtol=1e-6, atol=1e-6)
+    assert solution.evaluations.sum() == simulator.evaluations
+
+
+def test_noise_is_not_taken_for_mixing_and_every_evaluation_has_its_history():
+    residual, x = Counted(lambda x: truth(x) + 1e-4 * torch.randn_like(x)), randn(4, 20)
+    solution = mfn.root(residual, truth(x), SURROGATE, rtol=1e-3)
+    assert_close(solution.x, x, rtol=0, atol=1e-2)
+    assert solution.evaluations.sum() == sum(residual.rows)
+    assert torch.equal((~solution.history.isnan()).sum(1), solution.evaluations)

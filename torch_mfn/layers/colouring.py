@@ -1,6 +1,7 @@
 """A banded Jacobian from a few backward passes, and the check that it really is banded."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..kernels import Pattern, is_plain
 from ..linalg import Band, Jacobian, storage
+from ..settings import call_uncompiled, refuse_jit_trace
 
 PullBack = Callable[[Tensor], Tensor]
 # How many rows a diagnosis looks at, when there are too many to look at all.
@@ -20,7 +22,9 @@ class DetachedError(ValueError):
 
 def differentiate(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, PullBack]:
     """The value and its pull-back, in any mode. They have a graph only if someone could want it."""
+    function = partial(call_uncompiled, function)
     if not is_plain(x):
+        refuse_jit_trace("a Jacobian that autograd computes")
         y, pull_back = torch.func.vjp(function, x)[:2]
         return y, lambda v: pull_back(v)[0]
     keep = torch.is_grad_enabled()

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..checks import REAL_OR_COMPLEX, as_count, check_state
 from ..kernels import Pattern, is_plain
 from ..linalg import Band, Jacobian
-from ..precision import full_precision
+from ..settings import full_precision
 from . import colouring
 from .base import Layer, check_output
 

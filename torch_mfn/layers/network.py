@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..checks import as_count, check_alike, check_state
 from ..kernels import Run, Stencil, fused_run, is_plain, stencil
 from ..linalg import Band, Jacobian, Product
-from ..precision import full_precision
+from ..settings import full_precision
 from . import fused, step_operator
 from .base import Layer
 from .context import Encoding, drives
@@ -165,8 +165,7 @@ class Networks:
                 features = encoding.encode(
                     encoding.checked(context, x, sites, name), shape.periodic
                 )
-                with full_precision(x):
-                    found = drives(shape, torch.stack([each.coupling for each in group]), features)
+                found = drives(shape, torch.stack([layer.coupling for layer in group]), features)
                 parts.update(zip(members, found.unbind(-2), strict=True))
         return torch.cat([parts[i] for i in sorted(parts)], -1) if parts else None
 
@@ -174,7 +173,9 @@ class Networks:
         self, x: Tensor, context: Tensor | None
     ) -> tuple[Run | None, Tensor, Tensor | None]:
         """The kernels that can take `x`, if any, the coefficients and the drive."""
-        weights, drive = self._weights(x), self._drive(x, context)
+        check_state("x", x)
+        with full_precision(x):
+            weights, drive = self._weights(x), self._drive(x, context)
         if not is_plain(x, weights, x if drive is None else drive):
             return None, weights, drive
         return fused_run(self.stencils, self.offsets, x.reshape(-1, x.shape[-1])), weights, drive

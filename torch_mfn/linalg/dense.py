@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import is_plain, on_values
-from ..precision import full_precision
+from ..settings import full_precision
 from . import determinant
 from .jacobian import Jacobian
 from .solving import LinearSolver, arranged, is_tracked

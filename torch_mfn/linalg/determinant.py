@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..kernels import Factors, Pattern, backend_for
-from ..precision import full_precision
+from ..settings import full_precision
 from . import storage
 from .solving import is_tracked
 

@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 
 from ..layers.colouring import irregular
-from .convergence import Candidates, ConvergenceTest
+from .convergence import ConvergenceTest
+from .criteria import Candidates
 from .linearization import Linearization
 from .loop import Outcome
 from .problem import Problem, norms, to_device, to_host
@@ -115,7 +116,7 @@ class Anderson:
         stagnant, candidates = started & ((idle >= _STAGNATION) | unmoved), None
         if (chosen := near | stagnant).any():
             candidates = self._candidates(chosen, stagnant, step)
-            unmoved &= ~self._probe(candidates, chosen, near | unmoved, step)
+            unmoved &= ~self._probe(candidates, chosen, usable & (near | unmoved), step)
 
         failure = np.where(unmoved | (idle >= _PATIENCE), Status.STALLED, RUNNING)
         failure[(failure != RUNNING) & ~(usable & started)] = Status.NON_FINITE
@@ -226,7 +227,8 @@ class Anderson:
         correction = correction.masked_fill(gain.isnan().any(-1, True), torch.inf)
         return Candidates(
             self.samples[chosen], state.x, state.residual, correction, jacobian,
-            torch.ones_like(correction), stagnant[chosen], np.zeros(len(rows), bool),
+            torch.ones_like(correction), torch.zeros_like(correction),
+            stagnant[chosen], *np.zeros((2, len(rows)), bool),
         )  # fmt: skip
 
     def _probe(

@@ -4,13 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .convergence import Candidates, ConvergenceTest
+from .convergence import ConvergenceTest
+from .criteria import Candidates
 from .damping import Damping, Decision, Trial
 from .loop import Outcome
 from .problem import Problem, norms, to_device, to_host
-
-# Factors still hold for an unknown that has moved by less than this fraction of itself.
-_SHORT = 1e-3
 
 
 class DampedNewton:
@@ -21,11 +19,12 @@ class DampedNewton:
 
     def __init__(self, test: ConvergenceTest, scaled: bool) -> None:
         self.test, self.progress, whole = test, test.progress, test.problem
-        self.damping = Damping(test.target_norms, test.atol_norms, test.tolerances)
+        self.damping = Damping(test.target, test.atol, test.tolerances)
         self.damping.rescale(np.flatnonzero(np.full(len(whole.y), scaled)))
         self.previous = self.progress.x.clone()
-        # For each sample, whether a refusal now would show that its norm hides something.
-        self.doubts, self.suspicious = np.zeros((2, len(whole.y)), bool)
+        # Whether a sample has had a correction that was small in norm, and whether a refusal of the
+        # present one would show that the norm hides something.
+        self.was_final, self.hiding = np.zeros((2, len(whole.y)), bool)
         self.samples, self.stay = np.zeros(0, np.int64), np.zeros(0, bool)
 
     def propose(self, running: np.ndarray) -> tuple[np.ndarray, Problem, Tensor]:
@@ -88,63 +87,59 @@ class DampedNewton:
         self.progress.measure(samples, measured.residual)
         decision = self.damping.decide(samples, measured, self.progress.exhausted(samples))
 
-        old = self.residual, self.correction
+        old_residual = self.residual
         if decision.accept.any():
-            accept = to_device(decision.accept, x)
-            self.previous[self.rows[accept]] = x[accept]
-            self.sizes = sizes[:3].where(accept, self.sizes)
+            accept = to_device(decision.accept, x)[:, None]
+            self.previous[self.rows] = x.where(accept, self.previous[self.rows])
+            self.sizes = sizes[:3].where(accept.mT, self.sizes)
+            pairs = (trial, x), (residual, self.residual), (correction, self.correction)
             x, self.residual, self.correction = (
-                new if decision.accept.all() else new.where(accept[:, None], kept)
-                for new, kept in zip((trial, residual, correction), (x, *old), strict=True)
+                new if decision.accept.all() else new.where(accept, old) for new, old in pairs
             )
         if decision.retreat.any():
             back = to_device(samples[decision.retreat], x)
             self.progress.x[back] = (self.progress.x[back] + self.previous[back]) / 2
         self.stay, candidates = decision.stay, None
         if decision.candidate.any():
-            candidates = self._candidates(decision, measured, x, *old, residual)
+            candidates = self._candidates(decision, measured, x, old_residual, residual)
         return Outcome(
             decision.accept, measured.new_residual, measured.fraction, ~decision.small,
             decision.failure, self.jacobian, candidates,
         )  # fmt: skip
 
     def _candidates(
-        self, decision: Decision, measured: Trial, x: Tensor,
-        old_residual: Tensor, old_correction: Tensor, trial_residual: Tensor,
-    ) -> Candidates:  # fmt: skip
-        """The factors may be old, so they are believed only as far as the trial bore them out."""
-        tolerances, chosen = self.test.tolerances, decision.candidate
-        rows = slice(None) if chosen.all() else to_device(np.flatnonzero(chosen), x)
-        x, residual, correction = x[rows], self.residual[rows], self.correction[rows].abs()
-        before, after, step = (
-            v[rows].abs() for v in (old_residual, trial_residual, old_correction)
-        )
-        small, fresh, at_rounding = to_device(
-            np.stack([decision.small, decision.fresh, decision.at_rounding])[:, chosen], x
-        )[..., None]
-        correction = correction.where(step <= _SHORT * x.abs(), correction.maximum(step))
-        correction = correction.where(residual.any(-1, True), 0)
-        # A residual that falls more slowly than this may be on its way to a minimum above zero.
-        confirmed = small & (after <= before / 8) | at_rounding
-        least = tolerances.rounding / max(tolerances.equation, tolerances.rounding)
-        trust = (least * fresh.to(before.dtype)).where(~confirmed, 1)
+        self, decision: Decision, measured: Trial, x: Tensor, before: Tensor, after: Tensor
+    ) -> Candidates:
+        """The factors may be old, so they are believed only as far as the trial bore them out.
 
-        samples, final = (
-            self.samples[chosen],
-            (decision.small | decision.at_rounding) & decision.fresh,
-        )
-        self.suspicious[samples] = (final & (self.doubts[self.samples] | ~decision.accept))[chosen]
-        self.doubts[self.samples] |= final
-        slow = decision.fresh & ~(measured.deviation <= measured.length / 4) | decision.at_rounding
-        jacobian = self.jacobian if isinstance(rows, slice) else self.jacobian.take(rows)
+        `before` and `after` are the residuals at the start and at the end of the trial's step.
+        """
+        tolerances, samples = self.test.tolerances, self.samples
+        final = (decision.small | decision.at_rounding) & decision.fresh
+        self.hiding[samples] = final & (self.was_final[samples] | ~decision.accept)
+        self.was_final[samples] |= final
+        # With y = 0 nothing but a step within the tolerance shows that old factors still hold.
+        short = decision.small | decision.landed & (self.test.target[samples] > 0)
+        exact = np.where(decision.accept, measured.new_residual, measured.residual) == 0
+        flags = np.stack([short, exact, decision.fresh, decision.at_rounding, decision.accept])
+        is_short, is_exact, fresh, at_rounding, moved = to_device(flags, x)[..., None]
+
+        # A residual that falls more slowly than this may be on its way to a minimum above zero. It
+        # must then go on to its rounding error.
+        before = before.abs()
+        confirmed = is_short & (after.abs() <= before / 8) | at_rounding
+        least = tolerances.rounding / max(tolerances.equation, tolerances.rounding)
+        trust = confirmed.to(before.dtype).maximum(least * fresh.to(before.dtype))
+        slow = decision.fresh & ~(measured.deviation <= measured.length / 4)
         return Candidates(
-            samples, x, residual, correction, jacobian, trust,
-            decision.at_rounding[chosen], slow[chosen],
-        )  # fmt: skip
+            samples, x, self.residual, self.correction.abs().masked_fill_(is_exact, 0),
+            self.jacobian, trust, before * moved,
+            decision.at_rounding, decision.landed & decision.stay, slow | decision.at_rounding,
+        ).take(decision.candidate)  # fmt: skip
 
     def refused(self, samples: np.ndarray) -> None:
         """A correction that is small in norm and yet refused has unknowns that the norm hides."""
-        samples = samples[self.suspicious[samples] & ~self.damping.state["scaled"][samples]]
+        samples = samples[self.hiding[samples] & ~self.damping.state["scaled"][samples]]
         if self.x.shape[1] > 1:
             self.damping.rescale(samples)
             self.stay = self.stay & ~np.isin(self.samples, samples)

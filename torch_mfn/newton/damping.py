@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .convergence import Tolerances
+from .criteria import Tolerances
 from .progress import RUNNING
 from .solution import Status
 
@@ -59,6 +59,7 @@ class Decision(NamedTuple):
         stay: Make the next trial with the same factors.
         fresh: The factors were those of the point that the trial started from.
         small: The correction at that point was within the tolerance.
+        landed: The correction at the trial point is within it, and the step there was short.
         candidate: The point that the sample is left at is worth a convergence test.
         at_rounding: A probe has shown that only rounding is left.
         failure: The status of a sample that cannot go on, or `RUNNING`.
@@ -69,6 +70,7 @@ class Decision(NamedTuple):
     stay: np.ndarray
     fresh: np.ndarray
     small: np.ndarray
+    landed: np.ndarray
     candidate: np.ndarray
     at_rounding: np.ndarray
     failure: np.ndarray
@@ -123,7 +125,7 @@ class Damping:
         accept = (exact | step & shrank & ~suspect) & (trial.residual > 0) & (small | ~exhausted)
         state["steps"] += accept
         # A step this short cannot have outdated the factors, so they can judge where it ends.
-        landed = contracted & (trial.correction <= _NEAR**2 * trial.x)
+        landed = accept & contracted & (trial.correction <= _NEAR**2 * trial.x)
         landed &= trial.new_correction <= self._allowed(state, trial.new_x)
         candidate = accept & (exact | landed | self._vanishes(state, trial.new_x))
         candidate |= (
@@ -149,7 +151,9 @@ class Damping:
         state["fraction"] = np.where(accept, trial.fraction, state["fraction"])
         self.state[samples] = state
         stay = np.where(accept, reuse, usable & fresh)
-        return Decision(accept, retreat, stay, fresh, small, candidate, at_rounding, failure)
+        return Decision(
+            accept, retreat, stay, fresh, small, landed, candidate, at_rounding, failure
+        )
 
     def _allowed(self, state: np.ndarray, size: np.ndarray) -> np.ndarray:
         return state["atol"] + self.tolerances.norm * size

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..layers import Layer
 from ..linalg import Product
-from ..precision import full_precision
+from ..settings import full_precision
 from .modes import activity, eager
 from .problem import pose
 

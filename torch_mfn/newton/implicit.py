@@ -19,6 +19,7 @@ from ..layers import colouring
 from ..layers.network import can_fuse
 from ..linalg import Jacobian
 from ..linalg.magnitudes import absolute_product
+from ..settings import call_uncompiled
 from .memory import flattened
 from .modes import activity
 from .problem import Problem
@@ -40,7 +41,7 @@ def differentiable(problem: Problem, x: Tensor, solved: Tensor) -> Tensor:
     if not len(rows):
         return _constant(problem, x)
     own, point = problem.take(rows), x[rows]
-    residual = own.residual(point)
+    residual = call_uncompiled(own.residual, point)
     if is_plain(residual) and not residual.requires_grad:
         return x
     with activity.solve():
@@ -60,7 +61,7 @@ def differentiable(problem: Problem, x: Tensor, solved: Tensor) -> Tensor:
         return torch.index_copy(x, 0, rows, point + unknown)
 
     def chord_step(point: Tensor) -> Tensor:
-        residual = own.residual(point)
+        residual = call_uncompiled(own.residual, point)
         return point - jacobian._solve(residual - residual.detach(), False)[0]
 
     point = chord_step(point) + unknown

@@ -10,8 +10,8 @@ from ..layers import Chain, Filter, Layer, base
 from ..layers.network import NetworkLayer, can_fuse
 from ..linalg import Jacobian
 from ..linalg.jacobian import Rearranged
-from ..precision import full_precision
-from .convergence import Tolerances
+from ..settings import full_precision
+from .criteria import Tolerances
 from .implicit import differentiable
 from .modes import activity, eager
 from .problem import norms, pose

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..checks import as_count
 from ..kernels import is_plain
 from ..layers import Layer
-from ..precision import full_precision
 from ..ranks import Ranks
-from .convergence import Tolerances
+from ..settings import full_precision
+from .criteria import Tolerances
 from .implicit import differentiable
 from .memory import LOOP_VECTORS, plan_memory
 from .modes import activity, eager

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .convergence import Candidates, ConvergenceTest
+from .convergence import ConvergenceTest
+from .criteria import Candidates
 from .linearization import Linearization
 from .problem import Problem, to_device, to_host
 from .progress import RUNNING, Progress

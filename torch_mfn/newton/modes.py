@@ -1,7 +1,6 @@
 """How torch behaves inside a solver, whose course depends on the values: it records nothing."""
 
 import functools
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,6 +8,8 @@ from typing import ParamSpec, TypeVar
 
 import torch
 from torch.autograd import forward_ad
+
+from ..settings import outside_graph, refuse_jit_trace
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -38,14 +39,7 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if torch.jit.is_tracing():
-            raise RuntimeError(
-                "torch.jit.trace cannot record a nonlinear solve, whose steps depend on the "
-                "values. Call the solver outside the traced function, or use torch.compile."
-            )
-        # The compiler takes a second to import, and nothing is compiled until someone has done so.
-        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
-            return torch.compiler.disable(function)(*arguments, **keywords)
-        return function(*arguments, **keywords)
+        refuse_jit_trace("a nonlinear solve, whose steps depend on the values")
+        return outside_graph(function)(*arguments, **keywords)
 
     return call

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from ..layers import Layer, base
-from ..precision import full_precision
+from ..settings import full_precision
 
 
 class Preconditioner(LinearOperator):

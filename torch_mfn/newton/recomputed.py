@@ -1,6 +1,7 @@
 """A chain whose Jacobian keeps a few states in place of its factors, and recomputes the rest."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..kernels import is_plain
 from ..layers import Layer, base, colouring
 from ..linalg import Jacobian
 from ..linalg.solving import LinearSolver, is_tracked
+from ..settings import call_uncompiled
 from .memory import Plan
 from .problem import Problem
 from .reversal import reversed_states
@@ -177,7 +179,8 @@ def _pull_back(
     states = _Jacobian(plan, x, context).backwards()
     for block, state in zip(reversed(plan.blocks), states, strict=True):
         with torch.enable_grad():
-            value = base.evaluate(block, point := state.detach().requires_grad_(), context)
+            point = state.detach().requires_grad_()
+            value = call_uncompiled(partial(base.evaluate, block, context=context), point)
         used = [leaf for leaf in colouring.leaves(value) if id(leaf) in sums]
         # The graph may reach into that of a tensor in a closure, which others still need.
         adjoint, *found = torch.autograd.grad(

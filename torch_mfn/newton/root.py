@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..checks import as_count
 from ..layers import Layer
-from ..precision import full_precision
 from ..ranks import Ranks
+from ..settings import full_precision
 from .anderson import Anderson
 from .blackbox import RowByRow, call_residual, check_rows_apart
-from .convergence import Tolerances
+from .criteria import Tolerances
 from .modes import activity, eager
 from .problem import Problem, check_tolerance, pose
 from .search import Search, search

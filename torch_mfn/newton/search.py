@@ -9,8 +9,9 @@ from torch import Tensor
 from ..layers import Layer, base
 from ..layers.colouring import irregular
 from ..layers.network import NetworkLayer, can_fuse
-from ..precision import full_precision
-from .convergence import ConvergenceTest, Tolerances
+from ..settings import full_precision
+from .convergence import ConvergenceTest
+from .criteria import Tolerances
 from .damped_newton import DampedNewton
 from .loop import Method, iterate
 from .memory import flattened

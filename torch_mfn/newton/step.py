@@ -8,7 +8,7 @@ from ..kernels import is_plain
 from ..layers import Chain, Layer
 from ..layers.network import Networks, can_fuse
 from ..linalg import SingularError
-from ..precision import full_precision
+from ..settings import full_precision
 from .memory import STEP_VECTORS, plan_memory
 from .problem import Problem, pose
 from .recomputed import within

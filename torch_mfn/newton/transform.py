@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ..layers import Layer, base
-from ..precision import full_precision
+from ..settings import full_precision
 from .inverse import Inverse
 
 

@@ -12,7 +12,7 @@ from ..linalg import Band, Jacobian, Product
 from ..linalg.dense import Dense
 from ..linalg.permuted import Order, Permuted
 from ..linalg.sparse import Sparse
-from ..precision import full_precision
+from ..settings import full_precision
 from .structure import Structure
 
 Function = Callable[[Tensor, Tensor | None], Tensor]

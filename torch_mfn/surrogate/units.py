@@ -25,13 +25,20 @@ def spread(values: Tensor, channels: int, by_site: bool = True) -> tuple[Tensor,
     variances = (field - centre).square().mean(0)
     scale = variances.mean(0, keepdim=True).sqrt()
     low, high = variances.sqrt().quantile(variances.new_tensor([0.2, 0.8]), 0)
-    if by_site and (high > 10 * low).any():
+    if by_site and ((high > 10 * low).any() or _changes_unit(variances.sqrt() / scale)):
         scale = variances.sqrt().where(variances > 0, scale)
     scale = scale.where(scale > 0, centre.abs().amax(0)).nan_to_num(1)
     scale = scale.where(scale > 0, 1)
     # Layers see zero past the ends. A field that lies around zero probably does so too.
     centre = centre * (centre.abs() > scale).any(0)
     return centre.to(values), scale.to(values)
+
+
+def _changes_unit(sizes: Tensor) -> bool:
+    """Whether a site of the usual size lies beside one that is far smaller, but not constant."""
+    pairs = torch.stack([sizes[1:], sizes[:-1]])
+    smaller, larger = pairs.amin(0), pairs.amax(0)
+    return bool(((larger > 0.1) & (smaller > 0) & (smaller < 1e-3 * larger)).any())
 
 
 class Units:
