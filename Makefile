@@ -1,6 +1,8 @@
 PYTHON ?= python3
+CONSTRAINTS ?= constraints.txt
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) \
+	--constraint .ci/linters.txt --editable
 
 .PHONY: demo test format bench
 
@@ -25,6 +27,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 # A stamp for each extra of the package.
-.venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.%: pyproject.toml $(CONSTRAINTS) .ci/linters.txt | $(BIN)/python
 	$(INSTALL) '.[$*]'
 	touch $@

@@ -41,7 +41,7 @@ ROOTLESS: tuple[Function, ...] = (
 )
 # For each dtype: the decades that units span on each side of 1, and the error of a wrong answer.
 DECADES, WRONG = {torch.float64: 12, torch.float32: 5}, {torch.float64: 1e-5, torch.float32: 1e-2}
-_SAMPLES, _SEEDS = 500, 250
+_SAMPLES, _SEEDS = 1250, 100
 
 
 class System(NamedTuple):

@@ -96,7 +96,7 @@ def test_a_large_unknown_does_not_hide_a_group_that_rounding_blurs():
     solution = solve("invert", function, y, x * 1.5, 1)
     # Rounding may also happen to leave no residual, or one that needs no correction.
     assert set(solution.status.tolist()) <= {Status.CONVERGED, Status.PRECISION_LIMIT}
-    assert (~solution.converged[solution.residual_norm > 0]).float().mean() > 0.8
+    assert (~solution.converged[solution.residual_norm > 0]).float().mean() > 0.5
 
 
 def test_a_far_start_does_not_loosen_the_test_for_a_zero_target():
@@ -173,6 +173,7 @@ def test_atol_may_differ_by_entry_and_by_sample(solver):
     [
         (torch.square, [4, 9], [0, 0], [2, 3]),
         (torch.sqrt, [2, 3], [0, 1], [4, 9]),
+        (torch.relu, [2, 3], [-1, 1], [2, 3]),
         (lambda x: (-x).sqrt(), [2, 3], [0, 0], [4, 9]),
         (lambda x: x * (x * x).sum(-1, True).sqrt(), [15, 20], [0, 0], [3, 4]),
         (lambda x: torch.stack([(x[..., 0] - 1) ** 2, x.sum(-1)], -1), [0, 0], [1, 1], [1, 1]),

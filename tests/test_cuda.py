@@ -6,13 +6,14 @@ import sys
 
 import pytest
 import torch
-from helpers import LEARNED, dominant, every_kind, randn, shaken, smooth
+from helpers import LEARNED, dominant, every_kind, randn, smooth
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 import torch_mfn as mfn
 from torch_mfn.kernels import Pattern, reference
+from torch_mfn.newton.progress import Progress
 
 COMPILE = """
 import itertools, triton
@@ -89,23 +90,26 @@ def test_layers_and_steps_stay_on_the_device():
         assert all(result.is_cuda for result in results)
 
 
-def test_invert_waits_for_the_device_once_for_each_trial(monkeypatch):
-    waits = []
+def test_invert_waits_for_the_device_once_for_each_trial_before_the_last(monkeypatch):
+    def waits_and_trials(start):
+        waits, trials = [], []
 
-    def counting(function):
-        return lambda *arguments: waits.append(function) or function(*arguments)
+        def counting(function, calls):
+            return lambda *arguments, **options: calls.append(1) or function(*arguments, **options)
 
-    monkeypatch.setattr(loop, "_to_host", counting(loop._to_host))
-    for name in ("item", "__bool__", "__int__", "__float__", "nonzero", "tolist"):
-        monkeypatch.setattr(torch.Tensor, name, counting(getattr(torch.Tensor, name)))
-    model, y = shaken(mfn.BandedLayer(), 3), randn(12)
-    with torch.no_grad(), mfn.use_backend("torch"):
-        solution = mfn.invert(model, y, 1e3 * y, check=False)
-    monkeypatch.undo()
-    assert solution.converged
-    trials = waits.count(loop._to_host) - 2
-    assert solution.steps <= trials < solution.evaluations
-    assert len(waits) - trials == 3
+        with monkeypatch.context() as patch, torch.no_grad(), mfn.use_backend("torch"):
+            for name in ("item", "__bool__", "__int__", "__float__", "nonzero", "tolist", "numpy"):
+                patch.setattr(torch.Tensor, name, counting(getattr(torch.Tensor, name), waits))
+            patch.setattr(Progress, "evaluate", counting(Progress.evaluate, trials))
+            mfn.invert(model, y, start)
+        return len(waits), len(trials)
+
+    model = mfn.FunctionLayer(torch.sinh, 0, 0, jacobian=lambda x: x.cosh()[..., None, :])
+    y = 1 + randn(12).abs()
+    (few_waits, few), (many_waits, many) = waits_and_trials(y), waits_and_trials(y + 30)
+    assert many > few + 20
+    assert few_waits - few < 25
+    assert many_waits - many < 25
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")

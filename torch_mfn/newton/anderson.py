@@ -238,7 +238,7 @@ class Anderson:
         state, eps = self.state, self.test.tolerances.eps
         probing = np.zeros_like(chosen)
         probing[chosen] = to_host(candidates.correction.isinf().all(-1))
-        # A sample that has only just started will show them by its first step, if that has a length.
+        # A sample that has just started will show them by its first step, if that has a length.
         fresh = (step.abs() > 64 * eps * state.x.abs()).any(-1) & (state.points.shape[1] == 1)
         probing &= near & ~to_host(fresh) & ~self.probed[self.samples]
         self.probed[self.samples] |= probing

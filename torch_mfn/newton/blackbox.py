@@ -70,7 +70,8 @@ def check_rows_apart(test: ConvergenceTest) -> None:
         return value
 
     # A product of matrices may round differently for another size of batch, even in float32.
-    allowed = (1e-6 if eps < 1e-10 else 1e-4) * size[row] + 16 * eps * residual[row].abs().max()
+    relative = max(test.tolerances.norm, 1e-6 if eps < 1e-10 else 1e-4)
+    allowed = relative * size[row] + 16 * eps * residual[row].abs().max()
     first = alone()
     difference = (first - residual[row]).abs()
     if not (difference > allowed + torch.as_tensor(problem.take(rows).atol).to(size)).any():

@@ -71,7 +71,7 @@ class ConvergenceTest:
             found.add_terms()
         if (unclear := unclear & ~found.converged & ~candidates.fast).any():
             found.add_rounding()
-            self.equations_met[samples[unclear]] = to_host(found.small.all(-1))[unclear]
+            self.equations_met[samples[unclear]] = found.equations_met()[unclear]
         self.in_norm[samples], converged = found.in_norm, self._accept(found)
         if (unclear := unclear & ~converged).any():
             self._close_looks[samples[unclear]] += 1
@@ -103,7 +103,7 @@ class ConvergenceTest:
         return converged.copy()
 
     def _try_zeros(self, found: Examination, chosen: np.ndarray, due: np.ndarray) -> np.ndarray:
-        """Try exact zeros for the unknowns that seem to tend to zero, once the rest have settled."""
+        """Try exact zeros for unknowns that seem to tend to zero, once the rest are settled."""
         candidates, converged = found.candidates, np.zeros_like(chosen)
         # A method that has come to rest will shrink them no further, so less is asked of it.
         resting = to_device(candidates.at_rounding, found.x)[:, None]
@@ -144,7 +144,8 @@ class ConvergenceTest:
         problem = self.problem.take(rows)
         # The method's own Jacobian may be from an earlier point.
         residual, jacobian = self.progress.linearize(problem, samples, x)
-        back = jacobian.solve(residual).masked_fill(*_where(chosen, found.settled & found.small), 0)
+        (passed,) = _where(chosen, found.settled & found.small)
+        back = jacobian.solve(residual).masked_fill(passed, 0)
 
         def mismatch(step: Tensor) -> tuple[Tensor, Tensor]:
             point = problem.project(x + step.nan_to_num(0, 0, 0))
@@ -166,7 +167,7 @@ class ConvergenceTest:
         terms = (16 * residual.abs() / tolerances.rounding).where(noisy, 0)
         self._hidden[rows] = self._hidden[rows].maximum(terms)
         again = self._examine(candidates._replace(at_rounding=candidates.at_rounding | shown), True)
-        self.equations_met[samples] = to_host(again.small.all(-1))
+        self.equations_met[samples] = again.equations_met()
         converged[chosen] = self._accept(again)
         return converged
 

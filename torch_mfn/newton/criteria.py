@@ -146,7 +146,7 @@ class Examination:
         self._compare()
 
     def _underflow(self) -> Tensor | float:
-        """Far enough out exp(x) is zero, but a residual of zero is only known to be below `tiny`."""
+        """Far enough out exp(x) is zero. A residual of zero is only known to be below `tiny`."""
         if not (zero := self.r + self.y == 0).any():
             return 0.0
         tiny = torch.finfo(self.x.dtype).tiny
@@ -177,6 +177,11 @@ class Examination:
         trust = self.candidates.trust * self.current
         self.allowed_r = self.allowed_r + self.for_equation * (trust * visible + hidden)
         self._compare()
+
+    def equations_met(self) -> np.ndarray:
+        """Whether each equation of a sample is small, or is nearly as small as rounding allows."""
+        rounded = self.r <= 64 * self.tolerances.rounding * self.terms
+        return to_host((self.small | rounded & self.current).all(-1))
 
     def add_rounding(self) -> None:
         """Allow for the error that each unknown inherits from the equations that are met.

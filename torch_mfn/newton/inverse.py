@@ -14,7 +14,7 @@ from ..settings import full_precision
 from .criteria import Tolerances
 from .implicit import differentiable
 from .modes import activity, eager
-from .problem import norms, pose
+from .problem import norms, pose, to_device
 from .search import search
 from .solution import Status
 
@@ -52,11 +52,11 @@ class Inverse(Layer):
         problem, _, batch = pose(self.layer, x, None, context)
         # An outer solve sees this one's error as noise, so it goes on nearly to rounding.
         eps = torch.finfo(x.dtype).eps
-        solution = search(
-            problem, None, replace(Tolerances.for_model(x.dtype, None), norm=16 * eps)
-        )
+        tolerances = replace(Tolerances.for_model(x.dtype, None), norm=16 * eps)
+        solution = (found := search(problem, None, tolerances)).solution()
         # A value near zero has no relative accuracy to offer, and as a layer's output needs none.
         rounded = solution.residual_norm <= 64 * eps * norms(problem.y.detach())[0]
+        rounded &= to_device(found.test.equations_met, x)
         rounded &= solution.status == Status.PRECISION_LIMIT
         solution.status.masked_fill_(rounded, Status.CONVERGED)
         if not activity.solving:

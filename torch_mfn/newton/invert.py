@@ -71,7 +71,7 @@ def invert(
     def solve(problem: Problem, start: Tensor | None) -> Solution:
         if memory_limit is not None:
             return _bounded(problem, start, tolerances, max_steps, memory_limit)
-        solution = search(problem, start, tolerances, max_steps)
+        solution = search(problem, start, tolerances, max_steps).solution()
         return replace(solution, x=differentiable(problem, solution.x, solution.converged))
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and not distributed), full_precision(y):
@@ -91,7 +91,7 @@ def _bounded(
         solution = Solution._blank(problem.y.new_empty(problem.y.shape))
         for rows in plan.chunks(len(problem.y)):
             start = problem.take(rows).start(None if x0 is None else x0[rows])
-            part = search(within(plan, problem, rows), start, tolerances, max_steps)
+            part = search(within(plan, problem, rows), start, tolerances, max_steps).solution()
             solution = solution._overwritten(rows, part)
     if not torch.is_grad_enabled() and is_plain(solution.x):
         return solution

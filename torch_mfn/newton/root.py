@@ -76,7 +76,7 @@ def root(
     def solve(problem: Problem, start: Tensor | None) -> Solution:
         if start is None:
             rough = Tolerances.for_model(y.dtype, 1e-5)
-            start = search(problem._replace(atol=0.0), None, rough, 50).x
+            start = search(problem._replace(atol=0.0), None, rough, 50).progress.x
         problem = problem._replace(function=function)
         whole = Search(problem, problem.start(start), tolerances, limit, Anderson)
         try:
@@ -86,10 +86,10 @@ def root(
                 check_rows_apart(whole.test)
         except BaseException as error:
             # Evaluations are costly, so whatever stops the search carries away what it found.
-            found = whole.progress.solution()
+            found = whole.solution()
             error.solution = found if distributed else found._reshaped(batch)  # type: ignore[attr-defined]
             raise
-        return whole.progress.solution()
+        return whole.solution()
 
     with activity.solve(), full_precision(y):
         solution = (

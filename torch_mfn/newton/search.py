@@ -10,6 +10,7 @@ from ..layers import Layer, base
 from ..layers.colouring import irregular
 from ..layers.network import NetworkLayer, can_fuse
 from ..settings import full_precision
+from .bounds import Bounds
 from .convergence import ConvergenceTest
 from .criteria import Tolerances
 from .damped_newton import DampedNewton
@@ -28,7 +29,8 @@ _PATIENCE = 30
 # A layer that defeats Newton has its units softened by 2 to this power, then sharpened in stages.
 _STAGES = 40
 # How far a start that allows no step is moved, relative to itself, in one try after another.
-_MOVES = (1e-2, -1e-2, 0.25, -0.75)
+_MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
+_STUCK = (Status.SINGULAR, Status.NON_FINITE, Status.STALLED, Status.AT_BOUND)
 
 
 class Search:
@@ -68,48 +70,54 @@ class Search:
         if not len(samples := np.flatnonzero(chosen)):
             return
         progress, rows = self.progress, to_device(samples, start)
-        x, before = progress.x[rows], progress.state[samples]
+        x, before, met = progress.x[rows], progress.state[samples], self.test.equations_met[samples]
         progress.state["steps"][samples] += 1
         progress.move(samples, start[rows], np.full(len(samples), np.nan))
         self._iterate(samples, scaled)
         after = progress.state[samples]
-        worse = ~(after["residual_norm"] < 0.99 * before["residual_norm"])
-        worse &= (after["status"] != Status.CONVERGED) & np.isfinite(
-            before["residual_norm"]
-        ) | self.unmoved[samples] & (after["status"] != Status.CONVERGED)
-        for name in ("steps", "evaluations"):
-            before[name] = after[name]
+        better = after["residual_norm"] < 0.99 * np.nan_to_num(before["residual_norm"], nan=np.inf)
+        worse = ~better & (after["status"] != Status.CONVERGED)
+        before[["steps", "evaluations"]] = after[["steps", "evaluations"]]
         progress.state[samples[worse]] = before[worse]
+        self.test.equations_met[samples[worse]] = met[worse]
         progress.x[rows] = x.where(to_device(worse, x)[:, None], progress.x[rows])
 
     def recover(self) -> None:
         """Move off starts that allow no step, and then try scaled norms from the start."""
-        stuck = (Status.SINGULAR, Status.NON_FINITE, Status.STALLED, Status.AT_BOUND)
         origin = self.start
         for move in _MOVES:
             # Newton's method never leaves the real axis, so a complex start gets one move anyway.
             off_axis = origin.is_complex() and move == _MOVES[0]
-            if (chosen := self.failed(*stuck) & (self.unmoved | off_axis)).any():
-                moved = self.problem.project(origin + move * _offsets(origin))
-                self.restart(chosen, moved)
-                self.start = moved.where(
-                    to_device(chosen & ~self.unmoved, moved)[:, None], self.start
-                )
-        if self.start.shape[1] > 1:
-            chosen = self.failed(*stuck, Status.PRECISION_LIMIT) & ~self.test.equations_met
+            if (chosen := self.failed(*_STUCK) & (self.unmoved | off_axis)).any():
+                self.restart(chosen, moved := _moved(origin, move, self.problem.bounds))
+                useful = to_device(chosen & ~self.unmoved, moved)
+                self.start = moved.where(useful[:, None], self.start)
+        chosen = self.failed(*_STUCK, Status.PRECISION_LIMIT) & ~self.test.equations_met
+        if self.start.shape[1] > 1 and chosen.any():
             self.restart(chosen, self.start, scaled=True)
+            # Rounding in one unknown is not the cause if some equation is far from met.
+            chosen &= (self.progress.status == Status.PRECISION_LIMIT) & ~self.test.equations_met
+            self.progress.status[chosen] = Status.STALLED
+
+    def solution(self) -> Solution:
+        return self.progress.solution()
 
 
-def _offsets(x: Tensor) -> Tensor:
-    """Uneven positive offsets of the size of each unknown, or if it is zero of the largest."""
+def _moved(x: Tensor, move: float, bounds: Bounds | None) -> Tensor:
+    """Move each unknown unevenly, in proportion to its size, or if it is zero to the largest."""
     largest = x.abs().amax(-1, keepdim=True)
-    sizes = x.abs().where(x != 0, largest.where(largest > 0, 1))
-    return sizes * irregular(x[0]) / 3
+    step = move * x.abs().where(x != 0, largest.where(largest > 0, 1)) * irregular(x[0]) / 3
+    if bounds is None:
+        return x + step
+    # From a bound the only way is inwards, and no further than the middle.
+    half = (bounds.high - bounds.low) / 2
+    step = step.where(bounds.free_part(x, step) != 0, -step).clamp(-half, half)
+    return bounds.advance(x, step)
 
 
 def search(
     problem: Problem, x0: Tensor | None, tolerances: Tolerances, max_steps: int = MAX_STEPS
-) -> Solution:
+) -> Search:
     """Invert a model by damped Newton, and where that fails on a chain, one layer at a time."""
     with activity.solve(), full_precision(problem.y):
         whole = Search(problem, problem.start(x0), tolerances, max_steps)
@@ -128,7 +136,7 @@ def search(
             whole.progress.state["evaluations"][samples] += to_host(evaluations).astype(np.int64)
             whole.restart(chosen, start)
         whole.recover()
-        return whole.progress.solution()
+        return whole
 
 
 def _layers(model: Layer) -> tuple[list[Layer], int]:
@@ -169,7 +177,7 @@ def _invert_layer(
         one.run()
         if recover:
             one.recover()
-        return one.progress.solution()
+        return one.solution()
 
     def reached(solution: Solution) -> Tensor:
         near = solution.converged | (solution.status == Status.PRECISION_LIMIT)
