@@ -14,7 +14,17 @@ from torch_mfn.atomic import write_atomically
 from .measure import DEVICE
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
-NAMES = ("bands", "paper", "chains", "scaling", "memory", "process", "reliability", "tracing")
+NAMES = (
+    "bands",
+    "paper",
+    "chains",
+    "scaling",
+    "memory",
+    "process",
+    "reliability",
+    "units",
+    "tracing",
+)
 
 
 def _machine() -> str:

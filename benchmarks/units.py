@@ -1,7 +1,7 @@
 """A million small solves, with a random unit for each unknown and each equation.
 
 Each system is drawn in natural units, where its root is known, and is handed to the solver in the
-random ones. In half of the systems one equation is replaced by one that has no root.
+random ones. For a fifth of the solves, one equation is replaced by one that has no root.
 """
 
 import itertools
@@ -41,7 +41,7 @@ ROOTLESS: tuple[Function, ...] = (
 )
 # For each dtype: the decades that units span on each side of 1, and the error of a wrong answer.
 DECADES, WRONG = {torch.float64: 12, torch.float32: 5}, {torch.float64: 1e-5, torch.float32: 1e-2}
-_SAMPLES, _SEEDS = 1250, 100
+_SAMPLES, _SEEDS = 4000, 50
 
 
 class System(NamedTuple):
@@ -117,7 +117,7 @@ def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: i
 def tally(solver: str, dtype: torch.dtype, seeds: Iterable[int], samples: int) -> Counter[str]:
     counts: Counter[str] = Counter()
     for seed, has_root in itertools.product(seeds, (True, False)):
-        counts.update(trial(solver, dtype, has_root, seed, samples))
+        counts.update(trial(solver, dtype, has_root, seed, samples if has_root else samples // 4))
     return counts
 
 

@@ -24,7 +24,7 @@ class FunctionLayer(Layer):
         fn: Maps `(..., n)` to `(..., n)`. If it is a module, its parameters become the layer's.
         periodic: Whether those indices wrap around.
         jacobian: Takes `fn`'s arguments and returns a Band or its `data`, in place of the passes.
-            It is trusted: `torch_mfn.testing.check_layer` tests it.
+            A solve trusts it: `torch_mfn.testing.check_layer` tests it.
         context: Whether to call `fn(x, context)`.
 
     Example:

@@ -26,6 +26,7 @@ from .problem import Problem, norms, to_device, to_host
 from .progress import RUNNING
 from .solution import Status
 
+# The secants that are kept, unless there are so few unknowns that fewer will do.
 _MEMORY = 64
 # The error of a secant as long as x, relative to its length.
 _CURVATURE = 0.3
@@ -41,11 +42,19 @@ class _State:
     """Each sample is a row of every tensor.
 
     Attributes:
-        x: The current point, and `residual` and `discrepancy` the values of F - y and F - S there.
-        points: The others that were tried, latest first. NaN marks one that is of no use.
-        step: The next step, of which the trust radius `radius` lets `fraction` through.
-        weights: The reciprocals of the unknowns' scales, and `row_weights` of the equations'.
-        best: The least error so far, and `idle` the evaluations since it last fell.
+        x: The current point.
+        residual: F - y there.
+        discrepancy: F - S there.
+        points: The other points that were tried, latest first. NaN marks one that is of no use.
+        residuals: F - y at those.
+        discrepancies: F - S at those.
+        trial: The next point to try.
+        radius: The greatest length of a step.
+        fraction: How much of the full step to `trial` the radius let through.
+        weights: The reciprocals of the unknowns' scales, or ones.
+        row_weights: The reciprocals of the equations' scales, or ones.
+        best: The least weighted residual so far.
+        idle: The evaluations since that last fell.
     """
 
     x: Tensor
@@ -73,6 +82,7 @@ class Anderson:
         self.test, self.progress, self.problem = test, test.progress, test.problem
         start, count = self.progress.x, len(self.progress.x)
         self.samples, self.scaled = np.arange(count), np.full(count, scaled)
+        # Whether a sample's residual has stopped falling, and whether it has had its one probe.
         self.resting, self.probed = np.zeros((2, count), bool)
         self.jacobian: Linearization | None = None
         none, ones = start.new_empty(count, 0, start.shape[1]), torch.ones_like(start.real)
@@ -87,10 +97,8 @@ class Anderson:
         if len(running) < len(self.samples):
             kept = to_device(np.flatnonzero(np.isin(self.samples, running)), self.state.x)
             self.samples, self.problem = running, self.problem.take(kept)
-            self.state, self.jacobian = (
-                self.state.take(kept),
-                self.jacobian and self.jacobian.take(kept),
-            )
+            self.state = self.state.take(kept)
+            self.jacobian = self.jacobian and self.jacobian.take(kept)
         return self.samples, self.problem, self.state.trial
 
     def update(self, trial: Tensor, residual: Tensor) -> Outcome:
@@ -114,7 +122,9 @@ class Anderson:
         self.resting[self.samples] = ~(present < 0.5 * before)
         near = self.test.may_pass(self.samples, present) & started
         stagnant, candidates = started & ((idle >= _STAGNATION) | unmoved), None
-        if (chosen := near | stagnant).any():
+        # A sample that is stuck far from its target is looked at twice, in case rounding did it.
+        stuck = stagnant & (np.isin(idle, (_STAGNATION, _PATIENCE)) | unmoved)
+        if (chosen := near | stuck).any():
             candidates = self._candidates(chosen, stagnant, step)
             unmoved &= ~self._probe(candidates, chosen, usable & (near | unmoved), step)
 
@@ -143,20 +153,18 @@ class Anderson:
             state.weights * (trial - state.x),
         )
         accept = finite & (~started | (new < old) | (new_error < old_error))
-        shorter = length * (4 * old_error / new_error).clamp(0.1, 0.5).nan_to_num(0.5).where(
-            finite, 0.25
-        )
+        # The worse a trial turned out, the further the next one falls back.
+        shrink = (4 * old_error / new_error).clamp(0.1, 0.5).nan_to_num(0.5)
+        shorter = length * shrink.where(finite, 0.25)
         radius = state.radius.maximum(2 * length).where(accept, shorter)
         state.radius = radius.where(started, torch.inf)
         state.idle = (state.idle + 1) * ~(new < 0.99 * state.best)
         state.best = state.best.fmin(new)
 
-        memory = min(_MEMORY, 4 * trial.shape[1])
+        memory, usable = min(_MEMORY, 4 * trial.shape[1]), (started & finite)[:, None]
 
         def swapped(current: Tensor, tried: Tensor, history: Tensor) -> tuple[Tensor, Tensor]:
-            other = current.where(accept[:, None], tried).where(
-                (started & finite)[:, None], torch.nan
-            )
+            other = current.where(accept[:, None], tried).where(usable, torch.nan)
             history = torch.cat([other[:, None], history[:, : memory - 1]], 1)
             return tried.where(accept[:, None], current), history
 

@@ -197,7 +197,9 @@ class Examination:
         noise = rounding.maximum(4 * self.r * at_rounding).where(met, 0)
         tiny = 16 * torch.finfo(self.x.dtype).tiny
         error = jacobian.inverse_terms(noise + problem.atol if problem.function else noise)
-        error = (error + tolerances.rounding * self.scales.typical + tiny) * chosen
+        # A model that knows the usual size of an unknown gives it a scale even at zero.
+        resolution = (tolerances.norm * at_rounding.to(error.dtype)).clamp(min=tolerances.rounding)
+        error = (error + resolution * self.scales.typical + tiny) * chosen
         self.allowed_d = self.allowed_d + error
         if not self.small.all():
             error = error if problem.function else error + problem.atol * chosen

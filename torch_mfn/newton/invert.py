@@ -39,18 +39,22 @@ def invert(
 ) -> Solution:
     """Solve `model(x) = y` by damped Newton, with each sample on its own course.
 
-    A sample has converged when its residual is within `atol + rtol * |y|` and its Newton correction
-    within `atol + rtol * |x|`, in the 2-norm. `.x` is differentiable with respect to `y`,
-    the context and the weights; under `torch.no_grad()` that costs nothing.
+    A sample has converged when its residual and its Newton correction are small, both in the 2-norm
+    and in each equation and each unknown, so that no choice of units can hide an error. `.x` is
+    differentiable with respect to `y`, the context and the weights; under `torch.no_grad()` that
+    costs nothing.
 
     Args:
         model: A layer or a chain.
-        y: The targets, `(..., n)`.
+        y: The targets, `(..., n)`. They may be complex if the model is holomorphic.
         x0: The starts. The default is `y`, in the units of x if the model came from `fit`.
         context: Known parameters, `(..., p)`, for the layers that ask for them.
         rtol: By default 1e-10 in float64 and 1e-5 in float32. If rounding is shown to allow no
             better, the default settles for 1e-7 and 1e-3. A value that you give is never relaxed.
-        atol: By default 0, so that units do not matter.
+        atol: By default 0, so that units do not matter. It is for the residual and the correction
+            alike, and may be a tensor that broadcasts against `y`.
+        bounds: `(low, high)`, where each side is None, a number or a tensor that broadcasts against
+            `y`. The model is never called outside them, and a start outside is moved onto them.
         max_steps: The limit for each sample.
         memory_limit: Bytes of working memory, beside the arguments and the result. The batch is
             split and layers are recomputed to fit.

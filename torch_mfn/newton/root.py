@@ -37,19 +37,22 @@ def root(
     """Solve `residual(x) = y` for a function that can only be called, in few calls.
 
     It starts from the surrogate's inverse. Each correction is a Newton step of the surrogate,
-    improved by what the calls so far have shown of its error. A sample has converged when
-    `|residual(x) - y| <= atol + rtol * |y|`, as measured by a call at that very x.
+    improved by what the calls so far have shown of its error. A sample has converged when a call
+    at that very x gives `|residual(x) - y| <= atol + rtol * |y|`, each equation is as small beside
+    its own terms, and each unknown has settled.
 
     Args:
         residual: Gets a `(k, n)` tensor of the unfinished samples, and their `(k, p)` context if
-            there is one. Returns a tensor or an array of that shape.
-        y: The targets, `(..., n)`. Where one is zero, `|surrogate(0)|` stands in for `|y|`, or
-            if that is zero too, the first residual.
+            there is one. Returns a tensor or an array of that shape, in which each row depends on
+            its own input alone. One more evaluation checks that, unless it is a `Simulator`.
+        y: The targets, `(..., n)`. Where one is zero, `|surrogate(0)|` stands in for `|y|`.
         surrogate: A layer or a chain that is close to `residual`, usually from `fit`.
         x0: The starts, in place of the surrogate's inverse.
         context: Known parameters, `(..., p)`.
         rtol: By default 1e-8 in float64 and 1e-5 in float32.
-        atol: By default 0.
+        atol: For the residual. It is 0 by default, and may be a tensor that broadcasts against `y`.
+        bounds: `(low, high)`, where each side is None, a number or a tensor that broadcasts against
+            `y`. The residual is never called outside them, and a start outside is moved onto them.
         max_evaluations: The limit on calls for each sample.
         distributed: Share the samples among the ranks of torch.distributed, which all make this
             call and get the whole result.
@@ -86,8 +89,8 @@ def root(
                 check_rows_apart(whole.test)
         except BaseException as error:
             # Evaluations are costly, so whatever stops the search carries away what it found.
-            found = whole.solution()
-            error.solution = found if distributed else found._reshaped(batch)  # type: ignore[attr-defined]
+            found = whole.solution() if distributed else whole.solution()._reshaped(batch)
+            error.solution = found  # type: ignore[attr-defined]
             raise
         return whole.solution()
 

@@ -24,12 +24,15 @@ class Status(IntEnum):
 
 _EXPLANATIONS = {
     Status.STEP_LIMIT: "it reached the limit on steps or evaluations. Raise that, or start closer",
-    Status.STALLED: "it stalled, as no step brings it closer. There may be no solution near x0",
+    Status.STALLED: (
+        "it stalled, as no step brings it closer. There may be no solution near x0. If the "
+        "residual is only noise, set rtol or atol above it"
+    ),
     Status.SINGULAR: "the Jacobian of layer {layer} is singular at row {row}. Try another x0",
     Status.NON_FINITE: "it met non-finite values (NaN or infinity). Check y, the context and x0",
     Status.PRECISION_LIMIT: (
-        "rounding in {dtype} keeps it from the tolerance. Loosen rtol, use float64, or if x is "
-        "near zero set atol"
+        "rounding in {dtype} keeps it from the tolerance. Loosen rtol, use float64, or if an "
+        "unknown is near zero set atol"
     ),
     Status.AT_BOUND: (
         "it stopped on a bound, where there is no root. There may be no solution within the "
@@ -43,9 +46,9 @@ class Solution:
     """The result of `invert` or `root`. Fields have the shape of the batch, unless stated.
 
     Attributes:
-        x: `(..., n)`: the solution, or for a sample that failed its best iterate.
+        x: `(..., n)`: the solution, or for a sample that failed the point where it stopped.
         status: A `Status`.
-        steps: How many times `x` was moved.
+        steps: How many times `x` was moved. A restart counts as one.
         evaluations: How often the model, or for `root` the residual, was given this sample.
         residual_norm: The 2-norm of F(x) - y.
         step_length: The share of the last step that damping let through.
