@@ -58,6 +58,15 @@ def test_a_large_unknown_does_not_hide_an_equation_with_no_root(solver, dtype, s
 
 
 @both_solvers
+@pytest.mark.parametrize(("dtype", "start"), [(F64, -700), (F32, -80)])
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_a_residual_that_underflows_to_zero_is_no_root(solver, dtype, start, unit):
+    x0 = torch.tensor([[start], [start + 0.4], [start + 0.7]], dtype=dtype)
+    assert not solve(solver, lambda x: unit * x.exp(), 0 * x0, x0).converged.any()
+    assert not solve(solver, lambda x: unit * x.exp(), 0 * x0[0], x0[0]).converged
+
+
+@both_solvers
 def test_a_voltage_beside_a_carrier_density_is_right(solver):
     def junction(x):
         density, voltage = x.unbind(-1)
@@ -244,3 +253,10 @@ def test_a_fused_product_multiplies_as_its_dense_matrix_does():
     expected = (mfn.testing.dense_jacobian(model, x) @ v[..., None])[..., 0]
     with torch.no_grad():
         assert_close(model.linearize(x)[1] @ v, expected)
+
+
+@both_solvers
+def test_a_start_that_is_an_exact_root_needs_no_regular_jacobian(solver):
+    x0 = torch.ones(2, dtype=F64)
+    solution = solve(solver, lambda x: (x - 1) ** 2, 0 * x0, x0)
+    assert (solution.status, solution.steps) == (Status.CONVERGED, 0)

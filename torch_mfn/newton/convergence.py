@@ -40,7 +40,7 @@ class ConvergenceTest:
             self.target[unscaled] = to_host(norms(constant)[0].nan_to_num(0, 0))[unscaled]
         atol = problem.atol
         self.atol = to_host(norms(atol)[0]) if isinstance(atol, Tensor) else np.full(count, atol)
-        self.in_norm, self.equations_met = np.zeros((2, count), bool)
+        self.in_norm, self.equations_met, self._underflowing = np.zeros((3, count), bool)
         self._typical = problem.model._typical_size(y)
         self._hidden: Tensor | None = None
         self._close_looks, self._zeros_tried = np.zeros((2, count), np.int64)
@@ -75,6 +75,7 @@ class ConvergenceTest:
         self.in_norm[samples], converged = found.in_norm, self._accept(found)
         if (unclear := unclear & ~converged).any():
             self._close_looks[samples[unclear]] += 1
+            self._underflowing[samples] |= unclear & found.underflowing()
             # What follows costs evaluations, so it comes at intervals that double.
             due = (self._close_looks[samples] & (self._close_looks[samples] - 1)) == 0
             converged |= self._try_hidden_terms(found, unclear & due & candidates.slow)
@@ -88,7 +89,8 @@ class ConvergenceTest:
         samples = candidates.samples
         rows = slice(None) if len(samples) == len(self.target) else to_device(samples, candidates.x)
         largest, hidden = self.progress.largest[rows], self._hidden_terms(rows)
-        scales = Scales(self.target[samples], self.atol[samples], largest, self._typical, hidden)
+        known = self.target[samples], self.atol[samples], self._underflowing[samples]
+        scales = Scales(*known, largest, self._typical, hidden)
         found = Examination(self.problem.take(rows), candidates, scales, self.tolerances)
         if closely:
             found.add_terms()

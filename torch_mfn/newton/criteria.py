@@ -108,6 +108,7 @@ class Scales(NamedTuple):
     Attributes:
         target: For each sample, the norm that its residual is compared with, or 0 for none.
         atol: For each sample, the absolute tolerance for the norms.
+        underflowing: For each sample, whether an earlier residual was about to underflow.
         largest: The largest size that each unknown has had.
         typical: The usual size of each unknown, if the model has learned it, and otherwise 0.
         hidden: Terms of each equation that |J| |x| does not show, such as the ones of exp(x) - 1.
@@ -115,6 +116,7 @@ class Scales(NamedTuple):
 
     target: np.ndarray
     atol: np.ndarray
+    underflowing: np.ndarray
     largest: Tensor
     typical: Tensor | float
     hidden: Tensor | float
@@ -146,12 +148,21 @@ class Examination:
         self._compare()
 
     def _underflow(self) -> Tensor | float:
-        """Far enough out exp(x) is zero. A residual of zero is only known to be below `tiny`."""
+        """Far enough out exp(x) is zero. A residual of zero is only known to be near underflow."""
         if not (zero := self.r + self.y == 0).any():
             return 0.0
         tiny = torch.finfo(self.x.dtype).tiny
-        unseen = self.candidates.jacobian.solve(zero.to(self.x.dtype) * tiny).abs().nan_to_num(0)
-        return unseen * (self.x > tiny**0.5)
+        unseen = self.candidates.jacobian.solve(
+            zero.to(self.x.dtype) * tiny / self.tolerances.eps
+        ).abs()
+        # A singular Jacobian is no fault at an exact root, unless it too has underflowed.
+        excused = ~unseen.isfinite() & ~to_device(self.scales.underflowing, unseen)[:, None]
+        return unseen.masked_fill(excused | (self.x <= tiny**0.5), 0)
+
+    def underflowing(self) -> np.ndarray:
+        """Whether some equation's residual is about to underflow."""
+        limit = torch.finfo(self.r.dtype).tiny / self.tolerances.eps
+        return to_host(((self.r > 0) & (self.r < limit)).any(-1))
 
     def _compare_norms(self, r: Tensor, d: Tensor) -> None:
         x_norm, r_norm, d_norm = to_host(norms(self.x, r, d))
