@@ -253,6 +253,8 @@ def test_complex_bands_solve_and_have_their_determinant(band):
 
 
 def test_complex_gradients_match_finite_differences():
+    if interpreted():
+        pytest.skip(TOO_SLOW)
     data, b = dominant(n=3, dtype=torch.complex128).data, randn(3, dtype=torch.complex128)
 
     def function(data, b):

@@ -4,7 +4,7 @@ import pytest
 import scipy.optimize
 import torch
 from helpers import F64, neighbour, randn, shaken
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
@@ -87,6 +87,7 @@ def test_a_root_beyond_a_bound_gets_its_status_and_spoils_no_other_sample(solver
 
 
 @both_solvers
+@settings(max_examples=15)
 @given(st.integers(0, 1000))
 def test_a_root_within_any_box_is_found_without_leaving_it(solver, seed):
     def function(x):

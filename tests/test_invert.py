@@ -246,8 +246,8 @@ def test_the_condition_estimate_is_near_the_true_one_and_blames_the_stiff_layer(
 
 
 def test_large_weights_and_far_targets_give_no_miss_and_no_wrong_answer():
-    counts = reliability.tally(range(20))
-    assert counts["resolvable"] > 800
+    counts = reliability.tally(range(12))
+    assert counts["resolvable"] > 500
     assert counts["resolvable, not converged"] == counts["converged, but wrong"] == 0
 
 

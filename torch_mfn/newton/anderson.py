@@ -134,7 +134,7 @@ class Anderson:
         least = np.nan_to_num(self.progress.state["residual_norm"][self.samples], nan=np.inf)
         accepted = np.where(scaled, accept, size < least)
         return Outcome(
-            accepted, size, fraction, np.ones_like(accept), failure, jacobian, candidates
+            accepted, size, fraction, np.zeros_like(accept), failure, jacobian, candidates
         )
 
     def refused(self, samples: np.ndarray) -> None:

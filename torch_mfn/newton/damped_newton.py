@@ -103,7 +103,7 @@ class DampedNewton:
         if decision.candidate.any():
             candidates = self._candidates(decision, measured, x, old_residual, residual)
         return Outcome(
-            decision.accept, measured.new_residual, measured.fraction, ~decision.small,
+            decision.accept, measured.new_residual, measured.fraction, decision.small,
             decision.failure, self.jacobian, candidates,
         )  # fmt: skip
 

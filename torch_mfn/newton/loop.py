@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
         accepted: Whether the trial point becomes the present one.
         residual_norm: At the trial point.
         step_length: The fraction of the full step that led there.
-        is_step: Whether it counts as a step, which a start or a last polish does not.
+        polish: Whether the step was within the tolerance, and so does not count if it is the last.
         failure: The status with which the sample ends unless it has converged, or `RUNNING`.
         jacobian: The one in use, in which a failure looks for a zero pivot.
         candidates: The points that are worth a convergence test, if any.
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     accepted: np.ndarray
     residual_norm: np.ndarray
     step_length: np.ndarray
-    is_step: np.ndarray
+    polish: np.ndarray
     failure: np.ndarray
     jacobian: Linearization
     candidates: Candidates | None
@@ -64,28 +64,29 @@ def iterate(method: Method, test: ConvergenceTest, samples: np.ndarray) -> None:
     while len(running := np.flatnonzero(progress.status == RUNNING)):
         samples, problem, trial = method.propose(running)
         outcome = method.update(trial, progress.evaluate(problem, samples, trial))
+        starting = np.isnan(progress.state["residual_norm"][samples])
         if (candidates := outcome.candidates) is not None:
             method.refused(candidates.samples[~test.judge(candidates)])
         exhausted = progress.exhausted(samples)
-        _advance(progress, samples, trial, outcome, exhausted)
+        # A black box has paid for its trial already. A model that is out of steps takes no more.
+        accepted = outcome.accepted & (progress.black_box | ~exhausted)
+        _advance(progress, samples, trial, outcome._replace(accepted=accepted), starting)
         _end_failures(test, samples, outcome, exhausted)
 
 
 def _advance(
-    progress: Progress, samples: np.ndarray, trial: Tensor, outcome: Outcome, exhausted: np.ndarray
+    progress: Progress, samples: np.ndarray, trial: Tensor, outcome: Outcome, starting: np.ndarray
 ) -> None:
     """Count the accepted steps, and move the samples that go on."""
     state, converged = progress.state, progress.status[samples] == Status.CONVERGED
-    # A black box has paid for its trial already. A model that is out of steps takes no more.
-    accepted = outcome.accepted & (progress.black_box | ~exhausted)
-    polished = converged & ~outcome.is_step
-    first = np.isnan(state["residual_norm"][samples])
-    state["steps"][samples] += accepted & ~polished & ~first
+    accepted = outcome.accepted
+    state["steps"][samples] += accepted & ~starting & ~(converged & outcome.polish)
     state["step_length"][samples[accepted]] = outcome.step_length[accepted]
     if (moved := accepted & ~converged).any():
         x = trial if moved.all() else trial[to_device(np.flatnonzero(moved), trial)]
         progress.move(samples[moved], x, outcome.residual_norm[moved])
-    progress.measure(samples[converged], state["residual_norm"][samples[converged]])
+    if converged.any():
+        progress.measure(samples[converged], state["residual_norm"][samples[converged]])
 
 
 def _end_failures(

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from .linearization import Linearization
+from .mixing import BatchRecord
 from .problem import Problem, norms, to_device, to_host
 from .solution import Solution, Status
 
@@ -30,17 +31,16 @@ class Progress:
         largest: The largest size that each unknown has had.
         state: The other fields of `Solution`, on the host, with a record for each sample.
         limit: The cost at which a sample stops.
-        batch: The samples, the points and the residuals of the last call of a black box on the
-            most rows, if that was on several. Rows that differ are preferred.
+        batches: For a black box, what it gave in batches, to check later that it kept rows apart.
     """
 
     def __init__(self, problem: Problem, start: Tensor, limit: int) -> None:
         self.x, self.largest = start.clone(memory_format=torch.contiguous_format), start.abs()
         self.black_box, self.limit = problem.function is not None, limit
+        self.batches = BatchRecord(start) if self.black_box else None
         self.state = np.zeros(len(start), _FIELDS)
         self.state[:] = Status.STEP_LIMIT, 0, 0, np.nan, 1, -1, -1
         self.history = np.full((len(start), 0 if self.black_box else 1), np.nan)
-        self.batch: tuple[np.ndarray, Tensor, Tensor] | None = None
 
     @property
     def status(self) -> np.ndarray:
@@ -56,12 +56,9 @@ class Progress:
         """Return the residual of these samples, whose equations `problem` holds, and count it."""
         self.state["evaluations"][samples] += 1
         residual = problem.residual(x)
-        if self.black_box:
+        if self.batches:
+            self.batches.add(samples, x, residual)
             self.log(samples, to_host(norms(residual)[0].nan_to_num(torch.inf, torch.inf)))
-            widest = 2 if self.batch is None else len(self.batch[0])
-            alike = self.batch is None or bool((self.batch[1] == self.batch[1][0]).all())
-            if len(x) >= widest or (alike and len(x) > 1):
-                self.batch = samples, x, residual
         return residual
 
     def linearize(

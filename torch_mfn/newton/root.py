@@ -9,14 +9,15 @@ from ..checks import as_count
 from ..layers import Layer
 from ..ranks import Ranks
 from ..settings import full_precision
+from . import mixing
 from .anderson import Anderson
-from .blackbox import RowByRow, call_residual, check_rows_apart
+from .blackbox import RowByRow, call_residual
 from .criteria import Tolerances
 from .modes import activity, eager
 from .problem import Problem, check_tolerance, pose
 from .search import Search, search
 from .sharing import shared
-from .solution import Solution
+from .solution import Solution, Status
 
 
 @eager
@@ -76,26 +77,51 @@ def root(
         with activity.solve(False):
             return call_residual(residual, x, context)
 
+    ranks, searches = Ranks.of(distributed), []
+
     def solve(problem: Problem, start: Tensor | None) -> Solution:
         if start is None:
             rough = Tolerances.for_model(y.dtype, 1e-5)
             start = search(problem._replace(atol=0.0), None, rough, 50).progress.x
         problem = problem._replace(function=function)
-        whole = Search(problem, problem.start(start), tolerances, limit, Anderson)
+        searches.append(whole := Search(problem, problem.start(start), tolerances, limit, Anderson))
         try:
             whole.run()
             whole.recover()
-            if not isinstance(residual, RowByRow):
-                check_rows_apart(whole.test)
         except BaseException as error:
-            # Evaluations are costly, so whatever stops the search carries away what it found.
-            found = whole.solution() if distributed else whole.solution()._reshaped(batch)
-            error.solution = found  # type: ignore[attr-defined]
+            _attach(error, whole.solution() if distributed else whole.solution()._reshaped(batch))
             raise
         return whole.solution()
 
     with activity.solve(), full_precision(y):
-        solution = (
-            shared(solve, problem, start, Ranks.of(True)) if distributed else solve(problem, start)
-        )
+        solution = shared(solve, problem, start, ranks) if distributed else solve(problem, start)
+        if not isinstance(residual, RowByRow):
+            solution = _check_rows(solution, searches[0], ranks, batch)
     return solution._reshaped(batch)._checked(check)
+
+
+def _check_rows(solution: Solution, own: Search, ranks: Ranks, batch: tuple[int, ...]) -> Solution:
+    """Check one sample of the whole batch for mixing, on the rank that solved it."""
+    if (sample := mixing.sample_to_check(solution, own.progress.limit)) is None:
+        return solution
+    place, rank = divmod(sample, ranks.size)
+    calls: list[int] = []
+
+    def check() -> int:
+        if rank == ranks.rank and (record := own.progress.batches):
+            mixing.check_sample(own.problem, record, place, own.test.tolerances, calls)
+        return len(calls)
+
+    try:
+        return mixing.with_checks_counted(solution, [sample] * sum(ranks.gather(check)))
+    except BaseException as error:
+        if isinstance(error, mixing.MixingError):
+            # No answer that such a residual gave can be believed.
+            solution.status[solution.converged] = Status.STALLED
+        _attach(error, mixing.with_checks_counted(solution, [sample] * len(calls))._reshaped(batch))
+        raise
+
+
+def _attach(error: BaseException, solution: Solution) -> None:
+    """Evaluations are costly, so whatever stops the search carries away what it found."""
+    error.solution = solution  # type: ignore[attr-defined]
