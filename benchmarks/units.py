@@ -41,7 +41,9 @@ ROOTLESS: tuple[Function, ...] = (
 )
 # For each dtype: the decades that units span on each side of 1, and the error of a wrong answer.
 DECADES, WRONG = {torch.float64: 12, torch.float32: 5}, {torch.float64: 1e-5, torch.float32: 1e-2}
-_SAMPLES, _SEEDS = 4000, 50
+_SAMPLES, _SYSTEMS = 10_000, 20
+# The solvers were developed on the systems of smaller seeds.
+_FIRST_SEED = 200
 
 
 class System(NamedTuple):
@@ -102,7 +104,6 @@ def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: i
         solution = mfn.root(system, y, layer(0.2), x0, context=context, check=False)
     error = (solution.x / units[0] - root).abs() / root.abs().where(root != 0, 1)
     wrong = solution.converged & ~((error <= WRONG[dtype]).all(-1) & has_root)
-    trial.last = locals()
     return Counter(
         {
             "solves": samples,
@@ -124,6 +125,7 @@ def tally(solver: str, dtype: torch.dtype, seeds: Iterable[int], samples: int) -
 def run() -> str:
     rows = []
     for solver, (name, dtype) in itertools.product(("invert", "root"), DTYPES.items()):
-        counts = tally(solver, dtype, range(_SEEDS), _SAMPLES)
+        first = _FIRST_SEED + len(rows) * _SYSTEMS
+        counts = tally(solver, dtype, range(first, first + _SYSTEMS), _SAMPLES)
         rows.append([f"`{solver}`", name, *(f"{count:,}" for count in counts.values())])
     return table(["solver", "dtype", *counts], rows)
