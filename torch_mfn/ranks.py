@@ -29,7 +29,7 @@ class Ranks(NamedTuple):
                     "call torch.distributed.init_process_group first."
                 )
             dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
         return Ranks(dist.get_rank(), dist.get_world_size())
 
     def share(self, total: int) -> slice:

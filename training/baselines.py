@@ -60,7 +60,7 @@ class DenseNetwork(torch.nn.Module):
         y, dy = ((y - self.y_centre) / self.y_scale).float(), (dy / self.y_scale).float()
         value, change = y, dy
         for i, layer in enumerate(self.stack):
-            value, change = layer(value), change @ layer.weight.mT  # type: ignore[operator]
+            value, change = layer(value), change @ layer.weight.mT  # type: ignore[operator, unused-ignore]
             if i < 2:
                 value = value.tanh()
                 change = change * (1 - value.square())[:, None]

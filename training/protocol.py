@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
 
     @property
     def solved(self) -> int:
-        return sum(trace[-1] <= TOLERANCE for trace in self.traces)
+        return sum(min(trace) <= TOLERANCE for trace in self.traces)
 
     @property
     def costs(self) -> list[int]:
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     @property
     def median(self) -> float:
         """A solve that failed counts as endless."""
-        return float(np.median([len(t) if t[-1] <= TOLERANCE else math.inf for t in self.traces]))
+        return float(np.median([len(t) if min(t) <= TOLERANCE else math.inf for t in self.traces]))
 
 
 def train(

@@ -78,7 +78,7 @@ def write_array(path: Path, array: np.ndarray, variable: str) -> None:
     if suffix == ".npy":
         np.save(content, array)
     elif suffix == ".npz":
-        np.savez(content, **{variable: array})  # type: ignore[arg-type]
+        np.savez(content, **{variable: array})  # type: ignore[arg-type, unused-ignore]
     elif suffix == ".mat":
         import scipy.io
 

@@ -70,7 +70,7 @@ class Chain(Layer, nn.Sequential):
         return Chain(*self, *other)
 
     def __mul__(self, other: int) -> "Chain":
-        return Chain(*list(self) * other)  # type: ignore[arg-type]
+        return Chain(*list(self) * other)  # type: ignore[arg-type, unused-ignore]
 
     def _runs(self) -> Iterator[Run]:
         if not len(self):
@@ -97,4 +97,4 @@ class Chain(Layer, nn.Sequential):
         return y
 
     def _typical_size(self, like: Tensor) -> Tensor | float:
-        return next((layer._typical_size(like) for layer in self), 0.0)  # type: ignore[operator]
+        return next((layer._typical_size(like) for layer in self), 0.0)  # type: ignore[operator, unused-ignore]

@@ -10,7 +10,7 @@ from ..checks import REAL_OR_COMPLEX, as_count, check_state
 from ..kernels import Pattern, is_plain
 from ..linalg import Band, Jacobian
 from ..settings import full_precision
-from . import colouring
+from . import colouring, verification
 from .base import Layer, check_output
 
 
@@ -86,5 +86,5 @@ class FunctionLayer(Layer):
             data = colouring.recover(pull_back, y, pattern)
             if is_plain(x):
                 with torch.no_grad():
-                    colouring.verify(pull_back, data.detach(), pattern)
+                    verification.verify(pull_back, data.detach(), pattern)
         return y, Band(data, self.lower, self.upper, periodic=self.periodic)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import is_plain
-from ..layers import colouring
+from ..layers import colouring, verification
 from ..layers.network import can_fuse
 from ..linalg import Jacobian
 from ..linalg.magnitudes import absolute_product
@@ -90,7 +90,7 @@ def _order(problem: Problem, x: Tensor, jacobian: Jacobian) -> tuple[int, Any]:
     claimed = jacobian._multiply(v.conj(), True).conj()
     size = absolute_product(lambda v: jacobian._multiply(v.to(x.dtype), True), v.abs())
     difference = pull_back(v) - claimed
-    if not colouring.changes_solves(jacobian, v, difference, size).any():
+    if not verification.changes_solves(jacobian, v, difference, size).any():
         return most
     # Either the Jacobian is wrong, or autograd sees only a part of F. A difference quotient along
     # the direction in which they disagree says which.

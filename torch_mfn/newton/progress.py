@@ -38,7 +38,7 @@ class Progress:
         self.x, self.largest = start.clone(memory_format=torch.contiguous_format), start.abs()
         self.black_box, self.limit = problem.function is not None, limit
         self.batches = BatchRecord(start) if self.black_box else None
-        self.state = np.zeros(len(start), _FIELDS)
+        self.state: np.ndarray = np.zeros(len(start), _FIELDS)
         self.state[:] = Status.STEP_LIMIT, 0, 0, np.nan, 1, -1, -1
         self.history = np.full((len(start), 0 if self.black_box else 1), np.nan)
 

@@ -11,7 +11,7 @@ from ..checks import REAL_OR_COMPLEX, check_length, check_state
 from ..kernels import is_plain
 from ..layers import Layer
 from ..layers.base import check_output
-from ..layers.colouring import balanced_direction, changes_solves, check_holomorphic
+from ..layers.verification import balanced_direction, changes_solves, check_holomorphic
 from ..linalg import Jacobian
 
 if TYPE_CHECKING:

@@ -192,7 +192,7 @@ def _train(
     else:
         chain = model if isinstance(model, Chain) else Chain(model)
         if architectures.is_unitless(chain):
-            chain = units.around(list(chain))  # type: ignore[arg-type]
+            chain = units.around(list(chain))  # type: ignore[arg-type, unused-ignore]
         field.append((Trainee("given", chain, units, held, budget), None))
     # A measured record is noisy and its filters are wide, so solves add much cost and little news.
     forward_first = (long or structure == "causal") and not data.probed
