@@ -67,6 +67,15 @@ def test_a_residual_that_underflows_to_zero_is_no_root(solver, dtype, start, uni
 
 
 @both_solvers
+@both_dtypes
+def test_a_jump_to_where_f_underflows_is_no_root_but_one_to_the_edge_of_a_plateau_is(solver, dtype):
+    x0 = torch.tensor([[0.0], [0.01], [-0.003]], dtype=dtype)
+    limit = {"max_evaluations" if solver == "root" else "max_steps": 40}
+    assert not solve(solver, lambda x: (-x * x).exp(), 0 * x0, x0, **limit).converged.any()
+    assert solve(solver, lambda x: (x - 1).relu(), 0 * x0[0], x0[0] + 3).converged
+
+
+@both_solvers
 def test_a_voltage_beside_a_carrier_density_is_right(solver):
     def junction(x):
         density, voltage = x.unbind(-1)
@@ -261,3 +270,20 @@ def test_a_start_that_is_an_exact_root_needs_no_regular_jacobian(solver):
     x0 = torch.ones(2, dtype=F64)
     solution = solve(solver, lambda x: (x - 1) ** 2, 0 * x0, x0)
     assert (solution.status, solution.steps) == (Status.CONVERGED, 0)
+
+
+@pytest.mark.filterwarnings("ignore:This surrogate will be of little help")
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_surrogate_that_wrongly_couples_a_small_unknown_does_not_excuse_it(fitted, tmp_path):
+    def function(x):
+        return x + 0.3 * unit * (x / unit).tanh()
+
+    unit = torch.ones(16, dtype=F64).index_fill(0, torch.tensor(5), 1e-14)
+    surrogate = mfn.FunctionLayer(lambda x: 1.2 * x + 0.03 * neighbour(x, 1), 0, 1)
+    if fitted:
+        mfn.save(mfn.fit(unit * randn(32, 16), function, steps=20, progress=False), tmp_path / "m")
+        surrogate = mfn.load(tmp_path / "m")
+    x = unit * randn(4, 16)
+    solution = mfn.root(function, function(x), surrogate, max_evaluations=50, check=False)
+    assert_close(solution.x[solution.converged], x[solution.converged], rtol=1e-4, atol=0)
+    assert_close(solution.x, x, rtol=0, atol=1e-8)

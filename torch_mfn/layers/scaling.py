@@ -40,7 +40,7 @@ class Scaling(NetworkLayer):
         self._check_input(y)
         return self.inverted()(y)
 
-    def _typical_size(self, like: Tensor) -> Tensor | float:
+    def _typical_size(self, like: Tensor) -> Tensor:
         """It maps its inputs to numbers near 1."""
         self._check_input(like)
         sizes = torch.linalg.inv_ex(self._parts()[0]).inverse.abs().sum(-1)

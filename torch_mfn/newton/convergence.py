@@ -16,6 +16,8 @@ from .progress import Progress
 
 # The length of the long step that looks for rounding inside F, in corrections.
 _LONG = 2.0**10
+# One probe can find an equation's terms this many times too small, as they may cancel in it.
+_SLACK = 2.0**10
 
 
 class ConvergenceTest:
@@ -42,7 +44,9 @@ class ConvergenceTest:
         self.atol = to_host(norms(atol)[0]) if isinstance(atol, Tensor) else np.full(count, atol)
         self.in_norm, self.equations_met, self._underflowing = np.zeros((3, count), bool)
         self._typical = problem.model._typical_size(y)
+        # What `_try_hidden_terms` and `_confirm_terms` have found, once there is any.
         self._hidden: Tensor | None = None
+        self._gain: Tensor | None = None
         self._close_looks, self._zeros_tried = np.zeros((2, count), np.int64)
 
     def may_pass(self, samples: np.ndarray, residual_norms: np.ndarray) -> np.ndarray:
@@ -98,11 +102,66 @@ class ConvergenceTest:
         return found
 
     def _accept(self, found: Examination) -> np.ndarray:
-        candidates, converged = found.candidates, found.converged
+        candidates, converged = found.candidates, found.converged.copy()
+        # A model from `fit` has limited the inherited error by the usual sizes already.
+        guessed = self.problem.function is not None and not isinstance(self._typical, Tensor)
+        if (unproven := found.inherited & (self.atol[candidates.samples] == 0) & guessed).any():
+            converged[unproven] = self._confirm_terms(candidates.take(unproven))
+        if converged.any() and found.has_zeros:
+            converged &= ~self._on_plateau(found, converged)
         if converged.any():
             x, residual = _where(converged, candidates.x, candidates.residual)
             self.progress.converge(candidates.samples[converged], x, residual)
-        return converged.copy()
+        return converged
+
+    def _on_plateau(self, found: Examination, chosen: np.ndarray) -> np.ndarray:
+        """Which of the chosen samples have jumped to where an equation underflows to zero.
+
+        A true root that a long step lands on exactly has a residual just short of that point.
+        """
+        candidates, limits = found.candidates, torch.finfo(found.x.dtype)
+        zero = found.r + found.y == 0
+        back = self.progress.x[to_device(candidates.samples, zero)] - candidates.x
+        jumped = (back.abs() > found.x / 16) & ~found.vanished(1e-2) & (found.d <= found.x / 1024)
+        chosen = chosen & to_host(jumped.any(-1) & zero.any(-1))
+        if (chosen := chosen & self.progress.may_evaluate(candidates.samples)).any():
+            new, (back, jumped, zero) = candidates.take(chosen), _where(chosen, back, jumped, zero)
+            problem = self.problem.take(to_device(new.samples, back))
+            residual = self.progress.evaluate(problem, new.samples, new.x + back / 64)
+            flat = zero & (residual.abs() < limits.tiny / limits.eps)
+            response = new.jacobian.solve(residual.masked_fill(flat, 0))
+            chosen[chosen] = to_host(flat.any(-1) & (jumped & ~(response.abs() > 0)).any(-1))
+            self._underflowing[candidates.samples] |= chosen
+        return chosen
+
+    def _confirm_terms(self, candidates: Candidates) -> np.ndarray:
+        """Test again, with no equation given far larger terms than F itself shows.
+
+        A surrogate may couple a small unknown to a large one where F does not, and so excuse all of
+        its error. One evaluation, with every unknown changed by the same small fraction, tells.
+        """
+        x, jacobian, length = candidates.x, candidates.jacobian, self.tolerances.eps**0.5
+        if self._gain is None:
+            self._gain = torch.full_like(self.progress.largest, torch.nan)
+        unknown = to_host(self._gain[to_device(candidates.samples, x), 0].isnan())
+        if (chosen := unknown & self.progress.may_evaluate(candidates.samples)).any():
+            new = candidates.take(chosen)
+            problem = self.problem.take(rows := to_device(new.samples, x))
+            point = problem.project(new.x + length * new.x * irregular(x[0]))
+            change = self.progress.evaluate(problem, new.samples, point) - new.residual
+            predicted = new.jacobian._replace(gain=None).multiply(point - new.x)
+            # Rounding inside F can swallow a change that is below the residual.
+            seen = _SLACK * change.abs() + new.residual.abs()
+            gain = (seen / predicted.abs()).nan_to_num(1, 1).where(new.residual != 0, 1)
+            self._gain[rows] = gain.clamp(torch.finfo(gain.dtype).tiny, 1)
+        gain = self._gain[to_device(candidates.samples, x)]
+        jacobian = jacobian._replace(
+            gain=gain if jacobian.gain is None else gain.minimum(jacobian.gain)
+        )
+        correction = candidates.correction.maximum(jacobian.solve(candidates.residual).abs())
+        return self._examine(
+            candidates._replace(jacobian=jacobian, correction=correction), True
+        ).converged
 
     def _try_zeros(self, found: Examination, chosen: np.ndarray, due: np.ndarray) -> np.ndarray:
         """Try exact zeros for unknowns that seem to tend to zero, once the rest are settled."""
@@ -127,7 +186,7 @@ class ConvergenceTest:
             again = self._examine(tried, closely=True)
             converged[chosen], x[rows] = self._accept(again), point + step
             fit = (again.settled | ~zeros[rows]).all(-1) & step.isfinite().all(-1)
-            chosen[chosen] = to_host(fit) & ~again.converged
+            chosen[chosen] = to_host(fit) & ~converged[chosen]
         return converged
 
     def _try_hidden_terms(self, found: Examination, chosen: np.ndarray) -> np.ndarray:

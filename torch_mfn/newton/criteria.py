@@ -130,6 +130,8 @@ class Examination:
         small: For each equation, whether it passes its own test.
         settled: Likewise for each unknown.
         converged: For each sample, whether all of that holds.
+        has_zeros: Whether any equation has both a y and a residual of exactly zero.
+        inherited: For each sample, whether it needs the allowance for inherited error to converge.
     """
 
     def __init__(
@@ -138,7 +140,8 @@ class Examination:
         self.problem, self.candidates, self.scales = problem, candidates, scales
         self.tolerances, self.floor = tolerances, candidates.at_rounding * tolerances.floor
         self.x, self.r, self.y = (v.abs() for v in (candidates.x, candidates.residual, problem.y))
-        self.d = candidates.correction + self._underflow()
+        self.has_zeros = bool((zero := self.r + self.y == 0).any())
+        self.d = candidates.correction + (self._underflow(zero) if self.has_zeros else 0)
         relative = np.maximum(self.floor, [[tolerances.equation], [tolerances.unknown]])
         self.for_equation, self.for_unknown = to_device(relative, self.x)[..., None]
         self.allowed_r = problem.atol + self.for_equation * self.y
@@ -146,11 +149,10 @@ class Examination:
         self.allowed_d = self.for_unknown * self.x + (0.0 if problem.function else problem.atol)
         self._compare_norms(self.r, self.d)
         self._compare()
+        self.inherited = np.zeros_like(self.converged)
 
-    def _underflow(self) -> Tensor | float:
+    def _underflow(self, zero: Tensor) -> Tensor:
         """Far enough out exp(x) is zero. A residual of zero is only known to be near underflow."""
-        if not (zero := self.r + self.y == 0).any():
-            return 0.0
         tiny = torch.finfo(self.x.dtype).tiny
         unseen = self.candidates.jacobian.solve(
             zero.to(self.x.dtype) * tiny / self.tolerances.eps
@@ -207,10 +209,14 @@ class Examination:
         rounding = tolerances.rounding * self.terms
         noise = rounding.maximum(4 * self.r * at_rounding).where(met, 0)
         tiny = 16 * torch.finfo(self.x.dtype).tiny
-        error = jacobian.inverse_terms(noise + problem.atol if problem.function else noise)
-        # A model that knows the usual size of an unknown gives it a scale even at zero.
-        resolution = (tolerances.norm * at_rounding.to(error.dtype)).clamp(min=tolerances.rounding)
-        error = (error + resolution * self.scales.typical + tiny) * chosen
+        error = jacobian.inverse_terms(noise)
+        if isinstance(typical := self.scales.typical, Tensor):
+            # A model that knows the usual size of an unknown gives it a scale even at zero.
+            resolution = (tolerances.norm * at_rounding.to(error.dtype)).clamp(tolerances.rounding)
+            error = error.minimum(self.for_unknown * typical) + resolution * typical
+        if problem.function and self.scales.atol.any():
+            error = error + jacobian.inverse_terms(problem.atol + torch.zeros_like(error))
+        error = (error + tiny) * chosen
         self.allowed_d = self.allowed_d + error
         if not self.small.all():
             error = error if problem.function else error + problem.atol * chosen
@@ -224,4 +230,6 @@ class Examination:
                 self.r.masked_fill(at_rounding & (self.y == 0) & (self.r <= rounding), 0),
                 self.d.masked_fill(zeros & (size <= 16 * uncertainty)[:, None], 0),
             )
+        before = self.converged
         self._compare()
+        self.inherited = self.converged & ~before

@@ -24,7 +24,7 @@ from .sampling import evaluator
 from .search import Search
 from .survey import survey
 from .trainee import Trainee
-from .units import Units, unmirrored
+from .units import Units, unmirrored, with_small_units
 
 _VALIDATION_NUMBERS = 2**14
 
@@ -198,6 +198,7 @@ def _train(
     forward_first = (long or structure == "causal") and not data.probed
     winner, made_by = Search(training, budget, journal, forward_first).run(field)
     chain = unmirrored(winner.model) if winner.units.mirrored else winner.model
+    chain = with_small_units(chain, training.x) if may_vary else chain
     form = made_by and made_by.survey.forms[made_by.structure]
     chain.report = assessment.report(chain, winner, units, training, form.reach if form else None)
     return chain

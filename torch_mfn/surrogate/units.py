@@ -25,20 +25,13 @@ def spread(values: Tensor, channels: int, by_site: bool = True) -> tuple[Tensor,
     variances = (field - centre).square().mean(0)
     scale = variances.mean(0, keepdim=True).sqrt()
     low, high = variances.sqrt().quantile(variances.new_tensor([0.2, 0.8]), 0)
-    if by_site and ((high > 10 * low).any() or _changes_unit(variances.sqrt() / scale)):
+    if by_site and (high > 10 * low).any():
         scale = variances.sqrt().where(variances > 0, scale)
     scale = scale.where(scale > 0, centre.abs().amax(0)).nan_to_num(1)
     scale = scale.where(scale > 0, 1)
     # Layers see zero past the ends. A field that lies around zero probably does so too.
     centre = centre * (centre.abs() > scale).any(0)
     return centre.to(values), scale.to(values)
-
-
-def _changes_unit(sizes: Tensor) -> bool:
-    """Whether a site of the usual size lies beside one that is far smaller, but not constant."""
-    pairs = torch.stack([sizes[1:], sizes[:-1]])
-    smaller, larger = pairs.amin(0), pairs.amax(0)
-    return bool(((larger > 0.1) & (smaller > 0) & (smaller < 1e-3 * larger)).any())
 
 
 class Units:
@@ -105,6 +98,28 @@ def unmirrored(model: Chain) -> Chain:
     """From a chain between two scalings, one for its inverse."""
     first, *inner, last = cast(list[Scaling], list(model))
     return Chain(last.inverted(), Inverse(Chain(*inner)), first.inverted())
+
+
+def with_small_units(model: Chain, x: Tensor) -> Chain:
+    """The same map, with a first scaling that shows any unknown whose unit is far below the rest.
+
+    Solvers read the usual size of each unknown from that layer, and sites mostly share one. A site
+    that is a thousand times smaller than an ordinary neighbour is no tail of the field, though. It
+    is another quantity, whose error the shared size would hide.
+    """
+    first, *rest = cast(list[Layer], list(model))
+    if not isinstance(first, Scaling):
+        return model
+    usual = first._typical_size(x).view(-1, first.channels)
+    sizes = x.abs().amax(0).view_as(usual)
+    pairs = torch.stack([(sizes / usual)[1:], (sizes / usual)[:-1]])
+    smaller, larger = pairs.amin(0), pairs.amax(0)
+    if not ((larger > 0.1) & (smaller > 0) & (smaller < 1e-3 * larger)).any():
+        return model
+    sizes = sizes.minimum(usual).where(sizes > 0, usual)
+    matrix, offset = first._parts()
+    own = Scaling.of(sizes.reciprocal().diag_embed(), torch.zeros_like(sizes))
+    return Chain(own, Scaling.of(matrix * sizes[:, None], offset), *rest)
 
 
 def _roughness(field: Tensor) -> float:
