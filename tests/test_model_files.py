@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,26 @@ def test_a_file_of_format_1_with_a_context_and_filters_still_gives_the_same_valu
     model = mfn.load(folder / "1-context.safetensors")
     assert_close(model(x, context), y, rtol=1e-10, atol=1e-10)
     assert model.report.evaluations == 128
+
+
+def test_a_pickle_and_a_state_dict_of_the_first_release_still_give_the_same_values():
+    folder = Path(__file__).parent / "formats"
+    x, y = torch.from_numpy(np.load(folder / "1-layers.npy"))
+    learned = (
+        mfn.BandedLayer(hidden=2),
+        mfn.TriangularLayer(2, hidden=2),
+        mfn.PointwiseLayer(hidden=2),
+    )
+    rebuilt = mfn.Chain(*learned, mfn.Inverse(mfn.FluxLayer(hidden=2))).double()
+    rebuilt.load_state_dict(safetensors.torch.load_file(folder / "1-layers-state.safetensors"))
+    for model in (rebuilt, torch.load(folder / "1-layers.pickle", weights_only=False)):
+        assert_close(model(x), y, rtol=1e-10, atol=1e-10)
+
+
+def test_a_cache_of_the_first_release_still_gives_its_values(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "formats" / "1-cache.sqlite", tmp_path)
+    x = (torch.arange(96) * 37 % 64 - 32).double().view(12, 8) / 32
+    assert_close(mfn.Simulator(lambda u: 1 / 0, cache=path, verify=False)(x), x + x**3 / 4)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

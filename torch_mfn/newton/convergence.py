@@ -4,20 +4,17 @@ A relative tolerance cannot be met by an unknown whose solution is zero, or by a
 rounded more coarsely than its terms suggest. Each takes a few more evaluations of F to recognise.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..layers.colouring import irregular
+from . import probes
 from .criteria import Candidates, Examination, Scales, Tolerances
 from .linearization import Linearization
 from .problem import Problem, norms, to_device, to_host
 from .progress import Progress
-
-# The length of the long step that looks for rounding inside F, in corrections.
-_LONG = 2.0**10
-# One probe can find an equation's terms this many times too small, as they may cancel in it.
-_SLACK = 2.0**10
 
 
 class ConvergenceTest:
@@ -36,25 +33,22 @@ class ConvergenceTest:
         self.target = to_host(norms(y)[0])
         if problem.function and (unscaled := self.target == 0).any():
             # F(x) = 0 has moved y into F, and the surrogate's value at zero recovers it.
-            constant = problem._replace(function=None).residual(
-                problem.project(torch.zeros_like(y))
-            )
+            origin = problem.project(torch.zeros_like(y))
+            constant = problem._replace(function=None).residual(origin)
             self.target[unscaled] = to_host(norms(constant)[0].nan_to_num(0, 0))[unscaled]
         atol = problem.atol
         self.atol = to_host(norms(atol)[0]) if isinstance(atol, Tensor) else np.full(count, atol)
         self.in_norm, self.equations_met, self._underflowing = np.zeros((3, count), bool)
         self._typical = problem.model._typical_size(y)
-        # What `_try_hidden_terms` and `_confirm_terms` have found, once there is any.
+        # What the probes have found, once any has been made.
         self._hidden: Tensor | None = None
         self._gain: Tensor | None = None
         self._close_looks, self._zeros_tried = np.zeros((2, count), np.int64)
 
     def may_pass(self, samples: np.ndarray, residual_norms: np.ndarray) -> np.ndarray:
         """Whether residuals of these norms are worth making candidates of."""
-        target = self.target[samples]
-        return (residual_norms <= self.atol[samples] + self.tolerances.norm * target) | (
-            target == 0
-        )
+        target, atol = self.target[samples], self.atol[samples]
+        return (residual_norms <= atol + self.tolerances.norm * target) | (target == 0)
 
     def scale(
         self, samples: np.ndarray, x: Tensor, jacobian: Linearization
@@ -101,7 +95,13 @@ class ConvergenceTest:
             found.add_rounding()
         return found
 
+    def _equations(self, candidates: Candidates) -> tuple[Tensor, Problem, probes.Evaluate]:
+        """The candidates' rows, their equations, and a function that evaluates and counts those."""
+        problem = self.problem.take(rows := to_device(candidates.samples, candidates.x))
+        return rows, problem, partial(self.progress.evaluate, problem, candidates.samples)
+
     def _accept(self, found: Examination) -> np.ndarray:
+        """Mark the candidates that have passed as converged, unless a probe speaks against it."""
         candidates, converged = found.candidates, found.converged.copy()
         # A model from `fit` has limited the inherited error by the usual sizes already.
         guessed = self.problem.function is not None and not isinstance(self._typical, Tensor)
@@ -115,53 +115,34 @@ class ConvergenceTest:
         return converged
 
     def _on_plateau(self, found: Examination, chosen: np.ndarray) -> np.ndarray:
-        """Which of the chosen samples have jumped to where an equation underflows to zero.
-
-        A true root that a long step lands on exactly has a residual just short of that point.
-        """
-        candidates, limits = found.candidates, torch.finfo(found.x.dtype)
-        zero = found.r + found.y == 0
+        """Which of the chosen samples have jumped to where an equation underflows to zero."""
+        candidates, zero = found.candidates, found.r + found.y == 0
         back = self.progress.x[to_device(candidates.samples, zero)] - candidates.x
         jumped = (back.abs() > found.x / 16) & ~found.vanished(1e-2) & (found.d <= found.x / 1024)
         chosen = chosen & to_host(jumped.any(-1) & zero.any(-1))
         if (chosen := chosen & self.progress.may_evaluate(candidates.samples)).any():
-            new, (back, jumped, zero) = candidates.take(chosen), _where(chosen, back, jumped, zero)
-            problem = self.problem.take(to_device(new.samples, back))
-            residual = self.progress.evaluate(problem, new.samples, new.x + back / 64)
-            flat = zero & (residual.abs() < limits.tiny / limits.eps)
-            response = new.jacobian.solve(residual.masked_fill(flat, 0))
-            chosen[chosen] = to_host(flat.any(-1) & (jumped & ~(response.abs() > 0)).any(-1))
+            evaluate = self._equations(new := candidates.take(chosen))[2]
+            flat = probes.on_plateau(evaluate, new, *_where(chosen, back, jumped, zero))
+            chosen[chosen] = to_host(flat)
             self._underflowing[candidates.samples] |= chosen
         return chosen
 
     def _confirm_terms(self, candidates: Candidates) -> np.ndarray:
-        """Test again, with no equation given far larger terms than F itself shows.
-
-        A surrogate may couple a small unknown to a large one where F does not, and so excuse all of
-        its error. One evaluation, with every unknown changed by the same small fraction, tells.
-        """
-        x, jacobian, length = candidates.x, candidates.jacobian, self.tolerances.eps**0.5
+        """Test again, with no equation given far larger terms than F itself has shown."""
         if self._gain is None:
             self._gain = torch.full_like(self.progress.largest, torch.nan)
-        unknown = to_host(self._gain[to_device(candidates.samples, x), 0].isnan())
-        if (chosen := unknown & self.progress.may_evaluate(candidates.samples)).any():
-            new = candidates.take(chosen)
-            problem = self.problem.take(rows := to_device(new.samples, x))
-            point = problem.project(new.x + length * new.x * irregular(x[0]))
-            change = self.progress.evaluate(problem, new.samples, point) - new.residual
-            predicted = new.jacobian._replace(gain=None).multiply(point - new.x)
-            # Rounding inside F can swallow a change that is below the residual.
-            seen = _SLACK * change.abs() + new.residual.abs()
-            gain = (seen / predicted.abs()).nan_to_num(1, 1).where(new.residual != 0, 1)
-            self._gain[rows] = gain.clamp(torch.finfo(gain.dtype).tiny, 1)
-        gain = self._gain[to_device(candidates.samples, x)]
-        jacobian = jacobian._replace(
-            gain=gain if jacobian.gain is None else gain.minimum(jacobian.gain)
+        rows, jacobian = to_device(candidates.samples, candidates.x), candidates.jacobian
+        unmeasured = to_host(self._gain[rows, 0].isnan())
+        if (chosen := unmeasured & self.progress.may_evaluate(candidates.samples)).any():
+            places, problem, evaluate = self._equations(new := candidates.take(chosen))
+            self._gain[places] = probes.measured_gain(evaluate, problem, new)
+        gain = (
+            self._gain[rows] if jacobian.gain is None else self._gain[rows].minimum(jacobian.gain)
         )
+        jacobian = jacobian._replace(gain=gain)
         correction = candidates.correction.maximum(jacobian.solve(candidates.residual).abs())
-        return self._examine(
-            candidates._replace(jacobian=jacobian, correction=correction), True
-        ).converged
+        candidates = candidates._replace(jacobian=jacobian, correction=correction)
+        return self._examine(candidates, closely=True).converged
 
     def _try_zeros(self, found: Examination, chosen: np.ndarray, due: np.ndarray) -> np.ndarray:
         """Try exact zeros for unknowns that seem to tend to zero, once the rest are settled."""
@@ -190,45 +171,25 @@ class ConvergenceTest:
         return converged
 
     def _try_hidden_terms(self, found: Examination, chosen: np.ndarray) -> np.ndarray:
-        """Look for equations whose residual is rounding error, though far above their terms'.
-
-        Such an equation follows its Jacobian over a long step, but not over a very short one.
-        Curvature does the opposite. Both steps go against the correction, away from any jump that
-        the iteration has run into.
-        """
+        """Test again if some residual is rounding error, though far above that of its terms."""
         converged = np.zeros_like(chosen)
         if not chosen.any():
             return converged
-        candidates, tolerances = found.candidates.take(chosen), self.tolerances
-        samples, x = candidates.samples, candidates.x
-        rows = to_device(samples, x)
-        problem = self.problem.take(rows)
+        rows, problem, evaluate = self._equations(candidates := found.candidates.take(chosen))
         # The method's own Jacobian may be from an earlier point.
-        residual, jacobian = self.progress.linearize(problem, samples, x)
-        (passed,) = _where(chosen, found.settled & found.small)
-        back = jacobian.solve(residual).masked_fill(passed, 0)
-
-        def mismatch(step: Tensor) -> tuple[Tensor, Tensor]:
-            point = problem.project(x + step.nan_to_num(0, 0, 0))
-            change = self.progress.evaluate(problem, samples, point) - residual
-            return (change - jacobian.multiply(point - x)).abs(), point - x
-
-        error, step = mismatch(tolerances.eps ** (1 / 3) * back)
-        rounding = tolerances.rounding * (jacobian.terms(x) + problem.y.abs())
-        noisy = error > jacobian.multiply(step).abs() / 16 + rounding
-        length = tolerances.eps**0.5 * self.progress.largest[rows]
-        length = length.maximum(_LONG * back.abs().amax(-1, True))
-        error, step = mismatch(length * back.sgn() * irregular(x.real[0]))
-        noisy &= error <= jacobian.terms(step) / 128
-        if not (shown := to_host(noisy.any(-1))).any():
+        residual, jacobian = self.progress.linearize(problem, candidates.samples, candidates.x)
+        terms = probes.hidden_terms(
+            evaluate, problem, candidates._replace(residual=residual, jacobian=jacobian),
+            _where(chosen, ~(found.settled & found.small))[0], self.progress.largest[rows],
+            self.tolerances,
+        )  # fmt: skip
+        if not (shown := to_host(terms.any(-1))).any():
             return converged
-
         if self._hidden is None:
             self._hidden = torch.zeros_like(self.progress.largest)
-        terms = (16 * residual.abs() / tolerances.rounding).where(noisy, 0)
         self._hidden[rows] = self._hidden[rows].maximum(terms)
         again = self._examine(candidates._replace(at_rounding=candidates.at_rounding | shown), True)
-        self.equations_met[samples] = again.equations_met()
+        self.equations_met[candidates.samples] = again.equations_met()
         converged[chosen] = self._accept(again)
         return converged
 

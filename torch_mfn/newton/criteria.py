@@ -50,7 +50,7 @@ class Tolerances:
         eps = torch.finfo(dtype).eps
         default, floor = (1e-10, 1e-7) if eps < 1e-10 else (1e-5, 1e-3)
         if rtol is None:
-            # The worst of many entries is several times their mean square.
+            # The worst of many entries is several times their root mean square.
             return Tolerances(default, 10 * default, floor, floor, eps)
         return Tolerances(rtol, rtol, rtol, 0.0, eps)
 
@@ -154,9 +154,8 @@ class Examination:
     def _underflow(self, zero: Tensor) -> Tensor:
         """Far enough out exp(x) is zero. A residual of zero is only known to be near underflow."""
         tiny = torch.finfo(self.x.dtype).tiny
-        unseen = self.candidates.jacobian.solve(
-            zero.to(self.x.dtype) * tiny / self.tolerances.eps
-        ).abs()
+        residual = zero.to(self.x.dtype) * tiny / self.tolerances.eps
+        unseen = self.candidates.jacobian.solve(residual).abs()
         # A singular Jacobian is no fault at an exact root, unless it too has underflowed.
         excused = ~unseen.isfinite() & ~to_device(self.scales.underflowing, unseen)[:, None]
         return unseen.masked_fill(excused | (self.x <= tiny**0.5), 0)
