@@ -240,7 +240,9 @@ def test_complex_unknowns_of_a_holomorphic_function(solver, dtype):
     assert_close(roots.square(), -torch.ones_like(roots), rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize("function", [torch.conj, lambda z: z * z.abs(), lambda z: z + z.real / 9])
+@pytest.mark.parametrize(
+    "function", [torch.conj, torch.abs, lambda z: z * z.abs(), lambda z: z + z.real / 9]
+)
 def test_a_function_that_is_not_holomorphic_is_refused(function):
     z = randn(4, dtype=torch.complex128)
     for layer in (mfn.FunctionLayer(function, 0, 0), mfn.SparseLayer(function, torch.eye(4))):
@@ -255,6 +257,11 @@ def test_the_estimate_of_the_terms_is_a_close_lower_bound_in_any_units(n, densit
     matrix = rows[:, None] * (randn(n, n) * (torch.rand(n, n) < density) + torch.eye(n)) / columns
     ratio = absolute_product(lambda v: v @ matrix.mT, columns[None]) / (matrix.abs() @ columns)
     assert 0.2 / n**0.5 < ratio.min() <= ratio.max() < 1 + 1e-12
+
+
+def test_the_estimate_of_the_terms_does_not_depend_on_the_size_of_the_batch():
+    v = randn(400, 200).abs()
+    assert_close(absolute_product(laplacian, v)[:3], absolute_product(laplacian, v[:3]))
 
 
 def test_a_fused_product_multiplies_as_its_dense_matrix_does():

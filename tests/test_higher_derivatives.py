@@ -124,6 +124,15 @@ def test_a_gradient_at_a_singular_root_is_not_silent():
     with pytest.warns(RuntimeWarning, match="singular at a solution"):
         mfn.invert(pointwise(torch.square), y).x.sum().backward()
     assert y.grad.tolist() == [[0], [0.25]]
+    with pytest.warns(RuntimeWarning, match="singular at a solution"):
+        jacfwd(lambda y: mfn.invert(pointwise(torch.square), y).x)(y.detach())
+
+
+@pytest.mark.parametrize("kind", ["band", "dense"])
+def test_a_batch_of_gradients_goes_through_a_solution_at_once(kind):
+    layer, y = forced(kind, scattered(4, 0.4)), randn(4)
+    found = torch.autograd.functional.jacobian(lambda y: mfn.invert(layer, y).x, y, vectorize=True)
+    assert_close(found, mfn.testing.dense_jacobian(layer, mfn.invert(layer, y).x).inverse())
 
 
 def diffusion_with_a_mean(n):

@@ -16,6 +16,11 @@ def check_state(name: str, value: object, dtypes: tuple[torch.dtype, ...] = REAL
         raise TypeError(
             f"{name} is a {type(value).__name__}, not a tensor. Convert it with torch.as_tensor."
         )
+    if value.dtype not in dtypes and value.dtype in REAL_OR_COMPLEX:
+        raise TypeError(
+            f"{name} has dtype {value.dtype}, but must be float32 or float64 here. Only bands, and "
+            "layers made from your own holomorphic functions, take complex numbers."
+        )
     if value.dtype not in dtypes:
         raise TypeError(
             f"{name} has dtype {value.dtype}, but must be float32 or float64. "

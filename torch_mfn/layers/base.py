@@ -66,6 +66,11 @@ def _keywords(layer: Layer, context: Tensor | None) -> dict[str, Tensor]:
 def check_output(source: str, x: Tensor, y: object) -> None:
     if not isinstance(y, Tensor):
         raise TypeError(f"{source} returned a {type(y).__name__}, but must return a tensor.")
+    if x.is_complex() and not y.is_complex():
+        raise ValueError(
+            f"{source} gave real values for complex unknowns, so it is not holomorphic. Solve for "
+            "the real and imaginary parts as real unknowns."
+        )
     if y.shape != x.shape or y.dtype != x.dtype:
         raise ValueError(
             f"{source} mapped {tuple(x.shape)} of {x.dtype} to {tuple(y.shape)} of {y.dtype}. "

@@ -100,12 +100,15 @@ def merge_mapped(size: int, axes: Any, entries: Tensor, b: Tensor) -> tuple[Tens
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(entries: Tensor, b: Tensor, solver: LinearSolver, transposed: bool) -> Tensor:
-        return solver.substitute(entries, b, transposed).detach()
+        x = solver.substitute(entries, b, transposed)
+        # Autograd restricts what may be done with a view that is made in here.
+        return x.detach() if is_plain(x) else x
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
         entries, b, ctx.solver, ctx.transposed = inputs
-        ctx.save_for_backward(entries, b if ctx.solver.pulls_back_from_b else output)
+        saved = b if ctx.solver.pulls_back_from_b else output
+        ctx.save_for_backward(entries, None if is_plain(b) and not entries.requires_grad else saved)
         ctx.save_for_forward(entries, output)
         ctx.set_materialize_grads(False)
 

@@ -44,6 +44,9 @@ class DampedNewton:
         return self.samples, self.problem, x + step if bounds is None else bounds.advance(x, step)
 
     def _linearize(self, samples: np.ndarray) -> None:
+        if len(self.samples):
+            # Factors take most of the memory, so the old ones go before the new ones are made.
+            del self.jacobian, self.residual, self.correction, self.x
         self.samples, self.rows = samples, to_device(samples, self.progress.x)
         self.problem, x = self.test.problem.take(self.rows), self.progress.x[self.rows]
         self.residual, self.jacobian = self.progress.linearize(self.problem, samples, x)

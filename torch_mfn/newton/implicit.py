@@ -33,7 +33,7 @@ def differentiable(problem: Problem, x: Tensor, solved: Tensor) -> Tensor:
     """`x` unchanged, but with the derivatives of the true solution.
 
     A sample that is not `solved` has none, and is a constant. So is one whose Jacobian is singular,
-    which gives a warning if a gradient arrives at it.
+    which gives a warning unless its gradient is seen to be zero.
     """
     if (not torch.is_grad_enabled() and is_plain(x)) or not len(x):
         return x
@@ -50,13 +50,18 @@ def differentiable(problem: Problem, x: Tensor, solved: Tensor) -> Tensor:
     if not (regular := change.isfinite().all(-1)).all():
         usable = solved.index_put((rows,), regular)
         x = differentiable(problem, x, usable)
-        if x.requires_grad and is_plain(x):
+        if not is_plain(x):
+            _warn_of_no_derivative()
+        elif x.requires_grad:
             x.register_hook(partial(_warn_if_used, solved & ~usable))
         return x
 
     with activity.solve():
         order, error = _order(own, point, jacobian)
-    unknown, point = known_to_order(residual, order, error), point - change
+    point = point - change
+    if error is None:
+        return torch.index_copy(x, 0, rows, point)
+    unknown = known_to_order(residual, order, error)
     if order < _ORDER:
         return torch.index_copy(x, 0, rows, point + unknown)
 
@@ -70,10 +75,13 @@ def differentiable(problem: Problem, x: Tensor, solved: Tensor) -> Tensor:
 
 
 def _order(problem: Problem, x: Tensor, jacobian: Jacobian) -> tuple[int, Any]:
-    """How many derivatives can be had with this Jacobian, and the error for the next one."""
+    """How many derivatives can be had with this Jacobian, and the error for the next one.
+
+    That is None for a recomputed model, which raises its own.
+    """
     model = problem.model
     limited = isinstance(model, Recomputed)
-    most = (1, Recomputed.second_derivative) if limited else (_ORDER, _too_high)
+    most = (1, None) if limited else (_ORDER, _too_high)
     blocks = model.plan.blocks if isinstance(model, Recomputed) else [model]
     if all(can_fuse(layer) for block in blocks for layer in flattened(block)):
         return most
@@ -124,13 +132,17 @@ def _wrong() -> Exception:
 
 
 def _warn_if_used(singular: Tensor, grad: Tensor | None) -> None:
-    if grad is not None and is_plain(grad) and grad[singular].any():
-        warnings.warn(
-            "The Jacobian is singular at a solution, which therefore has no derivative. It is "
-            "treated as a constant. Leave that sample out of the loss.",
-            RuntimeWarning,
-            stacklevel=1,
-        )
+    if grad is not None and (not is_plain(grad) or grad[singular].any()):
+        _warn_of_no_derivative()
+
+
+def _warn_of_no_derivative() -> None:
+    warnings.warn(
+        "The Jacobian is singular at a solution, or is not finite there, so that sample gets no "
+        "derivative and is treated as a constant. Leave it out of the loss.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def _constant(problem: Problem, x: Tensor) -> Tensor:

@@ -62,16 +62,21 @@ def iterate(method: Method, test: ConvergenceTest, samples: np.ndarray) -> None:
     progress = test.progress
     progress.status[samples], test.equations_met[samples] = RUNNING, False
     while len(running := np.flatnonzero(progress.status == RUNNING)):
-        samples, problem, trial = method.propose(running)
-        outcome = method.update(trial, progress.evaluate(problem, samples, trial))
-        starting = np.isnan(progress.state["residual_norm"][samples])
-        if (candidates := outcome.candidates) is not None:
-            method.refused(candidates.samples[~test.judge(candidates)])
-        exhausted = progress.exhausted(samples)
-        # A black box has paid for its trial already. A model that is out of steps takes no more.
-        accepted = outcome.accepted & (progress.black_box | ~exhausted)
-        _advance(progress, samples, trial, outcome._replace(accepted=accepted), starting)
-        _end_failures(test, samples, outcome, exhausted)
+        _make_trial(method, test, running)
+
+
+def _make_trial(method: Method, test: ConvergenceTest, running: np.ndarray) -> None:
+    progress = test.progress
+    samples, problem, trial = method.propose(running)
+    outcome = method.update(trial, progress.evaluate(problem, samples, trial))
+    starting = np.isnan(progress.state["residual_norm"][samples])
+    if (candidates := outcome.candidates) is not None:
+        method.refused(candidates.samples[~test.judge(candidates)])
+    exhausted = progress.exhausted(samples)
+    # A black box has paid for its trial already. A model that is out of steps takes no more.
+    accepted = outcome.accepted & (progress.black_box | ~exhausted)
+    _advance(progress, samples, trial, outcome._replace(accepted=accepted), starting)
+    _end_failures(test, samples, outcome, exhausted)
 
 
 def _advance(

@@ -16,8 +16,8 @@ from ..linalg.sparse import Sparse
 from .problem import Problem
 from .reversal import mean_runs
 
-# Vectors for each sample that a step, and that the Newton loop, hold beside the layers' own.
-STEP_VECTORS, LOOP_VECTORS = 12, 32
+# Vectors for each sample that a step, and that the loop with its test, hold beside the layers' own.
+STEP_VECTORS, LOOP_VECTORS = 12, 60
 # A user's function is opaque, so its intermediate values get an allowance.
 _OPAQUE_VECTORS = 24
 _LANE_BYTES = 64
