@@ -99,7 +99,9 @@ def test_a_variable_and_its_axes_can_be_picked(name, tmp_path):
     SAVERS[name](path := tmp_path / name, {"x": TABLE, "u": CUBE})
     assert np.array_equal(mfn.read_data(f"{path}:x"), TABLE)
     assert np.array_equal(mfn.read_data(f"{path}:u[:, -1, ::2].T"), CUBE[:, -1, ::2].T)
-    assert np.array_equal(mfn.read_data(f"{path}:u.transpose(0,2,1)[...,:2]"), CUBE.mT[..., :2])
+    assert np.array_equal(
+        mfn.read_data(f"{path}:u.transpose(0,2,1)[...,:2]"), CUBE.swapaxes(1, 2)[..., :2]
+    )
     for ending, words in (
         ("", r"u \(2, 3, 4\).*Choose"),
         (":v", "no variable"),

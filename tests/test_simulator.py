@@ -131,7 +131,7 @@ def test_the_preconditioner_is_the_inverse_jacobian_and_speeds_up_scipy():
     dense = mfn.testing.dense_jacobian(stiff, x).numpy()
     assert np.allclose(operator @ dense, np.eye(40))
     assert np.allclose(dense.T @ operator.rmatvec(y), y)
-    solved, info = scipy.sparse.linalg.gmres(dense, y, M=operator, restart=2, maxiter=1)
+    solved, info = scipy.sparse.linalg.gmres(dense, y, M=operator, restart=2, maxiter=1, atol=0)
     assert (info, np.allclose(dense @ solved, y)) == (0, True)
 
     calls = []

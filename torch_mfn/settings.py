@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -77,15 +77,17 @@ _no_compiling = _ProcessSetting(
 )
 
 
-@contextmanager
-def full_precision(like: Tensor) -> Iterator[None]:
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     """Inside this block, arithmetic on tensors such as `like` is done in their own dtype."""
-    device = like.device.type
     if torch.compiler.is_compiling():
         # A graph can record autocast, but not a change of the process's settings.
-        with torch.autocast(device, enabled=False):
-            yield
-        return
+        return torch.autocast(like.device.type, enabled=False)
+    return _full_precision(like)
+
+
+@contextmanager
+def _full_precision(like: Tensor) -> Iterator[None]:
+    device = like.device.type
     with ExitStack() as stack:
         if torch._C._is_any_autocast_enabled() and torch.amp.is_autocast_available(device):
             stack.enter_context(torch.autocast(device, enabled=False))
