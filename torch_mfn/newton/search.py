@@ -27,7 +27,7 @@ MAX_STEPS = 200
 # Steps on a whole chain before its layers are inverted one by one.
 _PATIENCE = 30
 # A layer that defeats Newton has its units softened by 2 to this power, then sharpened in stages.
-_STAGES = 40
+_STAGES, _LAST_STAGE_RUNS = 40, 4
 # How far a start that allows no step is moved, relative to itself, in one try after another.
 _MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
 _STUCK = (Status.SINGULAR, Status.NON_FINITE, Status.STALLED, Status.AT_BOUND)
@@ -191,9 +191,15 @@ def _invert_layer(
     rows = (~solution.converged & problem.y.isfinite().all(-1)).nonzero()[:, 0]
     x, evaluations = reached(solution), solution.evaluations
     problem, point = problem.take(rows), start[rows]
-    for stage in range(_STAGES if len(rows) else -1, -1, -1):
+    for stage in [*range(_STAGES, 0, -1), *[0] * _LAST_STAGE_RUNS]:
+        if not len(rows):
+            break
         soft = problem._replace(model=layer._softened(point, 2.0**-stage))
         solution = attempt(soft, point, brief if stage else steps)
         point, x[rows] = solution.x, reached(solution)
         evaluations[rows] += solution.evaluations
+        if not stage:
+            # The layer is a bijection, so a run that stalls is only slow, and goes on afresh.
+            left = (solution.status == Status.STALLED).nonzero()[:, 0]
+            problem, point, rows = problem.take(left), point[left], rows[left]
     return x, evaluations
