@@ -80,6 +80,8 @@ def test_function_transforms_give_the_inverse_matrix():
 
 @pytest.mark.parametrize("make", [built_in, mixed])
 def test_newton_step_compiles_as_one_graph_and_maps(make):
+    if make is mixed and torch.__version__ < (2, 7):
+        pytest.skip("the compiler of torch 2.6 cannot read a property of a named tuple")
     torch.compiler.reset()
     model, x, y = make(), randn(4, 3, 9), randn(9)
 
