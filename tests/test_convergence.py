@@ -292,5 +292,5 @@ def test_a_surrogate_that_wrongly_couples_a_small_unknown_does_not_excuse_it(fit
         surrogate = mfn.load(tmp_path / "m")
     x = unit * randn(4, 16)
     solution = mfn.root(function, function(x), surrogate, max_evaluations=50, check=False)
-    assert_close(solution.x[solution.converged], x[solution.converged], rtol=1e-4, atol=0)
+    assert (((solution.x - x) / unit)[solution.converged].abs() < 1e-4).all()
     assert_close(solution.x, x, rtol=0, atol=1e-8)
