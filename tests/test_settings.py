@@ -16,7 +16,6 @@ F32 = torch.float32
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning:torch",
     "ignore:.*torch.jit.trace.*",
-    "ignore:The .grad attribute of a Tensor that is not a leaf",
     "ignore::torch.jit.TracerWarning",
     "ignore:This surrogate will be of little help",
 )
@@ -113,6 +112,7 @@ def test_any_default_dtype_goes_with_any_dtype_of_the_data(default, dtype, tmp_p
 DTYPES = [F32, F64, torch.complex64, torch.complex128, torch.int64, torch.int8, torch.float16]
 
 
+@pytest.mark.filterwarnings("ignore:.*dtype=float16.*:DeprecationWarning")
 @pytest.mark.parametrize("matrix", DTYPES)
 def test_solve_banded_promotes_dtypes_as_scipy_does(matrix):
     ab = torch.tensor([[-1], [3], [-1]]).repeat(1, 6).to(matrix)
@@ -162,6 +162,7 @@ def test_a_compiled_function_inside_a_layer_solves_and_has_derivatives(kind):
     assert_close(results(compiled), results(function))
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no jit.trace")
 def test_jit_trace_records_linear_solves_and_learned_layers_and_refuses_a_solver():
     model = shaken(mfn.Chain(mfn.BandedLayer(), mfn.FluxLayer())).requires_grad_(False)
     functions = [

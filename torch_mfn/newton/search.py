@@ -27,7 +27,7 @@ MAX_STEPS = 200
 # Steps on a whole chain before its layers are inverted one by one.
 _PATIENCE = 30
 # A layer that defeats Newton has its units softened by 2 to this power, then sharpened in stages.
-_STAGES, _LAST_STAGE_RUNS = 40, 4
+_STAGES, _LAST_STAGE_RUNS = 40, 8
 # How far a start that allows no step is moved, relative to itself, in one try after another.
 _MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
 _STUCK = (Status.SINGULAR, Status.NON_FINITE, Status.STALLED, Status.AT_BOUND)
@@ -199,7 +199,8 @@ def _invert_layer(
         point, x[rows] = solution.x, reached(solution)
         evaluations[rows] += solution.evaluations
         if not stage:
-            # The layer is a bijection, so a run that stalls is only slow, and goes on afresh.
-            left = (solution.status == Status.STALLED).nonzero()[:, 0]
+            # The layer is a bijection, so a run that ends early is only slow, and goes on afresh.
+            slow = (solution.status == Status.STALLED) | (solution.status == Status.STEP_LIMIT)
+            left = slow.nonzero()[:, 0]
             problem, point, rows = problem.take(left), point[left], rows[left]
     return x, evaluations
