@@ -33,7 +33,7 @@ class DampedNewton:
             self._linearize(running)
         elif not stay.all():
             self._keep(stay)
-        self.x = x = self.progress.x[self.rows]
+        self.x = x = self.progress.x.index_select(0, self.rows)
         bounds, step, full = self.problem.bounds, self.correction, self.sizes[2]
         if bounds is not None:
             step = bounds.free_part(x, step)
@@ -93,7 +93,8 @@ class DampedNewton:
         old_residual = self.residual
         if decision.accept.any():
             accept = to_device(decision.accept, x)[:, None]
-            self.previous[self.rows] = x.where(accept, self.previous[self.rows])
+            kept = x if decision.accept.all() else x.where(accept, self.previous[self.rows])
+            self.previous.index_copy_(0, self.rows, kept)
             self.sizes = sizes[:3].where(accept.mT, self.sizes)
             pairs = (trial, x), (residual, self.residual), (correction, self.correction)
             x, self.residual, self.correction = (

@@ -14,6 +14,9 @@ from ..layers import Layer, base
 from ..linalg import Jacobian
 from .bounds import Bounds, as_bounds
 
+# From so many numbers on, the passes over a tensor cost more than the calls.
+_LARGE = 2**13
+
 
 class Problem(NamedTuple):
     """The equations of each sample, which is a row of every tensor here.
@@ -118,6 +121,11 @@ def check_tolerance(name: str, value: float | None) -> None:
 
 def norms(*vectors: Tensor) -> Tensor:
     """The 2-norms along the last axis, stacked, where no square overflows or underflows."""
+    if vectors[0].is_cpu and vectors[0].numel() >= _LARGE:
+        # Copies cost more than a look at the result here, and the plain norm is nearly always safe.
+        plain = torch.stack([torch.linalg.vector_norm(vector, dim=-1) for vector in vectors])
+        if ((plain > torch.finfo(plain.dtype).tiny ** 0.4) & plain.isfinite()).all():
+            return plain
     stacked = torch.stack(vectors)
     stacked = stacked.abs() if stacked.is_complex() else stacked.abs_()
     limits = torch.finfo(stacked.dtype)

@@ -79,7 +79,7 @@ class Progress:
 
     def move(self, samples: np.ndarray, x: Tensor, residual_norms: np.ndarray) -> None:
         """Make `x` the present point of these samples."""
-        rows = to_device(samples, x)
+        rows = slice(None) if len(samples) == len(self.x) else to_device(samples, x)
         self.x[rows], self.largest[rows] = x, self.largest[rows].fmax(x.abs())
         self.measure(samples, residual_norms)
 
