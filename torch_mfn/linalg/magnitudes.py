@@ -26,12 +26,12 @@ def absolute_product(apply: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
     # Equal phases suit entries of one sign, and golden steps suit stencils. Quadratic phases are
     # as good as random, and suit long rows.
     angles = torch.stack([_GOLDEN_ANGLE * index, math.sqrt(2) * index.square()])
-    phases = torch.stack([angles.cos(), angles.sin()], 1).to(v)
-    if v.numel() <= _TOGETHER:
-        images = apply(torch.cat([(phases[:, :, None] * v).flatten(0, 1), v[None]])).abs()
-        sizes = images[0:4:2].hypot(images[1:4:2]).amax(0).maximum(images[4])
-    else:
-        sizes = apply(v[None])[0].abs()
-        for pair in phases:
-            sizes = sizes.maximum(torch.hypot(*apply(pair[:, None] * v).abs()))
-    return sizes.nan_to_num(0, 0)
+    phases = torch.stack([angles.cos(), angles.sin()], 1).flatten(0, 1)
+    phases = torch.cat([phases, torch.ones_like(phases[:1])]).to(v)[:, None]
+    groups = [phases] if v.numel() <= _TOGETHER else phases.split(2)
+    sizes = torch.zeros_like(v)
+    for group in groups:
+        for images in apply(group * v).split(2):
+            images = images.abs() if images.is_complex() else images
+            sizes = sizes.maximum(torch.hypot(*images) if len(images) == 2 else images[0].abs())
+    return sizes.nan_to_num_(0, 0)

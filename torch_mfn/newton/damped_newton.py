@@ -7,6 +7,7 @@ from torch import Tensor
 from .convergence import ConvergenceTest
 from .criteria import Candidates
 from .damping import Damping, Decision, Trial
+from .linearization import Linearization
 from .loop import Outcome
 from .problem import Problem, norms, to_device, to_host
 
@@ -16,6 +17,12 @@ class DampedNewton:
 
     A sample leaves the group when it needs new factors, and gets them once the group is empty.
     """
+
+    # For the samples of the present group.
+    jacobian: Linearization
+    x: Tensor
+    residual: Tensor
+    correction: Tensor
 
     def __init__(self, test: ConvergenceTest, scaled: bool) -> None:
         self.test, self.progress, whole = test, test.progress, test.problem

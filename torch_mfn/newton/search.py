@@ -40,7 +40,7 @@ class Search:
         self, problem: Problem, start: Tensor, tolerances: Tolerances, limit: int,
         method: Callable[[ConvergenceTest, bool], Method] = DampedNewton,
     ) -> None:  # fmt: skip
-        self.problem, self.start, self.method = problem, start.clone(), method
+        self.problem, self.start, self.method = problem, start, method
         self.progress = Progress(problem, start, limit)
         self.test = ConvergenceTest(problem, tolerances, self.progress)
         self.posed = to_host(problem.y.isfinite().all(-1) & start.isfinite().all(-1))
