@@ -1,10 +1,10 @@
 PYTHON ?= python3
 CONSTRAINTS ?= constraints.txt
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) \
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS) \
 	--constraint .ci/linters.txt --editable
 
-.PHONY: demo test format bench
+.PHONY: demo test format bench docs
 
 demo: .venv/.plot
 	$(BIN)/python -m training.demo
@@ -21,7 +21,9 @@ bench: .venv/.bench
 format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
-	$(BIN)/python docs/reference.py
+
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs out/manual
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

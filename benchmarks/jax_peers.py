@@ -46,7 +46,7 @@ def _coefficients(model: mfn.Chain) -> list[Any]:
     """A, o, W, b and V of each `BandedLayer`, already scaled, which is work that JAX is spared."""
     first: Any = model[0]
     weights = torch.stack([layer.weight for layer in model])[:, None]
-    parts = first._coefficients(first._stencil, weights)[:, 0].split(first._stencil.sections, 1)
+    parts = first._coefficients(first._shape, weights)[:, 0].split(first._shape.sections, 1)
     return _arrays(*parts[:2], parts[2].unflatten(1, (-1, 3)), *parts[3:])
 
 

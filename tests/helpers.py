@@ -1,10 +1,12 @@
 import itertools
 
+import pytest
 import torch
 from torch.nn.functional import pad
 
 import torch_mfn as mfn
 from torch_mfn.layers import Filter
+from torch_mfn.linalg import formats
 
 F64 = torch.float64
 
@@ -90,3 +92,22 @@ LAYERS = LEARNED | {
 
 def every_kind(size=0.2):
     return shaken(mfn.Chain(*(make() for make in LAYERS.values())), size)
+
+
+RATES = {"band": "_BAND", "dense": "_DENSE", "sparse": "_SPARSE"}
+
+
+def layer_on(matrix):
+    return mfn.SparseLayer(lambda x: (x + x.sin() / 2) @ matrix.mT, matrix)
+
+
+def forced(solver, matrix):
+    """A layer that was told that the other solvers are dear."""
+    with pytest.MonkeyPatch.context() as patch:
+        for other in RATES.keys() - {solver}:
+            patch.setattr(formats, RATES[other], (1e9, 1, 1))
+        return layer_on(matrix)
+
+
+def scattered(n, share):
+    return (torch.eye(n) * 6 + randn(n, n) * (torch.rand(n, n) < share))[torch.randperm(n)]

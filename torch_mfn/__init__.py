@@ -1,8 +1,8 @@
 """Matrix-free Newton: chains of banded layers that are cheap to invert."""
 
-from . import plot, testing
-from .dag import TracedChain, TraceError, trace
+from . import moved, plot, testing
 from .files import load, read_data, save
+from .interop import as_preconditioner, as_transform
 from .kernels import get_backend, use_backend
 from .layers import (
     BandedLayer,
@@ -11,24 +11,26 @@ from .layers import (
     FunctionLayer,
     Layer,
     PointwiseLayer,
+    SparseLayer,
     TriangularLayer,
 )
 from .linalg import LU, Band, Jacobian, Product, SingularError, solve_banded
-from .newton import (
+from .simulator import Simulator
+from .solvers import (
     Condition,
     ConvergenceError,
     Inverse,
     Solution,
     Status,
-    as_preconditioner,
-    as_transform,
     condition,
     invert,
     newton_step,
     root,
 )
-from .sparsity import SparseLayer
-from .surrogate import Report, Simulator, fit
+from .surrogate import Report, fit
+from .tracing import TracedChain, TraceError, trace
+
+moved.install()
 
 __version__ = "0.1.0"
 

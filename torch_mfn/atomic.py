@@ -6,6 +6,7 @@ from pathlib import Path
 
 
 def check_writable(path: Path) -> None:
+    """Raise now, before any costly work, if a file could not be written at `path` later."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     if path.is_dir():
@@ -15,6 +16,7 @@ def check_writable(path: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    """Write a draft beside `path`, flush it to the disk, and then rename it."""
     check_writable(path)
     target = path.resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.part")

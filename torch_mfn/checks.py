@@ -47,6 +47,7 @@ def check_alike(name: str, value: Tensor, other_name: str, other: Tensor) -> Non
 
 
 def check_length(name: str, value: Tensor, other_name: str, n: int) -> None:
+    """Require that the last axis of `value` has the length `n` of the thing called `other_name`."""
     if value.shape[-1] != n:
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, but {other_name} has n = {n}. "
@@ -55,7 +56,7 @@ def check_length(name: str, value: Tensor, other_name: str, n: int) -> None:
 
 
 def as_count(name: str, value: int, least: int = 0) -> int:
-    """`value` as a Python integer of at least `least`."""
+    """Return `value` as a Python integer, and require that it is at least `least`."""
     try:
         count = operator.index(value)
     except TypeError:
@@ -63,6 +64,11 @@ def as_count(name: str, value: int, least: int = 0) -> int:
     if count < least:
         raise ValueError(f"{name} is {count}, but must be at least {least}.")
     return count
+
+
+def optional_count(name: str, value: int | None) -> int | None:
+    """Return None, or `value` as a positive integer."""
+    return None if value is None else as_count(name, value, 1)
 
 
 def common_batch(*named: tuple[str, Sequence[int]]) -> tuple[int, ...]:
@@ -83,7 +89,10 @@ def common_batch(*named: tuple[str, Sequence[int]]) -> tuple[int, ...]:
 
 
 def name_samples(chosen: Tensor) -> tuple[str, tuple[int, ...]]:
-    """Words such as "2 of 512 samples (indices 17, 340)", and the first of those indices."""
+    """Describe the chosen samples, as in "2 of 512 samples (indices 17, 340)".
+
+    The index of the first of them is returned too.
+    """
     indices = [tuple(index) for index in chosen.nonzero()[:6].tolist()]
     if chosen.ndim == 0:
         return "the only sample", ()

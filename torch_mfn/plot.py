@@ -1,6 +1,6 @@
 """Pictures of training and of solves. They need matplotlib, which the extra `plot` installs.
 
-Each function draws on `axes` if you give some, and returns the figure, to show or to `savefig`.
+Each function returns the figure, to show or to `savefig`.
 """
 
 from collections.abc import Mapping
@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .layers import Chain, Layer, base
-from .newton import Solution
-from .surrogate import Report
+from torch_mfn.layers import Chain, Layer, base
+from torch_mfn.solvers import Solution
+from torch_mfn.surrogate import Report
 
 __all__ = ["convergence", "fields", "training"]
 
@@ -29,9 +29,17 @@ def _axes(given: Any) -> Any:
 
 
 def training(model: Chain, *, axes: Any = None) -> Any:
-    """The training and the validation error of a chain from `fit`, against optimiser steps.
+    """Draw the training and the validation error of a chain from `fit`, against optimiser steps.
 
-    Steps that went to other chains leave gaps in the count.
+    Args:
+        model: The chain. Steps that went to other candidates leave gaps in its count.
+        axes: The matplotlib axes to draw on. By default a new figure is made.
+
+    Example:
+        >>> from torch_mfn import fit
+        >>> model = fit(torch.randn(32, 8), lambda x: x + x.tanh(), steps=20, progress=False)
+        >>> training(model).axes[0].get_xlabel()
+        'optimiser steps'
     """
     report = getattr(model, "report", None)
     if not isinstance(report, Report) or not report.history:
@@ -47,7 +55,21 @@ def training(model: Chain, *, axes: Any = None) -> Any:
 def fields(
     model: Layer, x: Tensor, y: Tensor, *, context: Tensor | None = None, axes: Any = None
 ) -> Any:
-    """`model(x)` beside the true outputs `y`, for the first three samples and each channel."""
+    """Draw `model(x)` beside the true outputs, for the first three samples and each channel.
+
+    Args:
+        model: A layer or a chain.
+        x: The inputs, `(..., n)`.
+        y: Their true outputs.
+        context: Known parameters, `(..., p)`, if the model takes them.
+        axes: The matplotlib axes to draw on. By default a new figure is made.
+
+    Example:
+        >>> from torch_mfn import BandedLayer
+        >>> x = torch.randn(3, 16)
+        >>> len(fields(BandedLayer(), x, x.tanh()).axes[0].lines)
+        6
+    """
     if x.shape != y.shape:
         raise ValueError(f"x has shape {tuple(x.shape)}, but y has {tuple(y.shape)}. Match them.")
     with torch.no_grad():
@@ -62,9 +84,18 @@ def fields(
 
 
 def convergence(solutions: Solution | Mapping[str, Solution], *, axes: Any = None) -> Any:
-    """Each sample's residual against the true evaluations of `root`, or the steps of `invert`.
+    """Draw each sample's residual against the evaluations of `root`, or the steps of `invert`.
 
-    Several solutions are compared if given by name. A cross marks the end of a sample that failed.
+    A cross marks the end of a sample that failed.
+
+    Args:
+        solutions: One solution, or several by name, to compare them.
+        axes: The matplotlib axes to draw on. By default a new figure is made.
+
+    Example:
+        >>> from torch_mfn import BandedLayer, invert
+        >>> len(convergence(invert(BandedLayer(), torch.randn(5, 16))).axes[0].lines)
+        5
     """
     axes = _axes(axes)
     named = {"": solutions} if isinstance(solutions, Solution) else solutions

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_mfn.layers import Layer, base
+
 from .checks import check_state
-from .layers import Layer, base
 
 __all__ = ["check_layer", "dense_jacobian"]
 
@@ -15,7 +16,12 @@ __all__ = ["check_layer", "dense_jacobian"]
 def dense_jacobian(
     function: Callable[..., Tensor], x: Tensor, *, context: Tensor | None = None
 ) -> Tensor:
-    """The `(..., n, n)` Jacobians by autograd, one sample at a time, with no band assumed.
+    """Return the `(..., n, n)` Jacobians by autograd, one sample at a time, with no band assumed.
+
+    Args:
+        function: A layer, or a torch function of one sample.
+        x: The points, `(..., n)`.
+        context: Known parameters, `(..., p)`, which the function gets as a second argument.
 
     Example:
         >>> dense_jacobian(lambda x: x.cumsum(-1), torch.zeros(2))
@@ -26,9 +32,9 @@ def dense_jacobian(
     n = x.shape[-1]
     matrices = x.new_empty((*x.shape, n))
     for index in _indices(x):
-        own = None if context is None else context.expand(*x.shape[:-1], -1)[index]
+        known = None if context is None else context.expand(*x.shape[:-1], -1)[index]
         matrices[index] = torch.autograd.functional.jacobian(
-            lambda point, own=own: _call(function, point, own), x[index].detach()
+            lambda point, known=known: _call(function, point, known), x[index].detach()
         )
     return matrices
 
@@ -36,11 +42,17 @@ def dense_jacobian(
 def check_layer(
     layer: Layer, x: Tensor, *, context: Tensor | None = None, rtol: float | None = None
 ) -> None:
-    """Raise AssertionError unless `layer` keeps the contract at the points `x`.
+    """Raise `AssertionError` unless a layer keeps the contract of `Layer` at some points.
 
-    Its value must not depend on the rest of the batch or on which method gives it, its Jacobian
-    must be autograd's, and that Jacobian's transpose and solve must agree. `rtol` is relative to
-    the largest entry, and by default 1e-9 in float64 and 1e-4 in float32.
+    Its value must not depend on the rest of the batch or on which method gives it. Its Jacobian
+    must be autograd's, and that Jacobian's transpose and solve must agree. Any exact inverse,
+    homotopy or fusion that it offers must give the same map.
+
+    Args:
+        layer: The layer.
+        x: The points, `(..., n)`.
+        context: Known parameters, `(..., p)`, if the layer takes them.
+        rtol: Relative to the largest entry. By default 1e-9 in float64 and 1e-4 in float32.
 
     Example:
         >>> from torch_mfn import BandedLayer
@@ -67,14 +79,22 @@ def check_layer(
         compare("it changes its input in place", given, x)
         compare("linearize gives another value than forward", value, y)
         for index in _indices(x):
-            own = None if context is None else context.expand(*x.shape[:-1], -1)[index]
-            compare("it mixes the samples of a batch", y[index], _call(layer, x[index], own))
+            known = None if context is None else context.expand(*x.shape[:-1], -1)[index]
+            compare("it mixes the samples of a batch", y[index], _call(layer, x[index], known))
         compare("its Jacobian differs from autograd's", jacobian.to_dense(), dense)
         compare("the transpose of its Jacobian is wrong", jacobian.mT.to_dense(), dense.mT)
         b = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
         solved = jacobian.solve(b)[..., None]
         scale = (dense.abs() @ solved.abs()).max()
         compare("a solve with its Jacobian is wrong", (dense @ solved)[..., 0], b, scale)
+        if (inverse := layer.exact_inverse(y, context)) is not None:
+            compare("its exact_inverse is wrong", base.evaluate(layer, inverse, context), y)
+        if (end := layer.homotopy(1.0)) is not None:
+            compare("its homotopy ends at another map", base.evaluate(end, given, context), y)
+        if (fuse := layer.fusion()) is not None:
+            value, jacobian = base.linearize(fuse([layer]), given, context)
+            compare("its fusion gives another value", value, y)
+            compare("its fusion gives another Jacobian", jacobian.to_dense(), dense)
 
 
 def _indices(x: Tensor) -> list[tuple[int, ...]]:

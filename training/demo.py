@@ -16,7 +16,9 @@ _COLOURS = {"torch-mfn": "tab:blue", "SciPy hybr": "tab:orange"}
 def run(name: str, options: argparse.Namespace) -> dict[str, protocol.Outcome]:
     problem = PROBLEMS[name]
     print(f"\n{name}: training on {protocol.TRAINING_INPUTS} inputs", flush=True)
-    surrogate = protocol.train(problem, options.seconds, options.seed)
+    surrogate = protocol.train(
+        problem, None if options.steps else options.seconds, options.seed, steps=options.steps
+    )
     mfn.save(surrogate, options.out / f"{name}.safetensors")
     print(surrogate.report, flush=True)
 
@@ -55,6 +57,7 @@ def plot(results: dict[str, dict[str, protocol.Outcome]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=45, help="training time for each residual")
+    parser.add_argument("--steps", type=int, help="optimiser steps, in place of a time")
     parser.add_argument("--targets", type=int, default=32)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("out"))

@@ -125,7 +125,7 @@ def conduction(u: Tensor, known: Tensor) -> Tensor:
     return u + step * (-0.02 * flux.diff() / SPACING + emissivity * ((1 + u) ** 4 - 1))
 
 
-def _field(count: int, n: int, generator: torch.Generator, *, wraps: bool = False) -> Tensor:
+def free_field(count: int, n: int, generator: torch.Generator, *, wraps: bool = False) -> Tensor:
     """As `random_field`, but of waves that are free at the ends, or that wrap around."""
     ratio = n / 64
     modes = torch.arange(int(6 * ratio) + 1, dtype=torch.float64)
@@ -141,7 +141,7 @@ def _temperatures(count: int, n: int, generator: torch.Generator) -> Tensor:
 
 
 def _species(count: int, n: int, generator: torch.Generator) -> Tensor:
-    u, v = (0.4 * _field(count, n // 2, generator).tanh() for _ in range(2))
+    u, v = (0.4 * free_field(count, n // 2, generator).tanh() for _ in range(2))
     return torch.stack([u.exp(), 2.5 * v.exp()], -1).flatten(-2)
 
 
@@ -172,8 +172,8 @@ PROBLEMS = {
     "burgers": Problem(burgers, lambda *size: 0.35 * random_field(*size)),
     "radiation": Problem(radiation, _temperatures),
     "wall": Problem(wall, lambda *size: 400 * (0.6 * random_field(*size).tanh()).exp()),
-    "ring": Problem(ring, lambda *size: 0.6 * _field(*size, wraps=True)),
-    "creep": Problem(creep, lambda *size: 0.7 * _field(*size)),
+    "ring": Problem(ring, lambda *size: 0.6 * free_field(*size, wraps=True)),
+    "creep": Problem(creep, lambda *size: 0.7 * free_field(*size)),
     "reactor": Problem(reactor, _species),
     "conduction": Problem(conduction, _temperatures, _steps_and_emissivities),
     "network": Problem(network, random_field),

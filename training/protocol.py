@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 import torch_mfn as mfn
-from torch_mfn.surrogate import probing
-from torch_mfn.surrogate.data import Data
+from torch_mfn.surrogate.dataset import Dataset
+from torch_mfn.surrogate.structure import probing
 
 from . import baselines
 from .problems import Problem
@@ -57,18 +57,18 @@ class Outcome(NamedTuple):
 
 
 def train(
-    problem: Problem, seconds: float, seed: int, count: int = TRAINING_INPUTS, **options: Any
+    problem: Problem, seconds: float | None, seed: int, count: int = TRAINING_INPUTS, **options: Any
 ) -> mfn.Chain:
     inputs, context = problem.inputs(count, seed), problem.context(count, seed)
     return mfn.fit(inputs, problem.residual, context=context, seconds=seconds, seed=seed, **options)
 
 
-def training_data(problem: Problem, seed: int, count: int = TRAINING_INPUTS) -> Data:
+def training_data(problem: Problem, seed: int, count: int = TRAINING_INPUTS) -> Dataset:
     """The very values and probes that `train` gives its surrogate."""
     inputs, context = problem.inputs(count, seed), problem.context(count, seed)
     known = inputs[:, :0] if context is None else context
     torch.manual_seed(seed)
-    return probing.sample(lambda x, p: problem(x, p if p.shape[1] else None), inputs, known, 1).data
+    return probing.sample(lambda x, p: problem(x, p if p.shape[1] else None), inputs, known, 1)[0]
 
 
 def targets(problem: Problem, count: int, seed: int, n: int = 64) -> Targets:
@@ -102,7 +102,7 @@ def solve_with_scipy(
     return _each(problem, goal, max(_LIMIT, 8 * n), lambda watched, _: method(watched, start))
 
 
-def solve_with_same_data(problem: Problem, goal: Targets, data: Data) -> Outcome:
+def solve_with_same_data(problem: Problem, goal: Targets, data: Dataset) -> Outcome:
     """From the input with the nearest output, by Anderson on the least-squares mean Jacobian."""
     inverse = baselines.mean_inverse_jacobian(data.dx, data.dy)
     starts = data.x[torch.cdist(goal.y, data.y).argmin(1)].numpy()
@@ -112,7 +112,7 @@ def solve_with_same_data(problem: Problem, goal: Targets, data: Data) -> Outcome
 
 
 def solve_with_dense_network(
-    problem: Problem, goal: Targets, data: Data, seconds: float
+    problem: Problem, goal: Targets, data: Dataset, seconds: float
 ) -> Outcome:
     """From a dense network's inverse, by Anderson on that network's Jacobian at the target."""
     n, p = goal.y.shape[1], data.context.shape[1]

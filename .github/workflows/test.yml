@@ -34,6 +34,15 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: make test
 
+  docs:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make docs
+
   resolve:
     runs-on: ubuntu-latest
     steps:

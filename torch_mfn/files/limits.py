@@ -10,6 +10,7 @@ class Refusal(ValueError):
 
 
 def check_size(what: object, size: int) -> None:
+    """Refuse a file, called `what` in the error, that declares more bytes than the limit."""
     setting = os.environ.get(_VARIABLE, str(_DEFAULT))
     if not setting.isdecimal():
         raise Refusal(f"{_VARIABLE} is {setting!r}, but must be a whole number of bytes.")

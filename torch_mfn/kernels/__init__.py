@@ -1,19 +1,14 @@
-"""Band elimination and stencil networks for each back end. Only this package knows a device."""
+"""Band elimination and the networks of learned layers, once for each back end.
 
-from .backends import backend_for, fused_run, get_backend, use_backend
-from .interface import Factors, Run
-from .shapes import Pattern, Stencil
-from .tracing import is_plain, on_values
+`interface.py` says what a back end provides, and `backends.py` lists and chooses them.
+`reference.py` is plain torch for any device, `cpu/` is Numba, and `cuda.py` is Triton.
+"""
+
+from .backends import backend_for, get_backend, kernels_for, use_backend
+from .interface import Factors, NetworkKernels
+from .patterns import BandPattern, NetworkShape
 
 __all__ = [
-    "Factors",
-    "Pattern",
-    "Run",
-    "Stencil",
-    "backend_for",
-    "fused_run",
-    "get_backend",
-    "is_plain",
-    "on_values",
-    "use_backend",
-]
+    "BandPattern", "Factors", "NetworkKernels", "NetworkShape",
+    "backend_for", "get_backend", "kernels_for", "use_backend",
+]  # fmt: skip

@@ -4,21 +4,24 @@ import importlib.util
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
-from .embedding import Embedded
-from .interface import Backend, Run
-from .shapes import Stencil
+from .complex_bands import factor_complex
+from .interface import Backend, Factors, NetworkKernels
+from .patterns import BandPattern, NetworkShape
 
-# Each is imported at its first use, because Numba and Triton are slow to import.
-_MODULES = {"numba": ".cpu", "triton": ".cuda", "torch": ".reference"}
-NAMES = tuple(_MODULES)
+# The module of each back end, and the type of device that it runs on, or None for any. A device
+# gets the first that suits it. Each is imported at its first use, as Numba and Triton take long.
+BACKENDS = {
+    "numba": ("torch_mfn.kernels.cpu", "cpu"),
+    "triton": ("torch_mfn.kernels.cuda", "cuda"),
+    "torch": ("torch_mfn.kernels.reference", None),
+}
 _VARIABLE = "TORCH_MFN_BACKEND"
 
 
@@ -35,6 +38,9 @@ def get_backend(device: Tensor | torch.device | str = "cpu") -> str:
     It is "numba" on the CPU, "triton" on CUDA if Triton is installed, and "torch" elsewhere, unless
     `use_backend` or, at import, the environment variable `TORCH_MFN_BACKEND` says otherwise.
 
+    Args:
+        device: A device, its name, or a tensor that lies on it.
+
     Example:
         >>> get_backend("cpu")
         'numba'
@@ -43,18 +49,16 @@ def get_backend(device: Tensor | torch.device | str = "cpu") -> str:
         kind = "cpu" if device.is_cpu else device.device.type
     else:
         kind = torch.device(device).type
-    name = _chosen.name
-    if not name:
-        return (
-            "numba" if kind == "cpu" else "triton" if kind == "cuda" and _has_triton() else "torch"
-        )
-    if name not in NAMES:
-        raise ValueError(f"{_VARIABLE} is {name!r}. Set it to one of {NAMES}, or unset it.")
-    native = {"numba": "cpu", "triton": "cuda"}.get(name, kind)
+    if not (name := _chosen.name):
+        name = next(name for name, (_, native) in BACKENDS.items() if native in (kind, None))
+        return "torch" if name == "triton" and not _has_triton() else name
+    if name not in BACKENDS:
+        raise ValueError(f"{_VARIABLE} is {name!r}. Set it to one of {(*BACKENDS,)}, or unset it.")
+    native = BACKENDS[name][1] or kind
     if kind != native and not (name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"):
         raise ValueError(
             f"The {name} back end was chosen, but it runs on {native} and the tensors are on "
-            f"{kind}. Move them, or choose 'torch'."
+            f"{kind}. Move them, or choose_format 'torch'."
         )
     return name
 
@@ -73,15 +77,18 @@ def _has_triton() -> bool:
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Run a block of the current thread on the back end "numba", "triton" or "torch".
+    """NetworkKernels a block of the current thread on the back end "numba", "triton" or "torch".
+
+    Args:
+        name: The back end. It must run on the device of the tensors that the block uses.
 
     Example:
         >>> with use_backend("torch"):
         ...     get_backend()
         'torch'
     """
-    if name not in NAMES:
-        raise ValueError(f"There is no back end {name!r}. Choose one of {NAMES}.")
+    if name not in BACKENDS:
+        raise ValueError(f"There is no back end {name!r}. Choose one of {(*BACKENDS,)}.")
     previous, _chosen.name = _chosen.name, name
     try:
         yield
@@ -89,18 +96,31 @@ def use_backend(name: str) -> Iterator[None]:
         _chosen.name = previous
 
 
-@cache
-def _module(name: str) -> Any:
-    return importlib.import_module(name, __package__)
-
-
 def backend_for(tensor: Tensor) -> Backend:
-    backend = _module(_MODULES[get_backend(tensor)])
-    return Embedded(backend) if tensor.is_complex() else backend
+    """Return the functions that work on this tensor's device and dtype."""
+    return _load(get_backend(tensor), tensor.is_complex())
 
 
-def fused_run(stencils: tuple[Stencil, ...], offsets: tuple[int, ...], x: Tensor) -> Run | None:
-    """Compiled code for a run of stencil networks on `x`, if its back end has any."""
-    if get_backend(x) != "numba" or not x.numel():
-        return None
-    return _module(".cpu.chains").Run(stencils, offsets, x)
+@cache
+def _load(name: str, is_complex: bool) -> Backend:
+    defined = vars(importlib.import_module(BACKENDS[name][0]))
+    factor = partial(factor_complex, defined["factor"]) if is_complex else defined["factor"]
+    plain = Backend(factor, partial(_factor_and_solve, factor))
+    offered = {field: defined[field] for field in Backend._fields if field in defined}
+    return plain if is_complex else plain._replace(**offered)
+
+
+def _factor_and_solve(
+    factor: Callable[..., Factors], data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool
+) -> tuple[Tensor, bool]:
+    sides = b.detach().reshape(-1, 1, b.shape[-1])
+    factors = factor(data.reshape(-1, len(sides), *data.shape[-2:]), pattern)
+    return factors.solve(sides, transposed).view(b.shape), False
+
+
+def kernels_for(
+    shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], x: Tensor
+) -> NetworkKernels | None:
+    """Return compiled code for these networks on `(samples, n)` points, if the back end has any."""
+    make = backend_for(x).network_kernels if x.numel() else None
+    return None if make is None else make(shapes, offsets, x)

@@ -1,4 +1,4 @@
-"""The "triton" back end: each thread works on a system of its own.
+"""The "triton" back end: each thread works on a system of its entries.
 
 The factors are the reference's, stored with the systems innermost so that a warp reads adjacent
 numbers. A thread reads back only what it wrote itself, so no kernel needs a barrier. There is one
@@ -6,7 +6,6 @@ launch to factorise all layers, one to solve through them all, and no wait for t
 """
 
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +14,6 @@ import triton.language as tl
 from torch import Tensor
 
 from . import reference
-from .shapes import Pattern
 
 # One warp to a block spreads a small batch over as many multiprocessors as it can use.
 BLOCK = 32
@@ -71,12 +69,12 @@ def substitute(
     """`x` is `(n, sides, batch)`. It goes through every layer's factors, in place."""
     column = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     step, right = sides.to(tl.int64) * batch, layers.to(tl.int64) * batch
-    live, down, own = column < step, (lower + upper) * right, x + column
+    live, down, entries = column < step, (lower + upper) * right, x + column
     for done in range(layers):
         system = (done if TRANSPOSED else layers - 1 - done) * batch + column % batch
         diagonal = work + system + lower * right
         for j in range(n):
-            row, here = diagonal + j * (down + right), own + j * step
+            row, here = diagonal + j * (down + right), entries + j * step
             if TRANSPOSED:
                 value = _divided(tl.load(here, live), row, live)
                 tl.store(here, value, live)
@@ -92,7 +90,7 @@ def substitute(
                     _subtract(here + i * step, value, row + i * down, live)
         for back in range(n):
             j = n - 1 - back
-            row, here = diagonal + j * (down + right), own + j * step
+            row, here = diagonal + j * (down + right), entries + j * step
             value = tl.load(here, live)
             for i in range(1, tl.minimum(lower if TRANSPOSED else upper, back) + 1):
                 entry = tl.load(row + i * (down if TRANSPOSED else right), live)
@@ -117,7 +115,7 @@ def _launch(kernel: Any, threads: int, first: Tensor, *arguments: Any) -> None:
         )
 
 
-class Factors(reference.Factors):
+class TritonFactors(reference.TorchFactors):
     def _eliminate(self) -> None:
         self.work = self.work.permute(1, 2, 0).contiguous().permute(2, 0, 1)
         self.swaps = self.swaps.T.contiguous().T
@@ -135,8 +133,4 @@ class Factors(reference.Factors):
         return x.index_select(0, self.place).permute(2, 1, 0).contiguous()
 
 
-def factor(data: Tensor, pattern: Pattern) -> Factors:
-    return Factors(data.detach(), pattern)
-
-
-solve = partial(reference.solve, factor=factor)
+factor = TritonFactors

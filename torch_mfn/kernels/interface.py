@@ -4,11 +4,12 @@ Unless stated, a tensor here has one batch axis. No batch is empty, and no autog
 Broadcasting, checks and gradients belong to the callers.
 """
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from .shapes import Pattern
+from .patterns import BandPattern
 
 
 class Factors(Protocol):
@@ -25,41 +26,44 @@ class Factors(Protocol):
         """The sign and the logarithm of each determinant; meaningless where `info` is set."""
 
 
-class Backend(Protocol):
-    """Band solvers. `data` is `(layers, batch, width, n)`, and its first layer acts first."""
+class Backend(NamedTuple):
+    """The functions of a back end. Its module defines them by these names, and needs only `factor`.
 
-    def factor(self, data: Tensor, pattern: Pattern) -> Factors:
-        """Factorise every band."""
+    Attributes:
+        factor: `factor(data, pattern)` factorises `(layers, batch, width, n)` band storage, whose
+            first layer acts first.
+        solve: `solve(data, pattern, b, transposed)` solves for `b` of shape `(..., n)` and keeps
+            no factors. Here `data` has the batch axes of `b`, and its axis of layers is optional.
+            It returns x, and True if x is known to be finite.
+        network_kernels: `network_kernels(shapes, offsets, x)` returns `NetworkKernels`. Without
+            it, learned layers run in plain torch.
+        vector_bytes: The size of the vectors whose lanes the samples of a batch fill, or 0.
+    """
 
-    def solve(
-        self, data: Tensor, pattern: Pattern, b: Tensor, transposed: bool
-    ) -> tuple[Tensor, bool]:
-        """Solve for `b` of shape `(..., n)`, keeping no factors.
-
-        Here `data` has the batch axes of `b`, however many, and its axis of layers is optional.
-
-        The flag is True if the solution is known to be finite, and so no pivot was zero.
-        """
+    factor: Callable[[Tensor, BandPattern], Factors]
+    solve: Callable[[Tensor, BandPattern, Tensor, bool], tuple[Tensor, bool]]
+    network_kernels: Callable[..., "NetworkKernels"] | None = None
+    vector_bytes: int = 0
 
 
-class Run(Protocol):
-    """Consecutive stencil networks, for one shape of `x`, with no Python for each layer.
+class NetworkKernels(Protocol):
+    """Compiled code for consecutive learned layers, on `(batch, n)` points of one shape.
 
-    `weights` holds every layer's coefficients. A row of `drive` holds a sample's drives, layer by
-    layer. `bands` holds every layer's Jacobian and `states` every layer's input, both in a
-    layout that only the run understands.
+    `weights` holds the coefficients of every layer, and a row of `modulation` holds a sample's
+    modulations, layer by layer. `bands` holds every layer's Jacobian and `states` every layer's
+    input, both in a layout that only these kernels understand.
     """
 
     def sweep(
-        self, weights: Tensor, x: Tensor, drive: Tensor | None, *, states: bool, bands: bool
+        self, weights: Tensor, x: Tensor, modulation: Tensor | None, *, states: bool, bands: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The value, the states and the bands. What is not asked for is empty."""
 
     def pull_back(
-        self, weights: Tensor, states: Tensor, drive: Tensor | None,
+        self, weights: Tensor, states: Tensor, modulation: Tensor | None,
         y_grad: Tensor, bands_grad: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
-        """The gradients of `weights`, of `x` and of `drive`."""
+        """The gradients of `weights`, of `x` and of `modulation`."""
 
     def factor(self, bands: Tensor) -> Factors:
         """Factorise every layer's Jacobian."""
@@ -71,7 +75,7 @@ class Run(Protocol):
         """The product of all the Jacobians with `(count, batch, n)` vectors."""
 
     def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
-        """The step towards the value `y`, and whether it is finite. No layer may be driven."""
+        """The step towards the value `y`, and whether it is finite. No layer may be modulated."""
 
     def unpack(self, bands: Tensor) -> list[Tensor]:
         """Each layer's `(batch, width, n)` band storage. Autograd can follow this."""

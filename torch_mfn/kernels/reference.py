@@ -3,42 +3,35 @@
 It runs on any device, never waits for the device inside a loop, and is the others' reference.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .shapes import Pattern
+from .patterns import BandPattern
 
 
-class Factors:
-    """Row j of `work` holds columns `j - lower` onwards: multipliers, the pivot, then U."""
+class TorchFactors:
+    """The LU factors of a product of bands, as `interface.Factors` describes them.
 
-    def __init__(self, data: Tensor, pattern: Pattern) -> None:
+    Row j of `work` holds the columns from `j - lower` on: the multipliers, the pivot, and then U.
+    Pivoting is partial, as in LAPACK's `gbtrf`.
+    """
+
+    def __init__(self, data: Tensor, pattern: BandPattern) -> None:
+        data = data.detach()
         self.layers, self.batch, _, n = data.shape
         self.n = n
         self.lower, upper = pattern.folded(n)
         self.pivoting = pattern.pivot and self.lower > 0
         # Pivoting widens U by `lower` diagonals.
         self.upper = upper + self.lower * self.pivoting
-        rows = torch.arange(n, device=data.device)
-        self.place = torch.minimum(2 * rows, 2 * (n - rows) - 1) if pattern.periodic else rows
-        self.work = self._arrange(data.flatten(0, 1), pattern)
-        self.swaps = rows.new_zeros(self.layers * self.batch, n)
-        self._eliminate()
-
-    def _arrange(self, data: Tensor, pattern: Pattern) -> Tensor:
-        n, width = self.n, self.lower + self.upper + 1
-        offsets = torch.arange(-pattern.lower, pattern.upper + 1, device=data.device)[:, None]
-        columns = torch.arange(n, device=data.device) + offsets
-        if pattern.periodic:
-            offsets = self.place[columns % n] - self.place
-        else:
-            data = data.where((columns >= 0) & (columns < n), 0)
+        self.place, columns = pattern.folded_places(n, data.device)
         # Rows of zeros past the end give every step a window of the same size.
-        work = data.new_zeros(len(data), (n + self.lower) * width)
-        work.index_add_(1, (self.place * width + self.lower + offsets).flatten(), data.flatten(1))
-        return work.unflatten(1, (-1, width))
+        systems, width = self.layers * self.batch, self.lower + self.upper + 1
+        work = data.new_zeros(systems, (n + self.lower) * width)
+        slots = self.place * (width - 1) + self.lower + columns
+        work.index_add_(1, slots.flatten(), pattern.cleared(data).reshape(systems, -1))
+        self.work, self.swaps = work.unflatten(1, (-1, width)), self.place.new_zeros(systems, n)
+        self._eliminate()
 
     def _windows(self) -> Tensor:
         """A view with `[s, j, i, k]` the entry of system s in row `j + i` and column `j + k`."""
@@ -119,13 +112,4 @@ def _swap_first(rows: Tensor, other: Tensor) -> None:
     rows[systems, other] = first
 
 
-def factor(data: Tensor, pattern: Pattern) -> Factors:
-    return Factors(data.detach(), pattern)
-
-
-def solve(
-    data: Tensor, pattern: Pattern, b: Tensor, transposed: bool, factor: Any = factor
-) -> tuple[Tensor, bool]:
-    sides = b.detach().reshape(-1, 1, b.shape[-1])
-    factors = factor(data.reshape(-1, len(sides), *data.shape[-2:]), pattern)
-    return factors.solve(sides, transposed).view(b.shape), False
+factor = TorchFactors

@@ -1,21 +1,12 @@
-"""The layer contract, the built-in layers and their chain."""
+"""The contract of a layer, the chain, layers from a user's function, and the learned layers."""
 
 from .base import Layer
 from .chain import Chain
-from .filter import Filter
-from .flux import FluxLayer
-from .function import FunctionLayer
-from .residual import BandedLayer, PointwiseLayer, TriangularLayer
-from .scaling import Scaling
+from .function_layer import FunctionLayer
+from .learned import BandedLayer, Filter, FluxLayer, PointwiseLayer, Scaling, TriangularLayer
+from .sparse_layer import SparseLayer
 
 __all__ = [
-    "BandedLayer",
-    "Chain",
-    "Filter",
-    "FluxLayer",
-    "FunctionLayer",
-    "Layer",
-    "PointwiseLayer",
-    "Scaling",
-    "TriangularLayer",
-]
+    "BandedLayer", "Chain", "Filter", "FluxLayer", "FunctionLayer", "Layer",
+    "PointwiseLayer", "Scaling", "SparseLayer", "TriangularLayer",
+]  # fmt: skip

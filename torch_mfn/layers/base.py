@@ -1,18 +1,44 @@
 """The contract of a layer, and how the rest of the library calls one."""
 
 import inspect
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from ..linalg import Jacobian
+from torch_mfn.kernels import BandPattern
+from torch_mfn.linalg import Jacobian
+
+
+class Footprint(NamedTuple):
+    """The memory that a layer needs while it is linearised, from which `memory_limit` plans.
+
+    Attributes:
+        bands: Bands as large as its Jacobian, or None if only linearising it can tell.
+        temporaries: The vectors that it holds for a moment, for each sample. A function of the
+            user's is opaque, so the default is an allowance.
+        temporaries_per_diagonal: How many more it holds for each diagonal of its widest band.
+        kept: Other numbers that last as long as its Jacobian, for each sample.
+        shared: Numbers that all samples share.
+    """
+
+    bands: list[BandPattern] | None = None
+    temporaries: int = 24
+    temporaries_per_diagonal: int = 8
+    kept: int = 0
+    shared: int = 0
 
 
 class Layer(nn.Module):
-    """A map from R^n to R^n that can give its Jacobian. Subclasses write two methods.
+    r"""A map from :math:`\mathbb{R}^n` to itself that can give its Jacobian.
 
-    Both take `x` of shape `(..., n)` and treat each sample on its own. A layer whose `forward` has
-    a parameter called `context` is handed each sample's known parameters, in both methods.
+    A subclass writes `forward` and `linearize`. Both take `x` of shape `(..., n)` and treat each
+    sample on its own. If `forward` has a parameter called `context`, both are handed each sample's
+    known parameters.
+
+    The other four methods are optional. Each offers the solvers a short cut that only the layer can
+    know: `exact_inverse`, `initial_guess`, `homotopy` and `fusion`.
 
     Example:
         >>> from torch_mfn import Band, invert
@@ -36,19 +62,99 @@ class Layer(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define forward(x).")
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
-        """Return F(x) and F'(x), as a Band or a Product."""
+        """Return F(x) and F'(x), which is a `Band` or a `Product`."""
         raise NotImplementedError(
             f"{type(self).__name__} must define linearize(x) -> (y, J). "
             "FunctionLayer derives it from a function."
         )
 
-    def _guess(self, y: Tensor, context: Tensor | None) -> Tensor:
-        """Where a search for the input that gives `y` starts, unless the user says."""
-        return y
+    def exact_inverse(self, y: Tensor, context: Tensor | None) -> Tensor | None:
+        """Return the x with F(x) = y by a formula, or by default None, to say that there is none.
+
+        `Inverse` then returns this in place of a Newton solve. `invert` starts from it.
+        """
+        return None
+
+    def initial_guess(self, y: Tensor, context: Tensor | None) -> Tensor:
+        """Return the point from which a solve for F(x) = y starts, unless the user gives one.
+
+        The default is the exact inverse, or else `y`. A chain guesses layer by layer from its last.
+        """
+        x = self.exact_inverse(y, context)
+        return y if x is None else x
+
+    def homotopy(self, t: float) -> "Layer | None":
+        """Return a layer that is easy to invert for `t` near 0, and equals this one for `t` = 1.
+
+        Where Newton's method fails on the layer, `invert` follows the solution while it doubles
+        `t` from 2 to the power -40. The default is None, to say that there is no such family.
+        """
+        return None
+
+    def fusion(self) -> "Callable[[list[Any]], Layer | FusedLayers] | None":
+        """Return a function that joins consecutive layers into a faster one, or None.
+
+        A chain hands it each longest run of layers that return this same function, unless they have
+        hooks. It does so at every call, so the function should be cheap.
+        """
+        return None
+
+    # What follows is for the layers of this library alone.
+
+    # How many states it keeps, if it recomputes its layers to stay within a memory limit.
+    _checkpoints: int | None = None
+
+    @property
+    def _is_affine(self) -> bool:
+        """Whether the Jacobian is the same at every x."""
+        return False
+
+    @property
+    def _has_exact_jacobian(self) -> bool:
+        """Whether the Jacobian is right by construction, so that nothing need check it."""
+        return False
+
+    def _flattened(self) -> "list[Layer]":
+        """Return the layers that this one applies in order, with nested chains opened up."""
+        return [self]
 
     def _typical_size(self, like: Tensor) -> Tensor | float:
-        """How large each of the n inputs usually is, if the layer has learned that, or else 0."""
+        """Return how large each of the n inputs usually is, if the layer has learned that, or 0."""
         return 0.0
+
+    def _footprint(self, like: Tensor) -> Footprint:
+        """Return the memory that the layer needs on points such as `like`."""
+        return Footprint()
+
+    def _fused_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool] | None:
+        """Return the Newton step and whether it is surely finite, if one kernel can compute it."""
+        return None
+
+
+class FusedLayers(ABC):
+    """Stands in for a `Layer` as the result of a fusion, without the cost of making a module."""
+
+    _takes_context = True
+
+    @abstractmethod
+    def __call__(self, x: Tensor, context: Tensor | None = None) -> Tensor: ...
+
+    @abstractmethod
+    def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]: ...
+
+    def _fused_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool] | None:
+        return None
+
+
+def has_hooks(layer: nn.Module) -> bool:
+    """Return whether the user has asked torch to call something around the layer."""
+    forward = layer._forward_hooks or layer._forward_pre_hooks
+    return bool(forward or layer._backward_hooks or layer._backward_pre_hooks)
+
+
+def overrides(layer: Layer, kind: type[Layer]) -> bool:
+    """Return whether the layer computes its value or its Jacobian otherwise than `kind` does."""
+    return type(layer).forward is not kind.forward or type(layer).linearize is not kind.linearize
 
 
 def check_layer_type(name: str, layer: object) -> None:
@@ -59,11 +165,12 @@ def check_layer_type(name: str, layer: object) -> None:
         )
 
 
-def _keywords(layer: Layer, context: Tensor | None) -> dict[str, Tensor]:
+def _keywords(layer: Layer | FusedLayers, context: Tensor | None) -> dict[str, Tensor]:
     return {"context": context} if context is not None and layer._takes_context else {}
 
 
 def check_output(source: str, x: Tensor, y: object) -> None:
+    """Require that `y`, which came from `source`, has the shape and the dtype of `x`."""
     if not isinstance(y, Tensor):
         raise TypeError(f"{source} returned a {type(y).__name__}, but must return a tensor.")
     if x.is_complex() and not y.is_complex():
@@ -78,13 +185,17 @@ def check_output(source: str, x: Tensor, y: object) -> None:
         )
 
 
-def evaluate(layer: Layer, x: Tensor, context: Tensor | None) -> Tensor:
+def evaluate(layer: Layer | FusedLayers, x: Tensor, context: Tensor | None) -> Tensor:
+    """Return the layer's value, checked. It is given the context only if it takes one."""
     y = layer(x, **_keywords(layer, context))
     check_output(type(layer).__name__, x, y)
     return y
 
 
-def linearize(layer: Layer, x: Tensor, context: Tensor | None) -> tuple[Tensor, Jacobian]:
+def linearize(
+    layer: Layer | FusedLayers, x: Tensor, context: Tensor | None
+) -> tuple[Tensor, Jacobian]:
+    """Return the layer's value and Jacobian, checked as `evaluate` checks the value."""
     name, pair = type(layer).__name__, layer.linearize(x, **_keywords(layer, context))
     if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[1], Jacobian)):
         raise TypeError(f"{name}.linearize must return (y, J), with J a Band or a Product.")

@@ -1,51 +1,24 @@
 """The composition of layers."""
 
-from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, cast
 
 from torch import Tensor, nn
 
-from ..linalg import Jacobian, Product
+from torch_mfn.linalg import Jacobian, Product
+
 from . import base
-from .base import Layer
-from .network import Networks, can_fuse
-
-
-class Run(Protocol):
-    """Consecutive layers that are faster together."""
-
-    def evaluate(self, x: Tensor, context: Tensor | None) -> Tensor: ...
-
-    def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Jacobian]: ...
-
-
-class _Alone:
-    def __init__(self, layers: list[Layer]) -> None:
-        (self.layer,) = layers
-
-    def evaluate(self, x: Tensor, context: Tensor | None) -> Tensor:
-        return base.evaluate(self.layer, x, context)
-
-    def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Jacobian]:
-        return base.linearize(self.layer, x, context)
-
-
-def _grouped(layers: nn.Sequential) -> list[tuple[Any, list[Any]]]:
-    groups: list[tuple[Any, list[Any]]] = []
-    for layer in layers:
-        runner = Networks if can_fuse(layer) else getattr(layer, "_runner", None) or _Alone
-        if runner is not _Alone and groups and groups[-1][0] is runner:
-            groups[-1][1].append(layer)
-        else:
-            groups.append((runner, [layer]))
-    return groups
+from .base import FusedLayers, Layer
 
 
 class Chain(Layer, nn.Sequential):
-    """Layers applied in order, used like `nn.Sequential`. A chain is a layer too.
+    r"""The composition :math:`F_q \circ \dots \circ F_1`, used like `nn.Sequential`.
 
-    Consecutive built-in layers run as one compiled kernel. Any other layer, or one with a hook,
-    splits such a run in two and costs nothing more.
+    A chain is a layer too. Its Jacobian is a `Product` of those of its layers, and is never
+    multiplied out. Consecutive learned layers run as one compiled kernel. Any other layer, or one
+    with a hook, splits such a run in two and costs nothing more.
+
+    Args:
+        *layers: The layers, in the order that they are applied.
 
     Attributes:
         report: What `fit` found, or None for a chain that it did not train.
@@ -70,31 +43,51 @@ class Chain(Layer, nn.Sequential):
         return Chain(*self, *other)
 
     def __mul__(self, other: int) -> "Chain":
-        return Chain(*list(self) * other)  # type: ignore[arg-type, unused-ignore]
+        return Chain(*self._layers * other)
 
-    def _runs(self) -> Iterator[Run]:
+    @property
+    def _layers(self) -> list[Layer]:
+        return cast(list[Layer], list(self._modules.values()))
+
+    def _fused(self) -> list[Layer | FusedLayers]:
+        """Return the layers, with each run of those that offer one fusion joined by it."""
         if not len(self):
             raise ValueError("This Chain is empty. Give it at least one layer.")
-        for runner, layers in _grouped(self):
-            yield runner(layers)
+        runs: list[tuple[Any, list[Layer]]] = []
+        for layer in self._layers:
+            fuse = None if base.has_hooks(layer) else layer.fusion()
+            if fuse is not None and runs and runs[-1][0] == fuse:
+                runs[-1][1].append(layer)
+            else:
+                runs.append((fuse, [layer]))
+        return [layers[0] if fuse is None else fuse(layers) for fuse, layers in runs]
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        for run in self._runs():
-            x = run.evaluate(x, context)
+        for layer in self._fused():
+            x = base.evaluate(layer, x, context)
         return x
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Product]:
         factors: list[Jacobian] = []
-        for run in self._runs():
-            x, factor = run.linearize(x, context)
+        for layer in self._fused():
+            x, factor = base.linearize(layer, x, context)
             factors.append(factor)
         return x, Product(factors)
 
-    def _guess(self, y: Tensor, context: Tensor | None) -> Tensor:
-        layer: Any
-        for layer in reversed(self._modules.values()):
-            y = layer._guess(y, context)
+    def initial_guess(self, y: Tensor, context: Tensor | None) -> Tensor:
+        for layer in reversed(self._layers):
+            y = layer.initial_guess(y, context)
         return y
 
+    def _flattened(self) -> list[Layer]:
+        if base.overrides(self, Chain):
+            return [self]
+        return [part for layer in self._layers for part in layer._flattened()]
+
     def _typical_size(self, like: Tensor) -> Tensor | float:
-        return next((layer._typical_size(like) for layer in self), 0.0)  # type: ignore[operator, unused-ignore]
+        return self._layers[0]._typical_size(like) if len(self) else 0.0
+
+    def _fused_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool] | None:
+        layers = self._fused()
+        whole = len(layers) == 1 and not base.overrides(self, Chain)
+        return layers[0]._fused_step(x, y) if whole else None

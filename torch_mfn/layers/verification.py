@@ -3,21 +3,23 @@
 import torch
 from torch import Tensor
 
-from ..kernels import Pattern
-from ..linalg import Band, Jacobian, storage
-from .colouring import PullBack, irregular
+from torch_mfn.kernels import BandPattern
+from torch_mfn.linalg import Band, Jacobian
+from torch_mfn.linalg.bands import storage
+
+from .differentiation import PullBack, irregular
 
 # How many rows a diagnosis looks at, when there are too many to look at all.
 _ROWS = 256
 
 
-def balanced_direction(row_sizes: Tensor, like: Tensor) -> Tensor:
+def _balanced_direction(row_sizes: Tensor, like: Tensor) -> Tensor:
     """An irregular direction to pull back, in which no equation hides behind another's unit."""
     return irregular(like) * row_sizes.reciprocal().nan_to_num(1, 1)
 
 
 def changes_solves(jacobian: Jacobian, v: Tensor, difference: Tensor, size: Tensor) -> Tensor:
-    """Which entries of a solve with the Jacobian are spoiled by what it leaves out.
+    """Return which entries of a solve with the Jacobian are spoiled by what it leaves out.
 
     `difference` is the true pull-back of `v` less the Jacobian's, whose terms have this `size`. An
     ill-conditioned matrix can make much of a difference that looks like nothing beside them.
@@ -29,7 +31,7 @@ def changes_solves(jacobian: Jacobian, v: Tensor, difference: Tensor, size: Tens
     return effect.abs() > (1e-7 if eps < 1e-10 else 3e-3) * v.abs()
 
 
-def check_holomorphic(pull_back: PullBack, v: Tensor) -> None:
+def _check_holomorphic(pull_back: PullBack, v: Tensor) -> None:
     """Only a holomorphic function has a complex Jacobian, and a pull-back that commutes with i."""
     if not v.is_complex():
         return
@@ -45,10 +47,11 @@ def check_holomorphic(pull_back: PullBack, v: Tensor) -> None:
         )
 
 
-def verify(pull_back: PullBack, data: Tensor, pattern: Pattern) -> None:
+@torch.no_grad()
+def verify_band(pull_back: PullBack, data: Tensor, pattern: BandPattern) -> None:
     """Raise if one more pass, along an irregular direction, disagrees with the band."""
     n, tolerance = data.shape[-1], torch.finfo(data.dtype).eps ** 0.5
-    direction = balanced_direction(data.abs().amax(-2), data[..., 0, :])
+    direction = _balanced_direction(data.abs().amax(-2), data[..., 0, :])
     terms = storage.transpose(data, pattern).conj() * torch.stack(
         storage.shifted(direction, pattern.transposed()), -2
     )
@@ -56,7 +59,7 @@ def verify(pull_back: PullBack, data: Tensor, pattern: Pattern) -> None:
     excess = (difference.abs() / size).nan_to_num(0)
     if (largest := float(excess.max()) if excess.numel() else 0) <= 32 * tolerance**2:
         return
-    check_holomorphic(pull_back, direction)
+    _check_holomorphic(pull_back, direction)
     if largest > tolerance:
         _diagnose(pull_back, direction, pattern, *divmod(int(excess.argmax()), n), tolerance)
     if (spoiled := changes_solves(Band._of(data, pattern), direction, difference, size)).any():
@@ -64,8 +67,29 @@ def verify(pull_back: PullBack, data: Tensor, pattern: Pattern) -> None:
         _diagnose(pull_back, direction, pattern, *divmod(worst, n), 0)
 
 
+@torch.no_grad()
+def verify_sparse(pull_back: PullBack, jacobian: Jacobian, magnitudes: Jacobian, x: Tensor) -> None:
+    """Do the same for any pattern. `magnitudes` holds those of the entries of `jacobian`."""
+    v = _balanced_direction(magnitudes._multiply(torch.ones_like(x.real), False), x)
+    _check_holomorphic(pull_back, v)
+    difference = pull_back(v) - jacobian._multiply(v.conj(), True).conj()
+    size = magnitudes._multiply(v.abs(), True)
+    wrong = difference.abs() > torch.finfo(v.dtype).eps ** 0.5 * size.amax(1, True)
+    if wrong.any() or changes_solves(jacobian, v, difference, size).any():
+        column = int((difference.abs() / size).nan_to_num(0).amax(0).argmax())
+        raise ValueError(
+            f"Some output depends on input {column} where the pattern has no entry, or the "
+            "function mixes the samples of a batch. Add the entries, or let trace() find them."
+        )
+
+
 def _diagnose(
-    pull_back: PullBack, like: Tensor, pattern: Pattern, sample: int, column: int, tolerance: float
+    pull_back: PullBack,
+    like: Tensor,
+    pattern: BandPattern,
+    sample: int,
+    column: int,
+    tolerance: float,
 ) -> None:
     """Look at single rows. Finding nothing means that the disagreement was rounding."""
     n = like.shape[-1]

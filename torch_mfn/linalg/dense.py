@@ -1,23 +1,22 @@
 """Full matrices, for a factor so small or so wide that a band would be slower."""
 
-import copy
-
 import torch
 from torch import Tensor
 
-from ..kernels import is_plain, on_values
-from ..settings import full_precision
-from . import determinant
-from .jacobian import Jacobian
-from .solving import LinearSolver, arranged, is_tracked
+from torch_mfn.kernels import BandPattern
+from torch_mfn.linalg.bands import determinant
+from torch_mfn.modes import on_values
+from torch_mfn.precision import full_precision
 
-Factors = tuple[Tensor, Tensor, Tensor]
+from .linear_solver import LinearSolver, StoredMatrix
+
+_Factors = tuple[Tensor, Tensor, Tensor]
 
 
 class _DenseSolver(LinearSolver):
     """Its entries are `(systems, n, n)` matrices. Torch's own solve has wrong higher tangents."""
 
-    def __init__(self, factors: Factors | None) -> None:
+    def __init__(self, factors: _Factors | None) -> None:
         self.factors = factors
 
     def substitute(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
@@ -41,10 +40,8 @@ class _DenseSolver(LinearSolver):
         return super().solve(entries, b, transposed)
 
 
-class Dense(Jacobian):
+class Dense(StoredMatrix):
     """`(..., n, n)` matrices, solved by LAPACK."""
-
-    _factors: Factors | None = None
 
     def __init__(self, matrix: Tensor) -> None:
         self._like, self.n, self.batch_shape = matrix, matrix.shape[-1], matrix.shape[:-2]
@@ -52,33 +49,22 @@ class Dense(Jacobian):
     def to_dense(self) -> Tensor:
         return self._like
 
-    def _systems(self) -> Tensor:
-        return self._like.reshape(-1, self.n, self.n)
+    def _solver(self, factors: _Factors | None) -> LinearSolver:
+        return _DenseSolver(factors)
 
-    def _factorise(self) -> Factors:
+    def _factorise(self) -> _Factors:
         with full_precision(self._like):
             return self._factors or tuple(on_values(torch.linalg.lu_factor_ex, self._systems()))
 
-    def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
-        sides, restore = arranged(self.batch_shape, v)
-        return restore(_DenseSolver(None).multiply(self._systems(), sides, transposed))
-
-    def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
-        (sides, restore), matrices = arranged(self.batch_shape, b), self._systems()
-        solver = _DenseSolver(self._factorise() if is_plain(matrices) else self._factors)
-        solve = solver.solve if is_tracked(matrices, b) else solver.substitute
-        return restore(solve(matrices, sides, transposed)), False
-
     def _slogdet(self) -> tuple[Tensor, Tensor]:
         return determinant.dense_slogdet(self._like)
-
-    def _factored(self) -> Jacobian:
-        factored = copy.copy(self)
-        factored._like, factored._factors = self._like.clone(), self._factorise()
-        return factored
 
     def _zero_pivots(self) -> Tensor:
         return self._factorise()[2].long().view(1, *self.batch_shape)
 
     def _norm(self) -> Tensor:
         return self._like.abs().sum(-2).amax(-1)
+
+    def _bands(self) -> list[BandPattern]:
+        # One matrix that all samples share is small beside them.
+        return [BandPattern(0, self.n - 1 if self.batch_shape else 0, pivot=False)]

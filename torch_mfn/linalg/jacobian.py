@@ -1,11 +1,11 @@
-"""What every Jacobian offers, and the two that only rearrange another: transpose and inverse."""
+"""The interface of every Jacobian, and the view that transposes or inverts one."""
 
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
-from ..checks import (
+from torch_mfn.checks import (
     REAL_OR_COMPLEX,
     check_alike,
     check_length,
@@ -13,8 +13,10 @@ from ..checks import (
     common_batch,
     name_samples,
 )
-from ..kernels import is_plain
-from .condition import estimate_norm
+from torch_mfn.kernels import BandPattern
+from torch_mfn.modes import is_plain
+
+from .estimates import estimate_norm
 
 
 class SingularError(torch.linalg.LinAlgError):
@@ -55,22 +57,29 @@ class Jacobian(ABC):
     def _zero_pivots(self) -> Tensor:
         """`(layers, *batch_shape)`: LAPACK's info for each band, in the order that they act."""
 
+    def _bands(self) -> list[BandPattern]:
+        """Return bands that take about as much memory as one sample's matrix and its factors."""
+        return [BandPattern(1, 1)]
+
     @property
     def shape(self) -> torch.Size:
+        """The shape that the dense matrices would have, `(..., n, n)`."""
         return torch.Size((*self.batch_shape, self.n, self.n))
 
     @property
     def dtype(self) -> torch.dtype:
+        """The dtype of the entries."""
         return self._like.dtype
 
     @property
     def device(self) -> torch.device:
+        """The device on which the entries lie."""
         return self._like.device
 
     @property
     def mT(self) -> "Jacobian":
         """The transpose. It shares any factors."""
-        return Rearranged(self, transposed=True)
+        return View(self, transposed=True)
 
     @property
     def info(self) -> Tensor:
@@ -82,10 +91,13 @@ class Jacobian(ABC):
         return self._multiply(v, False)
 
     def solve(self, b: Tensor) -> Tensor:
-        """Return x with `self @ x == b`. A sample with NaN in its input gets NaN, and no other.
+        """Return x with `self @ x == b`. NaN in a sample's input spoils that sample alone.
+
+        Args:
+            b: The right-hand sides, `(..., n)`.
 
         Raises:
-            SingularError: if a sample is singular. `lu(check=False).solve(b)` solves the rest.
+            SingularError: If a sample is singular. `lu(check=False).solve(b)` solves the rest.
         """
         self._check_vector("b", b)
         x, finite = self._solve(b, False)
@@ -94,7 +106,12 @@ class Jacobian(ABC):
         return x
 
     def lu(self, check: bool = True) -> "Jacobian":
-        """Factorise once, for many solves. With `check=False`, `.info` marks singular samples."""
+        """Return the same matrices with their factors kept, for many solves.
+
+        Args:
+            check: Whether a singular sample raises `SingularError`. If not, `.info` marks it, and
+                its solutions are NaN or infinite.
+        """
         factored = self._factored()
         factored._checked = check
         if check and is_plain(self._like):
@@ -102,7 +119,7 @@ class Jacobian(ABC):
         return factored
 
     def slogdet(self) -> tuple[Tensor, Tensor]:
-        """The sign and the logarithm of the magnitude of each determinant, as in torch."""
+        """Return the sign and the logarithm of the magnitude of each determinant, as torch does."""
         return torch.return_types.linalg_slogdet(self._slogdet())  # type: ignore[attr-defined]
 
     @torch.no_grad()
@@ -122,7 +139,7 @@ class Jacobian(ABC):
         return self._like.new_zeros((*self.batch_shape, self.n))
 
     def to_dense(self) -> Tensor:
-        """The `(..., n, n)` matrices, for tests and small problems."""
+        """Return the `(..., n, n)` matrices, for tests and small problems."""
         identity = torch.eye(self.n, dtype=self.dtype, device=self.device)
         columns = identity.view(self.n, *[1] * len(self.batch_shape), self.n)
         return self._multiply(columns, False).movedim(0, -1)
@@ -164,8 +181,8 @@ class Jacobian(ABC):
             )
 
 
-class Rearranged(Jacobian):
-    """The transpose of a Jacobian, its inverse, or both."""
+class View(Jacobian):
+    """A Jacobian that stands for another, or for its transpose, its inverse or both."""
 
     def __init__(self, base: Jacobian, *, transposed: bool = False, inverted: bool = False) -> None:
         self._base, self._transposed, self._inverted = base, transposed, inverted
@@ -188,9 +205,12 @@ class Rearranged(Jacobian):
 
     def _factored(self) -> Jacobian:
         base = self._base if self._inverted else self._base._factored()
-        return Rearranged(base, transposed=self._transposed, inverted=self._inverted)
+        return View(base, transposed=self._transposed, inverted=self._inverted)
 
     def _zero_pivots(self) -> Tensor:
         if self._inverted:
             return torch.zeros((1, *self.batch_shape), dtype=torch.int64, device=self.device)
         return self._base._zero_pivots()
+
+    def _bands(self) -> list[BandPattern]:
+        return self._base._bands()

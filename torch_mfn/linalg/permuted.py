@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.kernels import BandPattern
+
 from .jacobian import Jacobian
 
 
 class Order(NamedTuple):
-    """`v[taken]` puts a vector in this order, and `[restored]` undoes that."""
+    """A permutation: `v[taken]` puts a vector in this order, and `[restored]` undoes that."""
 
     taken: Tensor
     restored: Tensor
@@ -21,7 +23,7 @@ class Order(NamedTuple):
         taken, restored = (
             torch.from_numpy(part.astype(np.int64)) for part in (order, order.argsort())
         )
-        return Order(taken, restored, sign_of(order))
+        return Order(taken, restored, permutation_sign(order))
 
     def take(self, v: Tensor) -> Tensor:
         return v.index_select(-1, self.taken.to(v.device))
@@ -30,8 +32,12 @@ class Order(NamedTuple):
         return v.index_select(-1, self.restored.to(v.device))
 
 
-def sign_of(order: np.ndarray) -> int:
-    """Of a permutation, from its cycles. Following it ever further finds each one's least index."""
+def permutation_sign(order: np.ndarray) -> int:
+    """Return the sign of a permutation, from the number of its cycles.
+
+    Following the permutation ever further, by repeated squaring, finds the least index of each
+    cycle.
+    """
     least = np.arange(len(order))
     for _ in range(len(order).bit_length()):
         least, order = np.minimum(least, least[order]), order[order]
@@ -70,3 +76,6 @@ class Permuted(Jacobian):
     def _zero_pivots(self) -> Tensor:
         info = self._base._zero_pivots()
         return (self._rows.taken.to(info.device)[info - 1] + 1) * (info > 0)
+
+    def _bands(self) -> list[BandPattern]:
+        return self._base._bands()

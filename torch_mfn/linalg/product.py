@@ -6,17 +6,24 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ..checks import check_alike, common_batch
-from ..kernels import Factors, backend_for, is_plain
-from . import determinant
-from .band import Band
-from .band_solver import solve_untracked
+from torch_mfn.checks import check_alike, common_batch
+from torch_mfn.kernels import BandPattern, Factors, backend_for
+from torch_mfn.linalg.bands import determinant
+from torch_mfn.linalg.bands.band import Band
+from torch_mfn.linalg.bands.band_solver import solve_untracked
+from torch_mfn.modes import is_plain, is_tracked
+
 from .jacobian import Jacobian
-from .solving import arranged, is_tracked
+from .linear_solver import as_systems
 
 
 class Product(Jacobian):
     r"""The matrix :math:`J_q \cdots J_1`, from `[J_1, ..., J_q]`: the first factor acts first.
+
+    A solve is one solve with each factor, from the last to the first.
+
+    Args:
+        factors: Bands, their factors or other products, all of one size.
 
     Example:
         >>> double = Band(torch.full((1, 3), 2.0), 0, 0)
@@ -48,7 +55,15 @@ class Product(Jacobian):
 
     @staticmethod
     def stacked(band: Band) -> "Product":
-        """The product of the bands along the first axis, solved with no Python for each."""
+        """Return the product of the bands along the first axis, which one kernel solves.
+
+        Args:
+            band: Its data is `(layers, ..., width, n)`, and its first layer acts first.
+
+        Example:
+            >>> Product.stacked(Band(torch.full((3, 1, 2), 2.0), 0, 0)).solve(torch.ones(2))
+            tensor([0.1250, 0.1250])
+        """
         if not isinstance(band, Band) or not band.batch_shape or not band.batch_shape[0]:
             raise ValueError(
                 f"Product.stacked got {band!r}, but needs a Band whose data is "
@@ -92,6 +107,9 @@ class Product(Jacobian):
         layers_last = [part._zero_pivots().movedim(0, -1) for part in self._pieces()]
         return torch.cat([i.expand(*self.batch_shape, -1) for i in layers_last], -1).movedim(-1, 0)
 
+    def _bands(self) -> list[BandPattern]:
+        return [band for factor in self.factors for band in factor._bands()]
+
 
 class Packed(Product):
     """A product whose bands lie in one tensor, `_like`, so that one kernel can take them all.
@@ -110,7 +128,7 @@ class Packed(Product):
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
         if self._by_band(b) or not b.numel():
             return super()._solve(b, transposed)
-        sides, restore = arranged(self.batch_shape, b)
+        sides, restore = as_systems(self.batch_shape, b)
         return restore((self._factors or self._factorise()).solve(sides, transposed)), False
 
     def _slogdet(self) -> tuple[Tensor, Tensor]:
@@ -142,7 +160,7 @@ class _Stacked(Packed):
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
         if self._factors or self._by_band(b):
             return super()._solve(b, transposed)
-        sides, restore = arranged(self.batch_shape, b)
+        sides, restore = as_systems(self.batch_shape, b)
         x, finite = solve_untracked(self._layers(), self._pattern, sides, transposed, None)
         return restore(x), finite
 

@@ -1,6 +1,5 @@
 """Matrices with one irregular pattern, factorised by SciPy's SuperLU, on the CPU."""
 
-import copy
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -8,15 +7,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import on_values
-from . import determinant
-from .jacobian import Jacobian
-from .permuted import sign_of
-from .solving import LinearSolver, arranged, is_tracked
+from torch_mfn.kernels import BandPattern
+from torch_mfn.linalg.bands import determinant
+from torch_mfn.modes import is_tracked, on_values
+
+from .linear_solver import LinearSolver, StoredMatrix
+from .permuted import permutation_sign
 
 
 class Layout(NamedTuple):
-    """The entries' places, column by column, and about how many the factors will have."""
+    """Where the entries of a sparse matrix lie, in compressed column order.
+
+    Attributes:
+        rows: The row of each entry.
+        columns: Its column.
+        starts: The first entry of each column, and then the number of entries.
+        ordering: SuperLU's name for the order in which it eliminates the columns.
+        fill: About how many entries the factors have.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
@@ -25,7 +33,7 @@ class Layout(NamedTuple):
     fill: int
 
     def factorise(self, values: np.ndarray) -> Any:
-        """SuperLU's factors. In their place, LAPACK's info if singular, and 0 if not finite."""
+        """Return SuperLU's factors, or LAPACK's info if singular, or 0 if not finite."""
         from scipy.sparse import csc_array
         from scipy.sparse.linalg import splu
 
@@ -60,9 +68,9 @@ class _SparseSolver(LinearSolver):
 
     def substitute(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
         x = b.numpy(force=True).copy()
-        for own, factors in zip(x, self.each(entries), strict=True):
+        for sides, factors in zip(x, self.each(entries), strict=True):
             usable = not isinstance(factors, int)
-            own[:] = factors.solve(own.T, "NT"[transposed]).T if usable else np.nan
+            sides[:] = factors.solve(sides.T, "NT"[transposed]).T if usable else np.nan
         return torch.from_numpy(x).to(b.device)
 
     def multiply(self, entries: Tensor, v: Tensor, transposed: bool) -> Tensor:
@@ -75,50 +83,32 @@ class _SparseSolver(LinearSolver):
         return (u[..., rows] * v[..., columns]).sum(1)
 
 
-class Sparse(Jacobian):
-    """`values` is `(..., entries)`, in the order of the layout."""
-
-    _factors: list[Any] | None = None
+class Sparse(StoredMatrix):
+    """Sparse matrices, from `(..., entries)` values in the order of a layout."""
 
     def __init__(self, values: Tensor, layout: Layout) -> None:
         self._like, self._layout = values, layout
         self.n, self.batch_shape = len(layout.starts) - 1, values.shape[:-1]
 
-    def _systems(self) -> Tensor:
-        return self._like.reshape(-1, self._like.shape[-1])
+    def _solver(self, factors: list[Any] | None) -> _SparseSolver:
+        return _SparseSolver(self._layout, factors)
 
-    def _each(self) -> Iterable[Any]:
-        return _SparseSolver(self._layout, self._factors).each(self._systems())
+    def _factorise(self) -> list[Any]:
+        return list(self._solver(self._factors).each(self._systems()))
 
-    def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
-        sides, restore = arranged(self.batch_shape, v)
-        solver = _SparseSolver(self._layout, None)
-        return restore(solver.multiply(self._systems(), sides, transposed))
-
-    def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
-        (sides, restore), values = arranged(self.batch_shape, b), self._systems()
-        if not is_tracked(values, b):
-            solver = _SparseSolver(self._layout, self._factors)
-            return restore(solver.substitute(values, sides, transposed)), False
-        solver = _SparseSolver(self._layout, list(self._each()))
-        return restore(solver.solve(values, sides, transposed)), False
+    def _bands(self) -> list[BandPattern]:
+        return [BandPattern(0, self._layout.fill // self.n, pivot=False)]
 
     def _slogdet(self) -> tuple[Tensor, Tensor]:
         if is_tracked(self._like):
             # The gradient is the inverse, which is full.
             return determinant.dense_slogdet(self.to_dense())
-        pairs = self._like.new_tensor([_slogdet(factors) for factors in self._each()])
+        pairs = self._like.new_tensor([_slogdet(factors) for factors in self._factorise()])
         sign, logarithm = pairs.view(*self.batch_shape, 2).unbind(-1)
         return sign, logarithm.real
 
-    def _factored(self) -> Jacobian:
-        factored = copy.copy(self)
-        if self._factors is None:
-            factored._like, factored._factors = self._like.clone(), list(self._each())
-        return factored
-
     def _zero_pivots(self) -> Tensor:
-        info = [factors if isinstance(factors, int) else 0 for factors in self._each()]
+        info = [factors if isinstance(factors, int) else 0 for factors in self._factorise()]
         return torch.tensor(info, dtype=torch.int64, device=self.device).view(1, *self.batch_shape)
 
 
@@ -126,5 +116,9 @@ def _slogdet(factors: Any) -> tuple[complex, float]:
     if isinstance(factors, int):
         return (0, -np.inf) if factors else (np.nan, np.nan)
     pivots = factors.U.diagonal()
-    sign = (pivots / abs(pivots)).prod() * sign_of(factors.perm_r) * sign_of(factors.perm_c)
+    sign = (
+        (pivots / abs(pivots)).prod()
+        * permutation_sign(factors.perm_r)
+        * permutation_sign(factors.perm_c)
+    )
     return sign.item(), float(np.log(abs(pivots)).sum())

@@ -1,5 +1,1 @@
-"""From a pattern of nonzeros to its cheapest solver, and from a function to the entries."""
-
-from .layer import SparseLayer
-
-__all__ = ["SparseLayer"]
+"""Combinatorics on the pattern of a matrix: colouring its rows, and ordering it into a band."""

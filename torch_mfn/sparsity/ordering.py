@@ -1,4 +1,4 @@
-"""The narrowest band that holds a pattern, as it stands or reordered."""
+"""Orders of the rows and columns of a pattern that bring it into a narrow band."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,21 +6,25 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import maximum_bipartite_matching, reverse_cuthill_mckee
 
-from ..kernels import Pattern
+from torch_mfn.kernels import BandPattern
 
 
 class Banding(NamedTuple):
     """`A[rows][:, columns]` lies within `band`. They are None where A itself does."""
 
-    band: Pattern
+    band: BandPattern
     rows: np.ndarray | None = None
     columns: np.ndarray | None = None
 
 
-def bandings(pattern: csr_array) -> Iterator[Banding]:
-    """Candidates. Reverse Cuthill-McKee can widen a band, so the caller must compare them."""
+def band_orderings(pattern: csr_array) -> Iterator[Banding]:
+    """Yield ways to see the pattern as a band: as it stands, as a ring, and reordered.
+
+    The reordering is reverse Cuthill-McKee (1969). It can widen a band, so the caller must compare
+    them.
+    """
     n, (rows, columns) = pattern.shape[0], pattern.nonzero()
     yield Banding(plain := _band(columns - rows))
     if pattern.nnz >= 0.9 * (n * plain.width - (plain.lower**2 + plain.upper**2 + plain.width) / 2):
@@ -31,16 +35,16 @@ def bandings(pattern: csr_array) -> Iterator[Banding]:
         yield Banding(_band(offsets), row_order, column_order)
 
 
-def _band(offsets: np.ndarray) -> Pattern:
+def _band(offsets: np.ndarray) -> BandPattern:
     lower, upper = -int(offsets.min(initial=0)), int(offsets.max(initial=0))
-    return Pattern(lower, upper, pivot=lower > 0 and upper > 0)
+    return BandPattern(lower, upper, pivot=lower > 0 and upper > 0)
 
 
-def _ring(offsets: np.ndarray, n: int) -> Pattern:
+def _ring(offsets: np.ndarray, n: int) -> BandPattern:
     """The band is all but the widest gap between the diagonals in use."""
     used = np.concatenate([[0], np.flatnonzero(np.bincount(offsets)), [n]])
     gap = int(np.diff(used).argmax())
-    return Pattern(n - int(used[gap + 1]), int(used[gap]), periodic=True)
+    return BandPattern(n - int(used[gap + 1]), int(used[gap]), periodic=True)
 
 
 def _orders(pattern: csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -59,3 +63,14 @@ def _by_centre(pattern: csr_array) -> np.ndarray:
     """The rows, by the middle of their first and their last entry. None is empty."""
     ends = (f.reduceat(pattern.indices, pattern.indptr[:-1]) for f in (np.minimum, np.maximum))
     return np.argsort(np.add(*ends), kind="stable")
+
+
+def unmatched_row(pattern: csr_array) -> int | None:
+    """Return a row that no choice of values can make independent of the others, if there is one.
+
+    Such a pattern is structurally singular. A maximum matching of rows to columns finds the row.
+    """
+    if pattern.diagonal().all():
+        return None
+    matches = maximum_bipartite_matching(pattern, perm_type="column")
+    return int(matches.argmin()) if matches.min() < 0 else None

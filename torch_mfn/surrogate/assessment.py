@@ -5,33 +5,34 @@ import warnings
 
 import torch
 
-from ..layers import Chain
-from ..newton import invert
-from ..newton.modes import activity
-from .data import Data, probe_length
-from .loss import mean_square, measure
+from torch_mfn.layers import Chain
+from torch_mfn.modes import untracked
+from torch_mfn.solvers import invert
+from torch_mfn.surrogate.structure.normalisation import Normalisation
+from torch_mfn.surrogate.training.candidate import Candidate
+from torch_mfn.surrogate.training.loss import mean_square, measure
+
+from .dataset import Dataset, probe_length
 from .report import Report
-from .trainee import Trainee
-from .units import Units
 
 # The largest n whose responses are checked for rank.
 _RANK_LIMIT = 512
 
 
-@torch.no_grad()
-def report(
-    model: Chain, trainee: Trainee, units: Units, training: Data, reach: int | None
+@untracked()
+def report_on(
+    model: Chain, candidate: Candidate, units: Normalisation, training: Dataset
 ) -> Report:
-    """All but what sampling cost."""
-    held, budget = trainee.validation, trainee.budget
-    with activity.solve():
-        sizes = measure(model, held, units).sqrt().tolist()
+    """Return the report of the model that `candidate` has become, without what sampling cost."""
+    linear = candidate.known and candidate.known.linear
+    held, budget = candidate.validation, candidate.budget
+    sizes = measure(model, held, units).sqrt().tolist()
     missed = invert(model, held.y, context=held.known, check=False).x - held.x
-    inverse = float(mean_square(units.normalise_x(missed), held.counted).sqrt())
+    inverse = float(mean_square(units.normalise_x(missed), held.mask).sqrt())
     contraction = sizes[2] if held.probed else None
     expected = None if contraction is None else _expected(inverse, contraction, held.x.dtype)
     return Report(
-        architecture=trainee.name,
+        architecture=candidate.name,
         forward_error=sizes[0],
         inverse_error=inverse,
         contraction=contraction,
@@ -41,17 +42,17 @@ def report(
         failed_samples=0,
         weights=sum(parameter.numel() for parameter in model.parameters()),
         steps=budget.steps,
-        seconds=budget.ranks.agree(budget.elapsed),
-        history=tuple(trainee.history),
-        channels=units.channels,
-        reach=reach,
+        seconds=budget.group.broadcast(budget.elapsed),
+        history=tuple(candidate.history),
+        channels=units.domain.channels,
+        reach=linear.reach if linear else None,
         stiffness=units.stiffness,
         expected_evaluations=expected,
     )
 
 
 def _expected(start: float, contraction: float, dtype: torch.dtype) -> float:
-    """One evaluation to start, and one for each correction down to the default tolerance."""
+    """Return the evaluations of a solve: one to start, and one for each correction it needs."""
     tolerance = 1e-8 if dtype == torch.float64 else 1e-5
     if not (contraction < 1 and start < math.inf):
         return math.inf
@@ -59,15 +60,15 @@ def _expected(start: float, contraction: float, dtype: torch.dtype) -> float:
 
 
 def break_even(report: Report, spent: int, n: int) -> float | None:
-    """Beside a solver that spends n evaluations on one Jacobian, and then takes ten steps."""
+    """Return the solves that repay `spent` evaluations, beside n + 10 for each solve."""
     if report.expected_evaluations is None:
         return None
     saved = n + 10 - report.expected_evaluations
     return math.ceil(spent / saved) if saved > 0 else math.inf
 
 
-def warn_if_singular(data: Data, units: Units) -> None:
-    """If the responses to white probes all miss some direction, then so does every Jacobian."""
+def warn_if_singular(data: Dataset, units: Normalisation) -> None:
+    """Warn if the responses to white probes all miss a direction, as every Jacobian then does."""
     n = data.x.shape[1]
     if not data.probed or n > min(_RANK_LIMIT, data.samples // 2):
         return
@@ -82,6 +83,7 @@ def warn_if_singular(data: Data, units: Units) -> None:
 
 
 def warn_if_poor(report: Report) -> None:
+    """Warn if the report shows that the surrogate will save little or nothing."""
     slow = (report.contraction or 0) >= 0.6 or report.break_even == math.inf
     if slow or not report.inverse_error < 0.5:
         warnings.warn(

@@ -1,4 +1,4 @@
-"""Training a surrogate."""
+"""`fit`: checking its arguments, gathering the data, and setting the candidates to train."""
 
 import math
 import os
@@ -10,21 +10,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_count, check_alike, common_batch
-from ..layers import Chain, Layer, base
-from ..newton.modes import activity
-from ..ranks import Ranks, digest
-from . import architectures, assessment, growth, probing
-from .architectures import Kit
-from .budget import Budget
-from .data import Data, as_samples
-from .journal import Journal
-from .layout import count_channels
-from .sampling import evaluator
-from .search import Search
-from .survey import survey
-from .trainee import Trainee
-from .units import Units, unmirrored, with_small_units
+from torch_mfn.checks import as_count, check_alike, common_batch
+from torch_mfn.distributed import ProcessGroup, digest
+from torch_mfn.domain import Line
+from torch_mfn.layers import BandedLayer, Chain, Filter, FluxLayer, Layer, Scaling, base
+from torch_mfn.layers.learned.network import NetworkLayer
+from torch_mfn.modes import untracked
+from torch_mfn.simulator.sampling import evaluator
+from torch_mfn.solvers import Inverse
+from torch_mfn.solvers.problem import Problem
+from torch_mfn.surrogate.structure import probing
+from torch_mfn.surrogate.structure.analysis import STRUCTURES, Analysis, analyse
+from torch_mfn.surrogate.structure.channels import count_channels
+from torch_mfn.surrogate.structure.normalisation import Normalisation, with_small_units
+from torch_mfn.surrogate.training import growth
+from torch_mfn.surrogate.training.budget import Budget
+from torch_mfn.surrogate.training.candidate import Candidate
+from torch_mfn.surrogate.training.checkpoint import Checkpoint
+from torch_mfn.surrogate.training.migration import build_first_release
+from torch_mfn.surrogate.training.model_selection import ModelSelection
+
+from . import assessment
+from .dataset import Dataset, as_samples
+from .recipes import Recipe, build_all, smooths
 
 _VALIDATION_NUMBERS = 2**14
 
@@ -47,7 +55,9 @@ def fit(
 ) -> Chain:
     """Train a chain to stand in for a map, with an eye to inverting it.
 
-    The result works in the units, the dtype and on the device of `x`, and has a `.report`.
+    It first finds the map's structure and its best linear model. Chains that suit those are trained
+    by BFGS, and chosen among by successive halving on an eighth of the samples that is held out.
+    The loss measures errors after a solve with the chain's Jacobian, as an inversion meets them.
 
     Args:
         x: Typical inputs, `(..., n)`. Arrays will do too.
@@ -64,8 +74,11 @@ def fit(
         seed: Seeds the probes, the validation split and the first weights.
         checkpoint: A folder for the evaluations and the state of training. The same call then
             goes on from where a killed one stopped.
-        distributed: Share the work among the ranks of torch.distributed, which all make this call.
+        distributed: Divide the work among the ranks of torch.distributed, which all make this call.
         progress: Whether to show a bar.
+
+    Returns:
+        A chain that works in the units, the dtype and on the device of `x`, and has a `.report`.
 
     Example:
         >>> x = torch.randn(64, 16, dtype=torch.float64)
@@ -74,29 +87,30 @@ def fit(
         True
     """
     _check_options(model, structure, seconds, steps)
-    ranks, folder = Ranks.of(distributed), None if checkpoint is None else Path(checkpoint)
+    group, folder = ProcessGroup.of(distributed), None if checkpoint is None else Path(checkpoint)
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         inputs, channels = as_samples("x", x), as_count("channels", channels, 1)
         known = _known(context, inputs, x.shape)
         _check_inputs(inputs, known, channels, model)
-        ranks.check_same("x or context", inputs, known)
+        group.check_same("x or context", inputs, known)
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
         if callable(y):
-            evaluate = evaluator(y, folder and folder / "evaluations.sqlite", ranks)
-            data, seen, channels, spent = probing.sample(evaluate, inputs, known, channels)
+            evaluate = evaluator(y, folder and folder / "evaluations.sqlite", group)
+            data, domain, seen, spent = probing.sample(evaluate, inputs, known, channels)
             structure = seen if structure == "auto" else structure
         else:
-            data, spent = Data.of_pairs(inputs, _outputs(y, inputs, x.shape), known), 0
+            data, spent = Dataset.of_pairs(inputs, _outputs(y, inputs, x.shape), known), 0
             channels = count_channels(data.x, data.y) if channels == 1 else channels
-            ranks.check_same("y", data.y)
-        options = structure, channels, uniform, seconds, steps, seed, repr(model)
+            domain = Line(inputs.shape[1] // channels, channels)
+            group.check_same("y", data.y)
+        options = structure, domain.channels, uniform, seconds, steps, seed, repr(model)
         subject = f"{digest(*data)} {options}" if folder else ""
-        journal = Journal(folder and folder / "training.safetensors", subject, ranks)
-        budget = Budget(seconds, steps, progress, ranks)
-        with budget.bar, activity.solve(), torch.enable_grad():
-            trained = _train(data, model, structure, channels, uniform, budget, journal)
+        saved = Checkpoint(folder and folder / "training.safetensors", subject, group)
+        budget = Budget(seconds, steps, progress, group)
+        with budget.bar, untracked(), torch.enable_grad():
+            trained = _train(data, domain, model, structure, uniform, budget, saved)
             budget.show(1.0)
         trained.report = replace(
             trained.report,
@@ -113,8 +127,8 @@ def _check_options(
 ) -> None:
     if model is not None:
         base.check_layer_type("model", model)
-    if structure not in architectures.STRUCTURES:
-        raise ValueError(f"structure is {structure!r}. Choose one of {architectures.STRUCTURES}.")
+    if structure not in STRUCTURES:
+        raise ValueError(f"structure is {structure!r}. Choose one of {STRUCTURES}.")
     if seconds is not None and not 0 < seconds < math.inf:
         raise ValueError(f"seconds is {seconds}, but must be positive and finite.")
     if steps is not None:
@@ -122,7 +136,7 @@ def _check_options(
 
 
 def _known(context: Any, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """`(samples, p)`, where p is 0 for no context."""
+    """Return the context as `(samples, p)`, where p is 0 if there is none."""
     if context is None:
         return inputs[:, :0]
     rows, batch = as_samples("context", context), tuple(shape[:-1])
@@ -141,15 +155,16 @@ def _known(context: Any, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def _check_inputs(inputs: Tensor, known: Tensor, channels: int, model: Layer | None) -> None:
-    """What does not suit x should fail before any costly evaluation."""
+    """Raise for what does not suit x now, before any costly evaluation."""
     if inputs.shape[1] % channels:
         raise ValueError(
             f"x has n = {inputs.shape[1]}, which is no multiple of channels={channels}. "
             "Interleave the channels, as by (..., sites, channels).flatten(-2)."
         )
     if model is not None:
-        with activity.solve():
-            base.linearize(model.to(inputs), inputs[:1], known[:1] if known.shape[1] else None)
+        with untracked():
+            problem = Problem(model.to(inputs), inputs, known if known.shape[1] else None)
+            problem.take(slice(1)).linearize(inputs[:1])
 
 
 def _outputs(y: Tensor, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -164,41 +179,67 @@ def _outputs(y: Tensor, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def _train(
-    data: Data, model: Layer | None, structure: str, channels: int, uniform: bool,
-    budget: Budget, journal: Journal,
+    data: Dataset, domain: Line, model: Layer | None, structure: str, uniform: bool,
+    budget: Budget, checkpoint: Checkpoint,
 ) -> Chain:  # fmt: skip
-    long = model is None and structure != "periodic" and data.is_long(channels)
-    if long:
-        data = data.windows(channels, structure == "causal")
+    """Train the user's model, or choose among the recipes, and return the chain with its report."""
+    if budget.seconds < math.inf:
+        with budget.compiling():
+            _compile_kernels(data.x)
+    windowed = model is None and structure != "periodic" and data.is_few_long_records(domain)
+    if windowed:
+        data, domain = data.windows(domain.with_structure(structure))
     training, validation = data.split()
     held = validation if validation is training else validation.draw(_VALIDATION_NUMBERS)
-    may_vary = not (uniform or long)
-    units = Units(training, channels, may_vary)
+    units = Normalisation(training, domain, by_site=not (uniform or windowed))
     assessment.warn_if_singular(training, units)
-    field: list[tuple[Trainee, Kit | None]] = []
     if model is None:
         ways = [units]
-        if architectures.may_be_implicit(units.stiffness, long):
-            ways.append(Units(training, channels, may_vary, mirrored=True))
-        surveys = [survey(training, held, way, structure, may_vary, long) for way in ways]
-        for kit in (Kit(kind, found) for found in surveys for kind in found.forms):
-            for name, layers in architectures.candidates(kit).items():
-                way, graded = kit.survey.units, architectures.is_graded(name, kit)
-                chain = growth.refitted(way.around(layers), training, kit)
-                if graded:
-                    chain, name = growth.varying(chain, kit), f"{name}, graded"
-                trainee = Trainee(f"{kit.structure} {name}", chain, way, held, budget, graded)
-                field.append((trainee, kit))
+        if smooths(units) and not windowed:
+            ways.append(Normalisation(training, domain, units.by_site, fit_inverse=True))
+        analyses = [
+            one for way in ways for one in analyse(training, held, way, structure, windowed)
+        ]
+        build = build_first_release if checkpoint.version == 1 else build_all
+        candidates = [
+            _candidate(recipe, layers, known, training, held, budget)
+            for known in analyses
+            for recipe, layers in build(known)
+        ]
     else:
         chain = model if isinstance(model, Chain) else Chain(model)
-        if architectures.is_unitless(chain):
-            chain = units.around(list(chain))  # type: ignore[arg-type, unused-ignore]
-        field.append((Trainee("given", chain, units, held, budget), None))
+        chain = units.around(chain._layers) if _is_unitless(chain) else chain
+        candidates = [Candidate("given", chain, units, None, held, budget)]
     # A measured record is noisy and its filters are wide, so solves add much cost and little news.
-    forward_first = (long or structure == "causal") and not data.probed
-    winner, made_by = Search(training, budget, journal, forward_first).run(field)
-    chain = unmirrored(winner.model) if winner.units.mirrored else winner.model
-    chain = with_small_units(chain, training.x) if may_vary else chain
-    form = made_by and made_by.survey.forms[made_by.structure]
-    chain.report = assessment.report(chain, winner, units, training, form.reach if form else None)
+    forward_first = (windowed or structure == "causal") and not data.probed
+    best = ModelSelection(training, budget, checkpoint, forward_first).run(candidates)
+    chain = best.units.forward_map(best.model)
+    chain = with_small_units(chain, training.x) if units.by_site else chain
+    chain.report = assessment.report_on(chain, best, units, training)
     return chain
+
+
+def _candidate(
+    recipe: Recipe, layers: list[Layer], known: Analysis,
+    training: Dataset, held: Dataset, budget: Budget,
+) -> Candidate:  # fmt: skip
+    """Put a recipe's layers between the scalings, and fit any filter among them."""
+    units, name = known.normalisation, f"{known.domain.structure} {recipe.name}"
+    chain = growth.refitted(units.around(layers), training, known)
+    if coarse := recipe.smoothly_varying and known.domain.structure == "banded" and units.by_site:
+        chain, name = growth.varying(chain, known), f"{name}, smooth weights"
+    return Candidate(name, chain, units, known, held, budget, coarse)
+
+
+def _is_unitless(model: Layer) -> bool:
+    """Return whether a model is made of networks alone, which mean nothing in any units."""
+    kinds = (Chain, Inverse, NetworkLayer)
+    return all(isinstance(m, kinds) and not isinstance(m, Scaling) for m in model.modules())
+
+
+def _compile_kernels(like: Tensor) -> None:
+    """Differentiate a solve through a tiny chain, which compiles the kernels that training uses."""
+    with torch.random.fork_rng(devices=[]):
+        model = Chain(BandedLayer(), Inverse(FluxLayer(hidden=0)), Filter(1, 1)).to(like)
+    value, jacobian = model.linearize(like.new_zeros(3, min(like.shape[1], 256)))
+    jacobian._solve(value, False)[0].sum().backward()

@@ -12,7 +12,7 @@ class Report:
         architecture: The name of the chain that validation chose.
         forward_error: Of `model(x)` against y.
         inverse_error: Of `invert(model, y)` against x.
-        contraction: The share of its error that one plain correction leaves, over random
+        contraction: The fraction of its error that one plain correction leaves, over random
             directions. Below about 0.3, `root` needs few evaluations. None without a residual.
         evaluations: How many samples the residual was given.
         training_samples: How many samples, or windows of long records, trained the model.

@@ -1,6 +1,12 @@
-"""The "numba" back end: each lane of a vector register works on a system of its own."""
+"""The "numba" back end, in which each lane of a vector register works on a system of its own.
 
-from .bands import factor
-from .direct import solve
+`elimination.py` and `network_kernels.py` hold the algorithms, for one group of systems that fills
+the lanes. `band_lu.py`, `direct_solve.py` and `fused_kernels.py` run them over a batch.
+"""
 
-__all__ = ["factor", "solve"]
+from .band_lu import factor
+from .direct_solve import solve
+from .fused_kernels import NetworkKernels as network_kernels
+from .runtime.launch import VECTOR_BYTES as vector_bytes
+
+__all__ = ["factor", "network_kernels", "solve", "vector_bytes"]

@@ -8,7 +8,10 @@ Most bands met in practice need no swap. So elimination first runs on the narrow
 again on wide ones when some lane needs a swap. Both ways, a lane gets the same factors.
 """
 
-from .lanes import (
+from torch_mfn.kernels.patterns import fold
+
+from .layer_table import HEADER, INFO, PIVOTED, Entry
+from .runtime.lanes import (
     Pointer,
     Value,
     anywhere,
@@ -20,9 +23,8 @@ from .lanes import (
     widened,
     zero,
 )
-from .layout import clear
-from .plan import HEADER, INFO, PIVOTED, Entry
-from .routines import inlined, routine
+from .runtime.packing import clear
+from .runtime.routines import inlined, routine
 
 
 @inlined
@@ -33,9 +35,8 @@ def row_sizes(entry: Entry, pivoting: bool) -> tuple[int, int, int]:
     return lower, upper, lower + upper + 1 + pivoting
 
 
-@inlined
-def _folded(i: int, n: int) -> int:
-    return min(2 * i, 2 * (n - i) - 1)
+# This lets compiled code call it.
+inlined(fold)
 
 
 @routine
@@ -47,10 +48,10 @@ def arrange(factors: Pointer, band: Pointer, entry: Entry, pivoting: bool) -> No
     if entry.periodic:
         clear(work, n * step)
         for i in range(n):
-            row = _folded(i, n)
+            row = fold(i, n)
             column = (i - entry.lower) % n
             for k in range(width):
-                work[row * step + lower + _folded(column, n) - row] += band[i * width + k]
+                work[row * step + lower + fold(column, n) - row] += band[i * width + k]
                 column = column + 1 if column + 1 < n else 0
     else:
         for i in range(n):
@@ -235,7 +236,7 @@ def substitute(
     if entry.periodic:
         y = spare
         for i in range(n):
-            y[_folded(i, n)] = x[i]
+            y[fold(i, n)] = x[i]
     pivoted = anywhere(factors[PIVOTED] > 0.0)
     lower, upper, _ = row_sizes(entry, pivoted)
     if lower == 1 and upper == 1 and not pivoted:
@@ -244,7 +245,7 @@ def substitute(
         _substitute(y, factors, n, lower, upper, pivoted, transposed)
     if entry.periodic:
         for i in range(n):
-            x[i] = y[_folded(i, n)]
+            x[i] = y[fold(i, n)]
 
 
 @routine

@@ -4,9 +4,9 @@ It reads torch's layout a few rows at a time, pivots as `elimination` does, and 
 right-hand side, both divided by the pivot.
 """
 
-from .lanes import Pointer, anywhere, fused, magnitude, prefetch, smaller, where, zero
-from .layout import clear, pack
-from .routines import routine
+from .runtime.lanes import Pointer, anywhere, fused, magnitude, prefetch, smaller, where, zero
+from .runtime.packing import clear, pack
+from .runtime.routines import routine
 
 CHUNK = 64
 

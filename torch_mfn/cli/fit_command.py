@@ -1,0 +1,60 @@
+"""`torch-mfn fit`: from data files or a residual to a model file."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torch_mfn import plot
+from torch_mfn.atomic import check_writable
+from torch_mfn.files import save
+from torch_mfn.surrogate import fit
+from torch_mfn.surrogate.structure.analysis import STRUCTURES
+
+from .inputs import import_residual, is_series, names_a_function, read_known, read_samples
+from .outputs import check_plot, draw, is_distributed, is_first_rank
+
+
+def add_arguments(add: Callable[..., Any]) -> None:
+    """Declare the arguments that are this command's own."""
+    add("x", help="inputs, a sample in each row")
+    add("y", help="outputs, or module:function")
+    add("--workers", type=int, help="the function takes one NumPy sample; processes for it")
+    add("--plot", type=Path, metavar="PNG", help="draw how the errors fell")
+    add("--structure", choices=STRUCTURES, default="auto")
+    add("--channels", type=int, help="numbers at each site, interleaved along a row")
+    add("--uniform", action="store_true", help="the same weights at every site, for any length")
+    add("--seconds", type=float, help="time for training (default: 60)")
+    add("--steps", type=int, help="a limit on optimiser steps")
+    add("--seed", type=int, default=0)
+    add("--checkpoint", type=Path, metavar="FOLDER", help="keep progress here, and resume from it")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+
+def run(options: argparse.Namespace) -> int:
+    """Train a surrogate on pairs, or on a residual that it calls."""
+    check_writable(options.output)
+    check_plot(options)
+    x, shape = read_samples(options.x, options)
+    series = is_series(options)
+    channels = (shape[-1] if len(shape) > 1 else 1) if series else 1
+    if series and options.channels not in (None, channels):
+        raise ValueError(
+            f"--channels is {options.channels}, but the series has {channels} columns."
+        )
+    y: Any
+    if names_a_function(options.y):
+        y = import_residual(options.y, options)
+    else:
+        y = read_samples(options.y, options)[0]
+    model = fit(
+        x, y, structure=options.structure, channels=options.channels or channels,
+        uniform=options.uniform or series, seconds=options.seconds, steps=options.steps,
+        seed=options.seed, progress=not options.quiet, context=read_known(x, options),
+        checkpoint=options.checkpoint, distributed=is_distributed(),
+    )  # fmt: skip
+    if is_first_rank():
+        save(model, options.output)
+        print(model.report)
+        draw(lambda: plot.training(model), options)
+    return 0

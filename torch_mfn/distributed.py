@@ -1,0 +1,92 @@
+"""Dividing work among the processes of `torch.distributed`. One process alone does it all."""
+
+import atexit
+import hashlib
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+Result = TypeVar("Result")
+
+
+class ProcessGroup(NamedTuple):
+    """This process's rank among `size` processes that all run the same program."""
+
+    rank: int = 0
+    size: int = 1
+
+    @staticmethod
+    def of(distributed: bool) -> "ProcessGroup":
+        """Return the default group, which is started here if torchrun has prepared one."""
+        if not distributed:
+            return ProcessGroup()
+        if not dist.is_initialized():
+            if "WORLD_SIZE" not in os.environ:
+                raise RuntimeError(
+                    "distributed=True needs a process group. Start the program with torchrun, or "
+                    "call torch.distributed.init_process_group first."
+                )
+            dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+            atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
+        return ProcessGroup(dist.get_rank(), dist.get_world_size())
+
+    @property
+    def shard(self) -> slice:
+        """The samples that this rank works on. They are interleaved, as hard ones lie together."""
+        return slice(self.rank, None, self.size)
+
+    def map_shards(self, work: Callable[[slice], Result]) -> list[tuple[slice, Result]]:
+        """Call `work` on each rank's shard, and give every rank all shards with their results."""
+        results = self.all_gather(lambda: work(self.shard))
+        return [(slice(rank, None, self.size), result) for rank, result in enumerate(results)]
+
+    def all_gather(self, work: Callable[[], Result]) -> list[Result]:
+        """Return every rank's result. If one raises then all do, so that none waits for ever."""
+        if self.size == 1:
+            return [work()]
+        outcomes: list[Any] = [None] * self.size
+        try:
+            result = work()
+        except Exception as error:
+            dist.all_gather_object(outcomes, (None, f"{type(error).__name__}: {error}"))
+            raise
+        dist.all_gather_object(outcomes, (result, None))
+        for rank, (_, failure) in enumerate(outcomes):
+            if failure:
+                raise RuntimeError(f"Rank {rank} raised {failure}")
+        return [result for result, _ in outcomes]
+
+    def broadcast(self, value: Result) -> Result:
+        """Return rank 0's value, for decisions that a clock or rounding could make differently."""
+        box = [value]
+        if self.size > 1:
+            dist.broadcast_object_list(box, 0)
+        return box[0]
+
+    def all_reduce(self, values: Tensor) -> Tensor:
+        """Return the sum over all ranks, with no autograd history."""
+        values = values.detach().clone()
+        if self.size > 1:
+            dist.all_reduce(values)
+        return values
+
+    def check_same(self, what: str, *tensors: Tensor | None) -> None:
+        """Require that all ranks were given the same tensors, which the error calls `what`."""
+        if self.size > 1 and len(set(self.all_gather(lambda: digest(*tensors)))) > 1:
+            raise ValueError(
+                f"The ranks were given different {what}. With distributed=True each must pass the "
+                "whole batch, and gets the whole result. Seed any random draws alike."
+            )
+
+
+def digest(*tensors: Tensor | None) -> str:
+    """Return a hash that is equal for tensors of equal shapes, dtypes and bytes."""
+    state = hashlib.sha256()
+    for tensor in tensors:
+        state.update(repr(tensor if tensor is None else (tensor.shape, tensor.dtype)).encode())
+        state.update(b"" if tensor is None else tensor.numpy(force=True).tobytes())
+    return state.hexdigest()

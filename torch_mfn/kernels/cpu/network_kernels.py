@@ -1,0 +1,238 @@
+"""One learned layer's network on one group of samples: its value, its Jacobian and their gradients.
+
+A field is padded with the `margin` numbers that its windows reach past each end. A Jacobian is
+stored row after row. The row of channel c starts with `channels - 1 - c` zeros and ends with c,
+because all channels of a site read one window.
+"""
+
+from torch_mfn.kernels.patterns import SATURATION
+
+from .layer_table import Entry
+from .runtime.lanes import Pointer, Value, reciprocal_root, where, zero
+from .runtime.packing import clear
+from .runtime.routines import inlined, routine
+
+
+@routine
+def fill_margins(x: Pointer, n: int, before: int, after: int, periodic: int) -> None:
+    clear(x + -before, before)
+    clear(x + n, after)
+    if periodic:
+        for i in range(before):
+            x[-1 - i] = x[n - 1 - i]
+        for i in range(after):
+            x[n + i] = x[i]
+
+
+@inlined
+def _reach(entry: Entry) -> tuple[int, int]:
+    before = entry.left * entry.channels
+    return before, entry.taps - entry.channels - before
+
+
+@inlined
+def _sections(
+    row: Pointer, channels: int, taps: int, hidden: int
+) -> tuple[Pointer, Pointer, Pointer, Pointer, Pointer]:
+    offset = row + channels * taps
+    inner = offset + channels
+    bias = inner + hidden * taps
+    return row, offset, inner, bias, bias + hidden
+
+
+@inlined
+def _dot(total: Value, weights: Pointer, vectors: Pointer, count: int) -> Value:
+    for i in range(count):
+        total += weights[i] * vectors[i]
+    return total
+
+
+@inlined
+def _saturated(z: Value) -> Value:
+    z = where(z > SATURATION, SATURATION, z)
+    return where(z < -SATURATION, -SATURATION, z)
+
+
+@inlined
+def _shift(inputs: Pointer, modulation: Pointer, entry: Entry, site: int) -> None:
+    for h in range(entry.hidden * entry.modulated):
+        inputs[h] = _saturated(
+            inputs[h] + modulation[entry.modulation_at + site * entry.modulation_step + h]
+        )
+
+
+@inlined
+def _evaluate(
+    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
+    jacobian: bool, spare: Pointer, channels: int, taps: int,
+) -> None:  # fmt: skip
+    hidden, width = entry.hidden, taps + channels - 1
+    value, slope = spare, spare + hidden
+    for site in range(entry.n // channels):
+        layer_weights = weights + site * entry.weights_step
+        linear, offset, inner, bias, outer = _sections(layer_weights, channels, taps, hidden)
+        window = x + (site - entry.left) * channels
+        for h in range(hidden):
+            value[h] = _saturated(_dot(bias[h] - zero(x), inner + h * taps, window, taps))
+        _shift(value, modulation, entry, site)
+        for h in range(hidden):
+            z = value[h]
+            root = reciprocal_root(1.0 + z * z)
+            value[h], slope[h] = z * root, root * root * root
+        for c in range(channels):
+            i, mix = site * channels + c, outer + c * hidden
+            affine = _dot(offset[c] - zero(x), linear + c * taps, window, taps)
+            y[i] = _dot(affine, mix, value, hidden)
+            if not jacobian:
+                continue
+            for k in range(channels - 1):
+                band[i * width + k] = band[i * width + taps + k] = 0.0
+            for t in range(taps):
+                total = linear[c * taps + t] - zero(x)
+                for h in range(hidden):
+                    total += mix[h] * inner[h * taps + t] * slope[h]
+                band[i * width + channels - 1 - c + t] = total
+
+
+@inlined
+def _evaluate_tridiagonal(
+    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
+    spare: Pointer,
+) -> None:  # fmt: skip
+    """`_evaluate` for three taps of one channel, whose sums all fit in registers."""
+    for i in range(entry.n):
+        layer_weights = weights + i * entry.weights_step
+        linear, offset, inner, bias, outer = _sections(layer_weights, 1, 3, entry.hidden)
+        window = x + (i - entry.left)
+        total = _dot(offset[0] - zero(x), linear, window, 3)
+        left, middle, right = linear[0] - zero(x), linear[1] - zero(x), linear[2] - zero(x)
+        # Three short loops keep the processor busier than one with a long chain of dependences.
+        inputs, roots = spare, spare + entry.hidden
+        for h in range(entry.hidden):
+            inputs[h] = _saturated(_dot(bias[h] - zero(x), inner + 3 * h, window, 3))
+        _shift(inputs, modulation, entry, i)
+        for h in range(entry.hidden):
+            roots[h] = reciprocal_root(1.0 + inputs[h] * inputs[h])
+        for h in range(entry.hidden):
+            z, root = inputs[h], roots[h]
+            weighted = outer[h] * root
+            total += z * weighted
+            slope = root * root * weighted
+            left += slope * inner[3 * h]
+            middle += slope * inner[3 * h + 1]
+            right += slope * inner[3 * h + 2]
+        y[i], band[3 * i], band[3 * i + 1], band[3 * i + 2] = total, left, middle, right
+
+
+@routine
+def evaluate(
+    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
+    jacobian: bool, spare: Pointer,
+) -> None:  # fmt: skip
+    """Write the value and, if asked, the Jacobian, unblended. It needs `2 * hidden` spares."""
+    before, after = _reach(entry)
+    fill_margins(x, entry.n, before, after, entry.periodic)
+    layer_weights = weights + entry.weights_at
+    if jacobian and entry.channels == 1 and entry.taps == 3:
+        _evaluate_tridiagonal(y, band, x, layer_weights, modulation, entry, spare)
+    else:
+        _evaluate(
+            y,
+            band,
+            x,
+            layer_weights,
+            modulation,
+            entry,
+            jacobian,
+            spare,
+            entry.channels,
+            entry.taps,
+        )
+
+
+@inlined
+def _pull_back(
+    x_grad: Pointer, weights_grad: Pointer, modulation_grad: Pointer,
+    x: Pointer, weights: Pointer, modulation: Pointer, y_grad: Pointer, band_grad: Pointer,
+    entry: Entry, jacobian: bool, channels: int, taps: int,
+) -> None:  # fmt: skip
+    hidden, width = entry.hidden, taps + channels - 1
+    for site in range(entry.n // channels):
+        at, shifts = site * entry.weights_step, entry.modulation_at + site * entry.modulation_step
+        linear, _, inner, bias, outer = _sections(weights + at, channels, taps, hidden)
+        grads = _sections(weights_grad + at, channels, taps, hidden)
+        linear_grad, offset_grad, inner_grad, bias_grad, outer_grad = grads
+        start = (site - entry.left) * channels
+        window, window_grad, site_grad = x + start, x_grad + start, y_grad + site * channels
+        # The gradient of this site's block of the Jacobian, whose rows lie `width - 1` apart.
+        block = band_grad + (site * channels * width + channels - 1)
+        for c in range(channels):
+            offset_grad[c] += site_grad[c]
+            for t in range(taps):
+                window_grad[t] += linear[c * taps + t] * site_grad[c]
+                linear_grad[c * taps + t] += site_grad[c] * window[t]
+                if jacobian:
+                    linear_grad[c * taps + t] += block[c * (width - 1) + t]
+        for h in range(hidden):
+            row, row_grad = inner + h * taps, inner_grad + h * taps
+            z = _saturated(_dot(bias[h] - zero(x), row, window, taps))
+            if entry.modulated:
+                z = _saturated(z + modulation[shifts + h])
+            root = reciprocal_root(1.0 + z * z)
+            slope, z_grad = root * root * root, zero(x)
+            for c in range(channels):
+                path = outer[c * hidden + h] * slope
+                mix_grad = site_grad[c] * (z * root)
+                z_grad += path * site_grad[c]
+                if jacobian:
+                    entries = block + c * (width - 1)
+                    along = _dot(zero(x), row, entries, taps)
+                    mix_grad += slope * along
+                    z_grad -= path * along * (3.0 * z * (root * root))
+                    for t in range(taps):
+                        row_grad[t] += path * entries[t]
+                outer_grad[c * hidden + h] += mix_grad
+            bias_grad[h] += z_grad
+            if entry.modulated:
+                modulation_grad[shifts + h] += z_grad
+            for t in range(taps):
+                row_grad[t] += z_grad * window[t]
+                window_grad[t] += row[t] * z_grad
+
+
+@routine
+def pull_back(
+    x_grad: Pointer, weights_grad: Pointer, modulation_grad: Pointer,
+    x: Pointer, weights: Pointer, modulation: Pointer, y_grad: Pointer, band_grad: Pointer,
+    entry: Entry, jacobian: bool,
+) -> None:  # fmt: skip
+    """Write `x_grad` and add to the other two. `x` is as `evaluate` left it."""
+    n, (before, after) = entry.n, _reach(entry)
+    clear(x_grad + -before, before + n + after)
+    layer_weights, layer_grad = weights + entry.weights_at, weights_grad + entry.weights_at
+    channels, taps = entry.channels, entry.taps
+    if jacobian and channels == 1 and taps == 3:
+        _pull_back(
+            x_grad,
+            layer_grad,
+            modulation_grad,
+            x,
+            layer_weights,
+            modulation,
+            y_grad,
+            band_grad,
+            entry,
+            True,
+            1,
+            3,
+        )
+    else:
+        _pull_back(
+            x_grad, layer_grad, modulation_grad, x, layer_weights, modulation, y_grad, band_grad,
+            entry, jacobian, channels, taps,
+        )  # fmt: skip
+    if entry.periodic:
+        for i in range(before - 1, -1, -1):
+            x_grad[n - 1 - i] += x_grad[-1 - i]
+        for i in range(after - 1, -1, -1):
+            x_grad[i] += x_grad[n + i]

@@ -1,0 +1,1 @@
+"""What the CPU kernels stand on: vector types for Numba, packing, compiling and threads."""

@@ -1,0 +1,81 @@
+"""The network of a learned layer and its Jacobian in plain torch, which autograd can follow."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_mfn.domain import padded
+
+from .patterns import SATURATION, NetworkShape
+
+
+def evaluate(
+    shape: NetworkShape, coefficients: Tensor, x: Tensor, modulation: Tensor | None, jacobian: bool
+) -> tuple[Tensor, Tensor | None]:
+    """Return the value at `x`, of shape `(..., n)`, and if asked the Jacobian's band storage."""
+    channels, hidden, taps = shape.channels, shape.hidden, shape.taps
+    weight_sets = shape.weight_sets
+    linear, offset, inner, bias, outer = coefficients.view(weight_sets, -1).split(shape.sections, 1)
+    linear = linear.reshape(weight_sets, channels, taps)
+    inner = inner.reshape(weight_sets, hidden, taps)
+    outer = outer.reshape(weight_sets, channels, hidden)
+
+    if modulation is not None:
+        rows = x.shape[-1] // channels if shape.modulated_by_site else 1
+        modulation = modulation.unflatten(-1, (rows, shape.modulation_width))
+        shift, skip, gate, extra = modulation.split([hidden, channels, channels, channels], -1)
+        bias = bias + shift
+
+    windows = _windows(shape, x)
+    z = (_apply(inner, windows) + bias).clamp(-SATURATION, SATURATION)
+    root = torch.rsqrt(1 + z * z)
+    y = _apply(linear, windows) + offset + _apply(outer, z * root)
+    if modulation is not None:
+        y = skip * x.unflatten(-1, (-1, channels)) + gate * y + extra
+    if not jacobian:
+        return y.flatten(-2), None
+
+    paths = (outer[:, :, None] * inner.mT[:, None]).flatten(1, 2)
+    blocks = linear + _apply(paths, root**3).unflatten(-1, (channels, taps))
+    if modulation is not None:
+        centre = pad(skip.diag_embed(), (shape.left * channels, shape.right * channels))
+        blocks = centre + gate[..., None] * blocks
+    # All channels of a site read one window, so each lies a diagonal further left than the last.
+    lines = [pad(blocks[..., c, :], (channels - 1 - c, c)) for c in range(channels)]
+    return y.flatten(-2), torch.stack(lines, -2).flatten(-3, -2).mT
+
+
+def evaluate_run(
+    shapes: tuple[NetworkShape, ...],
+    offsets: tuple[int, ...],
+    weights: Tensor,
+    x: Tensor,
+    modulation: Tensor | None,
+    jacobian: bool,
+) -> tuple[Tensor, list[Tensor]]:
+    """Apply consecutive networks, whose coefficients start at `offsets` in `weights`.
+
+    It returns the value, and if asked the band storage of each network's Jacobian.
+    """
+    bands, sizes = [], [shape.modulation_size(x.shape[-1]) for shape in shapes]
+    modulations = None if modulation is None else modulation.split(sizes, -1)
+    for i, (shape, at) in enumerate(zip(shapes, offsets, strict=True)):
+        part = modulations[i] if modulations is not None and shape.modulated else None
+        x, band = evaluate(shape, weights[at : at + shape.size], x, part, jacobian)
+        bands += [] if band is None else [band]
+    return x, bands
+
+
+def _windows(shape: NetworkShape, x: Tensor) -> Tensor:
+    n, channels = x.shape[-1], shape.channels
+    before, after = shape.left * channels, shape.right * channels
+    line = padded(x, before, after, shape.periodic)
+    starts = torch.arange(0, n, channels, device=x.device)
+    return line[..., starts[:, None] + torch.arange(shape.taps, device=x.device)]
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply each site's vector by its matrix, or by the one matrix that all sites share."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0].mT
+    return torch.einsum("sok,...sk->...so", matrices, vectors)

@@ -1,0 +1,109 @@
+"""A Jacobian of known pattern, from one backward pass for each colour of its rows."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from torch_mfn.linalg import Band, Jacobian, Product
+from torch_mfn.linalg.dense import Dense
+from torch_mfn.linalg.formats import MatrixFormat
+from torch_mfn.linalg.permuted import Order, Permuted
+from torch_mfn.linalg.sparse import Sparse
+from torch_mfn.precision import full_precision
+from torch_mfn.sparsity.colouring import colour_band, colour_greedily
+
+from .differentiation import PullBack, differentiate, recover, savable
+
+Function = Callable[[Tensor, Tensor | None], Tensor]
+# A batch with fewer numbers is repeated, so that one pass serves several colours.
+_PASS_NUMBERS = 2**15
+# Colouring greedily is a Python loop, which a pattern with more entries may be spared.
+_GREEDY_ENTRIES = 2**16
+
+
+def _colours(structure: MatrixFormat) -> np.ndarray:
+    pattern, n, banding = structure.pattern, structure.n, structure.banding
+    if pattern is None or structure.least_colours == n:
+        return np.arange(n)
+    order = np.arange(n) if banding is None or banding.rows is None else banding.rows
+    large = banding and not banding.band.periodic and pattern.nnz > _GREEDY_ENTRIES
+    if banding and large and banding.band.width <= 1.2 * structure.least_colours:
+        return colour_band(banding.band, n, torch.device("cpu"))[0].numpy()[order.argsort()]
+    return colour_greedily(pattern, order)
+
+
+class Compression:
+    """Recovers the entries of a Jacobian, in the order that its format stores them.
+
+    Attributes:
+        structure: The format in which the Jacobian is stored and solved.
+        colours: The colour of each row, and `count` their number.
+        orders: The permutations of the rows and the columns, if the format is a reordered band.
+        places: Where each stored number lies in the compressed Jacobian, if not in that order.
+    """
+
+    def __init__(self, structure: MatrixFormat) -> None:
+        self.structure, n, banding = structure, structure.n, structure.banding
+        colours = _colours(structure)
+        self.colours, self.count = torch.tensor(colours, device="cpu"), int(colours.max()) + 1
+        self.orders: tuple[Order, Order] | None = None
+        if banding and banding.rows is not None and banding.columns is not None:
+            self.orders = Order.of(banding.rows), Order.of(banding.columns)
+        self.places: Tensor | None = None
+        if structure.pattern is not None and (banding or structure.layout or self.count < n):
+            self.places = torch.tensor(self._places(structure.pattern, colours), device="cpu")
+
+    def _places(self, pattern: csr_array, colours: np.ndarray) -> np.ndarray:
+        n, banding, layout = self.structure.n, self.structure.banding, self.structure.layout
+        if layout is not None:
+            return colours[layout.rows] * n + layout.columns
+        rows, columns = (part.astype(np.int64) for part in pattern.nonzero())
+        sources = colours[rows] * n + columns
+        if self.orders:
+            rows, columns = (
+                self.orders[0].restored.numpy()[rows],
+                self.orders[1].restored.numpy()[columns],
+            )
+        if banding is None:
+            targets = rows * n + columns
+        else:
+            diagonals = columns - rows + banding.band.lower
+            targets = (diagonals % n if banding.band.periodic else diagonals) * n + rows
+        # Past the last pass lies a zero, for what is stored but is not in the pattern.
+        places = np.full(self.structure.stored, self.count * n)
+        places[targets] = sources
+        return places
+
+    def entries(
+        self, function: Function, x: Tensor, context: Tensor | None
+    ) -> tuple[Tensor, Tensor, PullBack]:
+        """Return the value at `(samples, n)` points, the stored numbers, and a pull-back."""
+        n, passes = x.shape[1], -(-self.count // max(1, _PASS_NUMBERS // max(1, x.numel())))
+        copies = -(-self.count // passes)
+
+        def repeated(tensor: Tensor) -> Tensor:
+            return tensor if copies == 1 else tensor.repeat_interleave(copies, 0)
+
+        known = None if context is None else savable(repeated(context))
+        with full_precision(x):
+            y, pull_back = differentiate(lambda point: function(point, known), repeated(x))
+            found = recover(pull_back, y, self.colours.to(x.device), self.count, copies)
+        stored = found[:, : n * n] if self.places is None else found[:, self.places.to(x.device)]
+        return y[::copies], stored, lambda v: pull_back(repeated(v)).detach()[::copies]
+
+    def jacobian(self, stored: Tensor) -> Jacobian:
+        """Return the matrices whose stored numbers these are."""
+        n, banding, layout = self.structure.n, self.structure.banding, self.structure.layout
+        if banding is None:
+            return Sparse(stored, layout) if layout else Dense(stored.unflatten(-1, (n, n)))
+        band = Band._of(stored.unflatten(-1, (banding.band.width, n)), banding.band)
+        return Permuted(band, *self.orders) if self.orders else band
+
+    def product(self, stored: Tensor) -> Jacobian:
+        """Return the product of the matrices whose stored numbers lie along the first axis."""
+        if self.structure.banding and not self.orders and len(stored) > 1:
+            return Product.stacked(self.jacobian(stored))  # type: ignore[arg-type]
+        return Product(map(self.jacobian, stored))

@@ -1,0 +1,1 @@
+"""Band matrices: their storage, their solve as torch sees it, and their determinant."""

@@ -1,0 +1,17 @@
+"""Newton's method on a chain, and on a black box with a chain to guide it.
+
+The public solvers check their arguments into a `Problem`, run the one loop of `iteration/` with a
+method from `steps/`, and return a `Solution`, whose derivatives come from `implicit.py`.
+"""
+
+from .diagnosis import Condition, condition
+from .inverse import Inverse
+from .invert import invert
+from .newton_step import newton_step
+from .root import root
+from .solution import ConvergenceError, Solution, Status
+
+__all__ = [
+    "Condition", "ConvergenceError", "Inverse", "Solution", "Status",
+    "condition", "invert", "newton_step", "root",
+]  # fmt: skip

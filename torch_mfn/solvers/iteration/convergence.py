@@ -1,0 +1,203 @@
+"""Applying the convergence criteria in the course of a solve, and settling the cases near zero.
+
+A relative tolerance cannot be met by an unknown whose solution is zero, or by an equation that is
+rounded more coarsely than its terms suggest. Each takes a few more evaluations of F to recognise.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mfn.solvers.problem import Problem
+from torch_mfn.solvers.vectors import norms, to_device, to_host
+
+from . import probes
+from .criteria import Candidates, Examination, Scales, Tolerances
+from .linearization import Linearization
+from .progress import Progress
+
+
+class ConvergenceTest:
+    """Judges candidates, and marks those that pass as converged in `progress`.
+
+    Attributes:
+        target: For each sample, the norm that its residual is compared with, or 0 for none.
+        atol: For each sample, the absolute tolerance for the norms.
+        in_norm: For each sample, whether its last candidate passed the test in norm.
+        equations_met: Whether each of its equations was small, when it was last looked at closely.
+    """
+
+    def __init__(self, problem: Problem, tolerances: Tolerances, progress: Progress) -> None:
+        self.problem, self.tolerances, self.progress = problem, tolerances, progress
+        y, count = problem.y, len(problem.y)
+        self.target = to_host(norms(y)[0])
+        if problem.function and (unscaled := self.target == 0).any():
+            # F(x) = 0 has moved y into F, and the surrogate's value at zero recovers it.
+            origin = problem.project(torch.zeros_like(y))
+            constant = problem._replace(function=None).residual(origin)
+            self.target[unscaled] = to_host(norms(constant)[0].nan_to_num(0, 0))[unscaled]
+        atol = problem.atol
+        self.atol = to_host(norms(atol)[0]) if isinstance(atol, Tensor) else np.full(count, atol)
+        self.in_norm, self.equations_met, self._underflowing = np.zeros((3, count), bool)
+        self._typical = problem.model._typical_size(y)
+        # What the probes have found, once any has been made.
+        self._hidden: Tensor | None = None
+        self._gain: Tensor | None = None
+        self._close_looks, self._zeros_tried = np.zeros((2, count), np.int64)
+
+    def may_pass(self, samples: np.ndarray, residual_norms: np.ndarray) -> np.ndarray:
+        """Whether residuals of these norms are worth making candidates of."""
+        target, atol = self.target[samples], self.atol[samples]
+        return (residual_norms <= atol + self.tolerances.norm * target) | (target == 0)
+
+    def scale(
+        self, samples: np.ndarray, x: Tensor, jacobian: Linearization
+    ) -> tuple[Tensor, Tensor]:
+        """The sizes by which to measure each unknown and each equation, in any units."""
+        rows = to_device(samples, x)
+        terms = jacobian.terms(x) + self.problem.y[rows].abs() + self._hidden_terms(rows)
+        return jacobian.inverse_terms(terms).maximum(x.abs()) + self._typical, terms
+
+    def judge(self, candidates: Candidates) -> np.ndarray:
+        """Return which candidates have converged. It may evaluate F to find out."""
+        samples, found = candidates.samples, self._examine(candidates)
+        # Each allowance costs products with the Jacobian, so it is added only if it can matter.
+        unclear = ~found.converged
+        if (doubtful := unclear & ~found.in_norm & ~candidates.at_rounding).any():
+            unclear &= ~doubtful | to_host(found.vanished().all(-1))
+        if unclear.any():
+            found.add_terms()
+        if (unclear := unclear & ~found.converged & ~candidates.fast).any():
+            found.add_rounding()
+            self.equations_met[samples[unclear]] = found.equations_met()[unclear]
+        self.in_norm[samples], converged = found.in_norm, self._accept(found)
+        if (unclear := unclear & ~converged).any():
+            self._close_looks[samples[unclear]] += 1
+            self._underflowing[samples] |= unclear & found.underflowing()
+            # What follows costs evaluations, so it comes at intervals that double.
+            due = (self._close_looks[samples] & (self._close_looks[samples] - 1)) == 0
+            converged |= self._try_hidden_terms(found, unclear & due & candidates.slow)
+            converged |= self._try_zeros(found, unclear & ~converged, due)
+        return converged
+
+    def _hidden_terms(self, rows: Tensor | slice) -> Tensor | float:
+        return 0.0 if self._hidden is None else self._hidden[rows]
+
+    def _examine(self, candidates: Candidates, closely: bool = False) -> Examination:
+        samples = candidates.samples
+        rows = slice(None) if len(samples) == len(self.target) else to_device(samples, candidates.x)
+        largest, hidden = self.progress.largest[rows], self._hidden_terms(rows)
+        known = self.target[samples], self.atol[samples], self._underflowing[samples]
+        scales = Scales(*known, largest, self._typical, hidden)
+        found = Examination(self.problem.take(rows), candidates, scales, self.tolerances)
+        if closely:
+            found.add_terms()
+            found.add_rounding()
+        return found
+
+    def _equations(self, candidates: Candidates) -> tuple[Tensor, Problem, probes.CountedResidual]:
+        """The candidates' rows, their equations, and a function that evaluates and counts those."""
+        problem = self.problem.take(rows := to_device(candidates.samples, candidates.x))
+        return rows, problem, partial(self.progress.evaluate, problem, candidates.samples)
+
+    def _accept(self, found: Examination) -> np.ndarray:
+        """Mark the candidates that have passed as converged, unless a probe speaks against it."""
+        candidates, converged = found.candidates, found.converged.copy()
+        # A model from `fit` has limited the inherited error by the usual sizes already.
+        guessed = self.problem.function is not None and not isinstance(self._typical, Tensor)
+        if (unproven := found.inherited & (self.atol[candidates.samples] == 0) & guessed).any():
+            converged[unproven] = self._confirm_terms(candidates.take(unproven))
+        if converged.any() and found.has_zeros:
+            converged &= ~self._on_plateau(found, converged)
+        if converged.any():
+            x, residual = _where(converged, candidates.x, candidates.residual)
+            self.progress.converge(candidates.samples[converged], x, residual)
+        return converged
+
+    def _on_plateau(self, found: Examination, chosen: np.ndarray) -> np.ndarray:
+        """Which of the chosen samples have jumped to where an equation underflows to zero."""
+        candidates, zero = found.candidates, found.r + found.y == 0
+        back = self.progress.x[to_device(candidates.samples, zero)] - candidates.x
+        jumped = (back.abs() > found.x / 16) & ~found.vanished(1e-2) & (found.d <= found.x / 1024)
+        chosen = chosen & to_host(jumped.any(-1) & zero.any(-1))
+        if (chosen := chosen & self.progress.may_evaluate(candidates.samples)).any():
+            evaluate = self._equations(new := candidates.take(chosen))[2]
+            flat = probes.on_plateau(evaluate, new, *_where(chosen, back, jumped, zero))
+            chosen[chosen] = to_host(flat)
+            self._underflowing[candidates.samples] |= chosen
+        return chosen
+
+    def _confirm_terms(self, candidates: Candidates) -> np.ndarray:
+        """Test again, with no equation given far larger terms than F itself has shown."""
+        if self._gain is None:
+            self._gain = torch.full_like(self.progress.largest, torch.nan)
+        rows, jacobian = to_device(candidates.samples, candidates.x), candidates.jacobian
+        unmeasured = to_host(self._gain[rows, 0].isnan())
+        if (chosen := unmeasured & self.progress.may_evaluate(candidates.samples)).any():
+            places, problem, evaluate = self._equations(new := candidates.take(chosen))
+            self._gain[places] = probes.measured_gain(evaluate, problem, new)
+        gain = (
+            self._gain[rows] if jacobian.gain is None else self._gain[rows].minimum(jacobian.gain)
+        )
+        jacobian = jacobian._replace(gain=gain)
+        correction = candidates.correction.maximum(jacobian.solve(candidates.residual).abs())
+        candidates = candidates._replace(jacobian=jacobian, correction=correction)
+        return self._examine(candidates, closely=True).converged
+
+    def _try_zeros(self, found: Examination, chosen: np.ndarray, due: np.ndarray) -> np.ndarray:
+        """Try exact zeros for unknowns that seem to tend to zero, once the rest are settled."""
+        candidates, converged = found.candidates, np.zeros_like(chosen)
+        # A method that has come to rest will shrink them no further, so less is asked of it.
+        resting = to_device(candidates.at_rounding, found.x)[:, None]
+        zeros = (found.vanished() | found.vanished(1e-2) & resting) & (found.x <= 64 * found.d)
+        count = to_host((zeros & (found.x != 0)).sum(-1) * (zeros | found.settled).all(-1))
+        chosen = chosen & (count > 0) & (due | (count > self._zeros_tried[candidates.samples]))
+        self._zeros_tried[candidates.samples[chosen]] = count[chosen]
+        x = candidates.x.clone()
+        # If the zeros fit, the other unknowns get one step to follow them.
+        for _ in range(2):
+            if not (chosen := chosen & self.progress.may_evaluate(candidates.samples)).any():
+                break
+            rows, tried = to_device(np.flatnonzero(chosen), x), candidates.take(chosen)
+            problem = found.problem.take(rows)
+            point = problem.project(x[rows].masked_fill(zeros[rows], 0))
+            residual = self.progress.evaluate(problem, tried.samples, point)
+            step = tried.jacobian.solve(-residual).where(residual.any(-1, True), 0)
+            tried = tried._replace(x=point, residual=residual, correction=step.abs())
+            again = self._examine(tried, closely=True)
+            converged[chosen], x[rows] = self._accept(again), point + step
+            fit = (again.settled | ~zeros[rows]).all(-1) & step.isfinite().all(-1)
+            chosen[chosen] = to_host(fit) & ~converged[chosen]
+        return converged
+
+    def _try_hidden_terms(self, found: Examination, chosen: np.ndarray) -> np.ndarray:
+        """Test again if some residual is rounding error, though far above that of its terms."""
+        converged = np.zeros_like(chosen)
+        if not chosen.any():
+            return converged
+        rows, problem, evaluate = self._equations(candidates := found.candidates.take(chosen))
+        # The method's own Jacobian may be from an earlier point.
+        residual, jacobian = self.progress.linearize(problem, candidates.samples, candidates.x)
+        terms = probes.hidden_terms(
+            evaluate, problem, candidates._replace(residual=residual, jacobian=jacobian),
+            _where(chosen, ~(found.settled & found.small))[0], self.progress.largest[rows],
+            self.tolerances,
+        )  # fmt: skip
+        if not (shown := to_host(terms.any(-1))).any():
+            return converged
+        if self._hidden is None:
+            self._hidden = torch.zeros_like(self.progress.largest)
+        self._hidden[rows] = self._hidden[rows].maximum(terms)
+        again = self._examine(candidates._replace(at_rounding=candidates.at_rounding | shown), True)
+        self.equations_met[candidates.samples] = again.equations_met()
+        converged[chosen] = self._accept(again)
+        return converged
+
+
+def _where(chosen: np.ndarray, *tensors: Tensor) -> tuple[Tensor, ...]:
+    if chosen.all():
+        return tensors
+    rows = to_device(np.flatnonzero(chosen), tensors[0])
+    return tuple(tensor[rows] for tensor in tensors)

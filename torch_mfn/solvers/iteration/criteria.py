@@ -1,0 +1,249 @@
+r"""What it means for a sample to have converged, in `invert` and in `root` alike.
+
+With r the residual, d the Newton correction and J the Jacobian at x, all of these must hold:
+
+1. r and d are small in the 2-norm, beside y and x.
+2. Each equation is small beside its own terms, :math:`|r| \le \tau (|J| |x| + |y|)`. This is the
+   componentwise backward error of Oettli and Prager (1964).
+3. Each unknown has settled, :math:`|d| \le \tau |x|`.
+
+The last two hold or fail whatever unit each unknown and each equation has. An unknown at zero has
+no size to be measured by. So both allow for the error that rounding in the equations that are met
+leaves in x, which is a small multiple of :math:`\epsilon |J^{-1}| (|J| |x| + |y|)` (Skeel, 1979).
+docs/solving.md states the whole test.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mfn.solvers.problem import Problem
+from torch_mfn.solvers.vectors import norms, to_device, to_host
+
+from .linearization import Linearization
+
+# An old Jacobian holds for an equation that has since changed by less than this part of its terms.
+_SHORT = 1e-3
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The relative tolerances of the test.
+
+    Attributes:
+        norm: For the 2-norms.
+        equation: For each equation.
+        unknown: For each unknown.
+        floor: What will do for all three once rounding is shown to allow no better, or 0.
+        eps: The spacing of the dtype's numbers at 1.
+    """
+
+    norm: float
+    equation: float
+    unknown: float
+    floor: float
+    eps: float
+
+    @staticmethod
+    def for_model(dtype: torch.dtype, rtol: float | None) -> "Tolerances":
+        eps = torch.finfo(dtype).eps
+        default, floor = (1e-10, 1e-7) if eps < 1e-10 else (1e-5, 1e-3)
+        if rtol is None:
+            # The worst of many entries is several times their root mean square.
+            return Tolerances(default, 10 * default, floor, floor, eps)
+        return Tolerances(rtol, rtol, rtol, 0.0, eps)
+
+    @staticmethod
+    def for_black_box(dtype: torch.dtype, rtol: float | None) -> "Tolerances":
+        """Here `rtol` is for the residual, so the unknowns get room for the condition number."""
+        eps = torch.finfo(dtype).eps
+        rtol = (1e-8 if eps < 1e-10 else 1e-5) if rtol is None else rtol
+        return Tolerances(rtol, rtol, rtol ** (2 / 3), 0.0, eps)
+
+    @property
+    def rounding(self) -> float:
+        """The fraction of an equation's terms that counts as its rounding error."""
+        return max(16 * self.eps, 1e-4 * self.norm)
+
+
+class Candidates(NamedTuple):
+    """Points that may be solutions, with what the method knows of them. Each sample is a row.
+
+    Attributes:
+        samples: Their indices in the problem.
+        correction: The method's estimate of the size of the error in each unknown.
+        trust: For each equation, how much of |J| |x| the evaluations of F bear out, from 0 to 1.
+        change: For each equation, the size of its residual before the last step, if J is older.
+        at_rounding: Whether the method has found that only rounding errors are left.
+        fast: Whether it still gains so much that another step costs less than a close look.
+        slow: Whether a step with the exact Jacobian gained too little, which rounding may explain.
+    """
+
+    samples: np.ndarray
+    x: Tensor
+    residual: Tensor
+    correction: Tensor
+    jacobian: Linearization
+    trust: Tensor
+    change: Tensor
+    at_rounding: np.ndarray
+    fast: np.ndarray
+    slow: np.ndarray
+
+    @staticmethod
+    def of(
+        samples: np.ndarray,
+        x: Tensor,
+        residual: Tensor,
+        correction: Tensor,
+        jacobian: Linearization,
+    ) -> "Candidates":
+        """Return candidates of which no more is known than this, with a Jacobian taken at `x`."""
+        size, flags = correction.abs(), np.zeros((3, len(samples)), bool)
+        trust, change = torch.ones_like(size), torch.zeros_like(size)
+        return Candidates(samples, x, residual, size, jacobian, trust, change, *flags)
+
+    def take(self, chosen: np.ndarray) -> "Candidates":
+        if chosen.all():
+            return self
+        rows = to_device(np.flatnonzero(chosen), self.x)
+        return Candidates(
+            self.samples[chosen], self.x[rows], self.residual[rows], self.correction[rows],
+            self.jacobian.take(rows), self.trust[rows], self.change[rows],
+            self.at_rounding[chosen], self.fast[chosen], self.slow[chosen],
+        )  # fmt: skip
+
+
+class Scales(NamedTuple):
+    """What is known of the candidates' sizes from outside their present points.
+
+    Attributes:
+        target: For each sample, the norm that its residual is compared with, or 0 for none.
+        atol: For each sample, the absolute tolerance for the norms.
+        underflowing: For each sample, whether an earlier residual was about to underflow.
+        largest: The largest size that each unknown has had.
+        typical: The usual size of each unknown, if the model has learned it, and otherwise 0.
+        hidden: Terms of each equation that |J| |x| does not show, such as the ones of exp(x) - 1.
+    """
+
+    target: np.ndarray
+    atol: np.ndarray
+    underflowing: np.ndarray
+    largest: Tensor
+    typical: Tensor | float
+    hidden: Tensor | float
+
+
+class Examination:
+    """The test on some candidates. It starts with no use of J, and its methods add allowances.
+
+    Attributes:
+        in_norm: For each sample, whether it passes the test in the 2-norm.
+        small: For each equation, whether it passes its own test.
+        settled: Likewise for each unknown.
+        converged: For each sample, whether all of that holds.
+        has_zeros: Whether any equation has both a y and a residual of exactly zero.
+        inherited: For each sample, whether it needs the allowance for inherited error to converge.
+    """
+
+    def __init__(
+        self, problem: Problem, candidates: Candidates, scales: Scales, tolerances: Tolerances
+    ) -> None:
+        self.problem, self.candidates, self.scales = problem, candidates, scales
+        self.tolerances, self.floor = tolerances, candidates.at_rounding * tolerances.floor
+        self.x, self.r, self.y = (v.abs() for v in (candidates.x, candidates.residual, problem.y))
+        self.has_zeros = bool((zero := self.r + self.y == 0).any())
+        self.d = candidates.correction + (self._underflow(zero) if self.has_zeros else 0)
+        relative = np.maximum(self.floor, [[tolerances.equation], [tolerances.unknown]])
+        self.for_equation, self.for_unknown = to_device(relative, self.x)[..., None]
+        self.allowed_r = problem.atol + self.for_equation * self.y
+        # The atol of a black box is for its residual alone.
+        self.allowed_d = self.for_unknown * self.x + (0.0 if problem.function else problem.atol)
+        self._compare_norms(self.r, self.d)
+        self._compare()
+        self.inherited = np.zeros_like(self.converged)
+
+    def _underflow(self, zero: Tensor) -> Tensor:
+        """Far enough out exp(x) is zero. A residual of zero is only known to be near underflow."""
+        tiny = torch.finfo(self.x.dtype).tiny
+        residual = zero.to(self.x.dtype) * tiny / self.tolerances.eps
+        unseen = self.candidates.jacobian.solve(residual).abs()
+        # A singular Jacobian is no fault at an exact root, unless it too has underflowed.
+        excused = ~unseen.isfinite() & ~to_device(self.scales.underflowing, unseen)[:, None]
+        return unseen.masked_fill(excused | (self.x <= tiny**0.5), 0)
+
+    def underflowing(self) -> np.ndarray:
+        """Whether some equation's residual is about to underflow."""
+        limit = torch.finfo(self.r.dtype).tiny / self.tolerances.eps
+        return to_host(((self.r > 0) & (self.r < limit)).any(-1))
+
+    def _compare_norms(self, r: Tensor, d: Tensor) -> None:
+        x_norm, r_norm, d_norm = to_host(norms(self.x, r, d))
+        (target, atol, *_), rtol = self.scales, self.tolerances.norm
+        self.in_norm = (r_norm <= atol + rtol * target) | (target == 0) | (self.floor > 0)
+        self.in_norm &= np.isfinite(x_norm)
+        if not self.problem.function:
+            self.in_norm &= d_norm <= atol + np.maximum(self.floor, rtol) * x_norm
+
+    def _compare(self) -> None:
+        self.small, self.settled = self.r <= self.allowed_r, self.d <= self.allowed_d
+        self.converged = self.in_norm & to_host((self.small & self.settled).all(-1))
+
+    def vanished(self, factor: float | None = None) -> Tensor:
+        """Which unknowns have shrunk so far that they may be on their way to zero."""
+        return self.x <= (factor or self.tolerances.eps**0.5) * self.scales.largest
+
+    def add_terms(self) -> None:
+        """Measure each equation beside all its terms, and not beside y alone."""
+        visible, hidden = self.candidates.jacobian.terms(self.x), self.scales.hidden
+        self.terms = visible + self.y + hidden
+        self.current = self.candidates.change <= _SHORT * self.terms
+        trust = self.candidates.trust * self.current
+        self.allowed_r = self.allowed_r + self.for_equation * (trust * visible + hidden)
+        self._compare()
+
+    def equations_met(self) -> np.ndarray:
+        """Whether each equation of a sample is small, or is nearly as small as rounding allows."""
+        rounded = self.r <= 64 * self.tolerances.rounding * self.terms
+        return to_host((self.small | rounded & self.current).all(-1))
+
+    def add_rounding(self) -> None:
+        """Allow for the error that each unknown inherits from the equations that are met.
+
+        An equation is met if it is small, and the correction would not disturb it. So an
+        ill-conditioned group of unknowns cannot excuse itself.
+        """
+        tolerances, jacobian, problem = self.tolerances, self.candidates.jacobian, self.problem
+        flags = np.stack([self.candidates.at_rounding, ~self.candidates.fast])
+        at_rounding, chosen = to_device(flags, self.x)[..., None]
+        met = self.small & (jacobian.terms(self.d) <= self.for_unknown * self.terms)
+        rounding = tolerances.rounding * self.terms
+        noise = rounding.maximum(4 * self.r * at_rounding).where(met, 0)
+        tiny = 16 * torch.finfo(self.x.dtype).tiny
+        error = jacobian.inverse_terms(noise)
+        if isinstance(typical := self.scales.typical, Tensor):
+            # A model that knows the usual size of an unknown gives it a scale even at zero.
+            resolution = (tolerances.norm * at_rounding.to(error.dtype)).clamp(tolerances.rounding)
+            error = error.minimum(self.for_unknown * typical) + resolution * typical
+        if problem.function and self.scales.atol.any():
+            error = error + jacobian.inverse_terms(problem.atol + torch.zeros_like(error))
+        error = (error + tiny) * chosen
+        self.allowed_d = self.allowed_d + error
+        if not self.small.all():
+            error = error if problem.function else error + problem.atol * chosen
+            self.allowed_r = self.allowed_r + jacobian.terms(error) * self.current + tiny
+        if self.candidates.at_rounding.any():
+            # A norm can judge neither an equation whose y is zero, nor an unknown that is zero.
+            zeros = (self.d > self.for_unknown * self.x) & at_rounding & met.all(-1, True)
+            zeros &= self.vanished() | (self.x < tolerances.eps**0.5)
+            size, uncertainty = norms(self.x * zeros, self.d * zeros)
+            self._compare_norms(
+                self.r.masked_fill(at_rounding & (self.y == 0) & (self.r <= rounding), 0),
+                self.d.masked_fill(zeros & (size <= 16 * uncertainty)[:, None], 0),
+            )
+        before = self.converged
+        self._compare()
+        self.inherited = self.converged & ~before

@@ -1,0 +1,125 @@
+"""The one iteration under `invert` and `root`. Methods differ only in how they propose a step.
+
+Each turn of the loop makes one trial: the method proposes points, the loop evaluates the residual
+there, the method says what it makes of that, and the convergence test judges any candidates. What a
+sample does never depends on the rest of its batch.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mfn.solvers.problem import Problem
+from torch_mfn.solvers.solution import Status
+from torch_mfn.solvers.vectors import to_device, to_host
+
+from .convergence import ConvergenceTest
+from .criteria import Candidates
+from .linearization import Linearization
+from .progress import RUNNING, Progress
+
+
+class Outcome(NamedTuple):
+    """What a method makes of one trial. Each array has an entry for each sample of the trial.
+
+    Attributes:
+        accepted: Whether the trial point becomes the present one.
+        residual_norm: The 2-norm of the residual at the trial point.
+        jacobian: The one in use, in which a failure looks for a zero pivot.
+        candidates: The points that are worth a convergence test, if any.
+        step_length: The fraction of the full step that led to the trial point.
+        failure: The status with which the sample ends unless it has converged, or `RUNNING`.
+        polish: Whether the step was within the tolerance, and so does not count if it is the last.
+    """
+
+    accepted: np.ndarray
+    residual_norm: np.ndarray
+    jacobian: Linearization
+    candidates: Candidates | None
+    step_length: np.ndarray | float = 1.0
+    failure: np.ndarray | int = RUNNING
+    polish: np.ndarray | bool = False
+
+
+class Method(Protocol):
+    """A way to choose trial points. It is made anew for each run, as `Method(test, scaled)`.
+
+    The `ConvergenceTest` holds the problem and the present points. `scaled` asks that steps be
+    measured with each unknown divided by its own scale, which `test.scale` gives. Otherwise a
+    method starts in the 2-norm, in which a large unknown hides a small one, and may change over
+    when it is `refused`.
+    """
+
+    def propose(self, running: np.ndarray) -> tuple[np.ndarray, Problem, Tensor]:
+        """Choose some of the running samples, and return them, their equations and their trials."""
+
+    def update(self, trial: Tensor, residual: Tensor) -> Outcome:
+        """Learn from the residual at the points that were proposed last."""
+
+    def refused(self, samples: np.ndarray) -> None:
+        """Learn that the candidates of these samples have not converged."""
+
+
+def iterate(method: Method, test: ConvergenceTest, samples: np.ndarray) -> None:
+    """Run these samples until each has a status in `test.progress`."""
+    progress = test.progress
+    progress.status[samples], test.equations_met[samples] = RUNNING, False
+    while len(running := np.flatnonzero(progress.status == RUNNING)):
+        _make_trial(method, test, running)
+
+
+def _make_trial(method: Method, test: ConvergenceTest, running: np.ndarray) -> None:
+    progress = test.progress
+    samples, problem, trial = method.propose(running)
+    outcome = method.update(trial, progress.evaluate(problem, samples, trial))
+    starting = np.isnan(progress.state["residual_norm"][samples])
+    if (candidates := outcome.candidates) is not None:
+        method.refused(candidates.samples[~test.judge(candidates)])
+    exhausted = progress.exhausted(samples)
+    # A black box has paid for its trial already. A model that is out of steps takes no more.
+    accepted = outcome.accepted & (progress.black_box | ~exhausted)
+    _advance(progress, samples, trial, outcome._replace(accepted=accepted), starting)
+    _end_failures(test, samples, outcome, exhausted)
+
+
+def _advance(
+    progress: Progress, samples: np.ndarray, trial: Tensor, outcome: Outcome, starting: np.ndarray
+) -> None:
+    """Count the accepted steps, and move the samples that go on."""
+    state, converged = progress.state, progress.status[samples] == Status.CONVERGED
+    accepted = outcome.accepted
+    state["steps"][samples] += accepted & ~starting & ~(converged & outcome.polish)
+    state["step_length"][samples] = np.where(
+        accepted, outcome.step_length, state["step_length"][samples]
+    )
+    if (moved := accepted & ~converged).any():
+        x = trial if moved.all() else trial[to_device(np.flatnonzero(moved), trial)]
+        progress.move(samples[moved], x, outcome.residual_norm[moved])
+    if converged.any():
+        progress.measure(samples[converged], state["residual_norm"][samples[converged]])
+
+
+def _end_failures(
+    test: ConvergenceTest, samples: np.ndarray, outcome: Outcome, exhausted: np.ndarray
+) -> None:
+    """Give a status to the samples that cannot go on, and say why as exactly as is known."""
+    progress, bounds = test.progress, test.problem.bounds
+    status = np.where(
+        progress.status[samples] == RUNNING, outcome.failure, progress.status[samples]
+    )
+    status[(status == RUNNING) & exhausted] = Status.STEP_LIMIT
+    status[(status == Status.STALLED) & test.equations_met[samples]] = Status.PRECISION_LIMIT
+    finite = np.isfinite(progress.state["residual_norm"][samples])
+    if (broken := (status == Status.NON_FINITE) & finite).any():
+        layer, info = to_host(torch.stack(outcome.jacobian.first_zero_pivot())).astype(np.int64)
+        status[broken & (info > 0)] = Status.SINGULAR
+        progress.state["singular_layer"][samples[broken]] = layer[broken]
+        progress.state["singular_row"][samples[broken]] = info[broken] - 1
+    stuck = np.isin(status, (Status.STALLED, Status.SINGULAR, Status.NON_FINITE)) & finite
+    if bounds is not None and stuck.any():
+        rows = to_device(samples, progress.x)
+        touches = to_host(bounds.take(rows).touches(progress.x[rows], progress.largest[rows]))
+        status[stuck & touches] = Status.AT_BOUND
+    progress.status[samples] = status

@@ -1,0 +1,78 @@
+"""Extra evaluations of F, which tell the convergence test what a residual and a Jacobian cannot.
+
+Each function takes some candidates and a function that evaluates their residuals, and counts that.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_mfn.layers.differentiation import irregular
+from torch_mfn.solvers.problem import Problem
+
+from .criteria import Candidates, Tolerances
+
+CountedResidual = Callable[[Tensor], Tensor]
+# The length of the long step that looks for rounding inside F, in corrections.
+_LONG = 2.0**10
+# One probe can find an equation's terms this many times too small, as they may cancel in it.
+_SLACK = 2.0**10
+
+
+def hidden_terms(
+    evaluate: CountedResidual, problem: Problem, candidates: Candidates,
+    unsettled: Tensor, largest: Tensor, tolerances: Tolerances,
+) -> Tensor:  # fmt: skip
+    """The terms that would explain each residual that is rounding error, and 0 for the others.
+
+    An equation that F rounds coarsely follows its Jacobian over a long step, but not over a very
+    short one. Curvature does the opposite. Both steps go against the correction, away from any jump
+    that the iteration has run into. The Jacobian must be the exact one at the candidates.
+    """
+    x, residual, jacobian = candidates.x, candidates.residual, candidates.jacobian
+    back = jacobian.solve(residual).where(unsettled, 0)
+
+    def mismatch(step: Tensor) -> tuple[Tensor, Tensor]:
+        point = problem.project(x + step.nan_to_num(0, 0, 0))
+        return (evaluate(point) - residual - jacobian.multiply(point - x)).abs(), point - x
+
+    error, step = mismatch(tolerances.eps ** (1 / 3) * back)
+    rounding = tolerances.rounding * (jacobian.terms(x) + problem.y.abs())
+    noisy = error > jacobian.multiply(step).abs() / 16 + rounding
+    length = (tolerances.eps**0.5 * largest).maximum(_LONG * back.abs().amax(-1, True))
+    error, step = mismatch(length * back.sgn() * irregular(x.real[0]))
+    noisy &= error <= jacobian.terms(step) / 128
+    return (16 * residual.abs() / tolerances.rounding).where(noisy, 0).nan_to_num(0, 0)
+
+
+def measured_gain(evaluate: CountedResidual, problem: Problem, candidates: Candidates) -> Tensor:
+    """For each equation, the most of the surrogate's terms that F can have, from 0 to 1.
+
+    A surrogate may couple a small unknown to a large one where F does not, and so excuse all of its
+    error. Changing every unknown by a like fraction of itself shows F's own terms.
+    """
+    x, residual, limits = candidates.x, candidates.residual, torch.finfo(candidates.x.dtype)
+    point = problem.project(x + limits.eps**0.5 * x * irregular(x[0]))
+    predicted = candidates.jacobian._replace(gain=None).multiply(point - x).abs()
+    # Rounding inside F can swallow a change that is below the residual.
+    seen = _SLACK * (evaluate(point) - residual).abs() + residual.abs()
+    return (seen / predicted).nan_to_num(1, 1).where(residual != 0, 1).clamp(limits.tiny, 1)
+
+
+def on_plateau(
+    evaluate: CountedResidual, candidates: Candidates, back: Tensor, jumped: Tensor, zero: Tensor
+) -> Tensor:
+    """Whether each sample has jumped to where an equation underflows to zero.
+
+    A true root that a long step lands on exactly has a residual just short of that point.
+
+    Args:
+        back: The way to the point before.
+        jumped: The unknowns for which that is long.
+        zero: The equations in which both y and the residual are zero.
+    """
+    residual, limits = evaluate(candidates.x + back / 64), torch.finfo(back.dtype)
+    flat = zero & (residual.abs() < limits.tiny / limits.eps)
+    response = candidates.jacobian.solve(residual.masked_fill(flat, 0))
+    return flat.any(-1) & (jumped & ~(response.abs() > 0)).any(-1)

@@ -1,0 +1,110 @@
+"""One run of a method, and the restarts that a sample gets if that run fails."""
+
+from collections.abc import Callable
+
+import numpy as np
+from torch import Tensor
+
+from torch_mfn.layers.differentiation import irregular
+from torch_mfn.solvers.bounds import Bounds
+from torch_mfn.solvers.problem import Problem
+from torch_mfn.solvers.solution import Solution, Status
+from torch_mfn.solvers.vectors import to_device, to_host
+
+from .convergence import ConvergenceTest
+from .criteria import Tolerances
+from .loop import Method, iterate
+from .progress import Progress
+
+# How far a start that allows no step is moved, relative to itself, in one try after another.
+_MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
+_STUCK = (Status.SINGULAR, Status.NON_FINITE, Status.STALLED, Status.AT_BOUND)
+
+
+class RestartedSolve:
+    """Runs a method on a problem as often as its samples need, and keeps one record of it all.
+
+    Attributes:
+        start: The points from which the samples began.
+        progress: That record, in which `limit` bounds the cost of each sample over all its runs.
+        finite: Whether each sample's target and start are finite. The others are never run.
+    """
+
+    def __init__(
+        self, problem: Problem, start: Tensor, tolerances: Tolerances, limit: int,
+        method: Callable[[ConvergenceTest, bool], Method],
+    ) -> None:  # fmt: skip
+        self.problem, self.start, self.method = problem, start, method
+        self.progress = Progress(problem, start, limit)
+        self.test = ConvergenceTest(problem, tolerances, self.progress)
+        self.finite = to_host(problem.y.isfinite().all(-1) & start.isfinite().all(-1))
+        # Whether a sample's latest run ended where it began.
+        self.unmoved = np.zeros(len(start), bool)
+
+    def run(self) -> None:
+        """Make the first run, from the start."""
+        self.progress.status[~self.finite] = Status.NON_FINITE
+        self._iterate(np.flatnonzero(self.finite), False)
+
+    def _iterate(self, samples: np.ndarray, scaled: bool) -> None:
+        steps = self.progress.state["steps"][samples]
+        iterate(self.method(self.test, scaled), self.test, samples)
+        self.unmoved[samples] = self.progress.state["steps"][samples] == steps
+
+    def failed(self, *statuses: Status) -> np.ndarray:
+        """Return which samples have one of these statuses, and may still be worked on."""
+        left = ~self.progress.exhausted(np.arange(len(self.finite)))
+        return np.isin(self.progress.status, statuses) & self.finite & left
+
+    def restart(self, chosen: np.ndarray, start: Tensor, scaled: bool = False) -> None:
+        """Run the chosen samples again, each from its row of `start`. The jump counts as a step.
+
+        A sample that fails again keeps whichever failure has the smaller residual.
+        """
+        if not len(samples := np.flatnonzero(chosen)):
+            return
+        progress, rows = self.progress, to_device(samples, start)
+        x, before, met = progress.x[rows], progress.state[samples], self.test.equations_met[samples]
+        progress.state["steps"][samples] += 1
+        progress.move(samples, start[rows], np.full(len(samples), np.nan))
+        self._iterate(samples, scaled)
+        after = progress.state[samples]
+        better = after["residual_norm"] < 0.99 * np.nan_to_num(before["residual_norm"], nan=np.inf)
+        worse = ~better & (after["status"] != Status.CONVERGED)
+        before[["steps", "evaluations"]] = after[["steps", "evaluations"]]
+        progress.state[samples[worse]] = before[worse]
+        self.test.equations_met[samples[worse]] = met[worse]
+        progress.x[rows] = x.where(to_device(worse, x)[:, None], progress.x[rows])
+
+    def recover(self) -> None:
+        """Move off starts that allow no step, and then try scaled norms from the start."""
+        origin = self.start
+        for move in _MOVES:
+            # Newton's method never leaves the real axis, so a complex start gets one move anyway.
+            off_axis = origin.is_complex() and move == _MOVES[0]
+            if (chosen := self.failed(*_STUCK) & (self.unmoved | off_axis)).any():
+                self.restart(chosen, moved := _moved(origin, move, self.problem.bounds))
+                useful = to_device(chosen & ~self.unmoved, moved)
+                self.start = moved.where(useful[:, None], self.start)
+        chosen = self.failed(*_STUCK, Status.PRECISION_LIMIT) & ~self.test.equations_met
+        if self.start.shape[1] > 1 and chosen.any():
+            self.restart(chosen, self.start, scaled=True)
+            # Rounding in one unknown is not the cause if some equation is far from met.
+            chosen &= (self.progress.status == Status.PRECISION_LIMIT) & ~self.test.equations_met
+            self.progress.status[chosen] = Status.STALLED
+
+    def solution(self) -> Solution:
+        """Return the solution as it stands."""
+        return self.progress.solution()
+
+
+def _moved(x: Tensor, move: float, bounds: Bounds | None) -> Tensor:
+    """Move each unknown unevenly, in proportion to its size, or if it is zero to the largest."""
+    largest = x.abs().amax(-1, keepdim=True)
+    step = move * x.abs().where(x != 0, largest.where(largest > 0, 1)) * irregular(x[0]) / 3
+    if bounds is None:
+        return x + step
+    # From a bound the only way is inwards, and no further than the middle.
+    half = (bounds.high - bounds.low) / 2
+    step = step.where(bounds.free_part(x, step) != 0, -step).clamp(-half, half)
+    return bounds.advance(x, step)

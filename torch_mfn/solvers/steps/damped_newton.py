@@ -1,0 +1,161 @@
+"""Damped Newton steps on a model, with its factors reused while they serve.
+
+This module moves the vectors. `damping.py` makes the decisions, by Deuflhard's method.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mfn.solvers.iteration.convergence import ConvergenceTest
+from torch_mfn.solvers.iteration.criteria import Candidates
+from torch_mfn.solvers.iteration.linearization import Linearization
+from torch_mfn.solvers.iteration.loop import Outcome
+from torch_mfn.solvers.problem import Problem
+from torch_mfn.solvers.vectors import norms, to_device, to_host
+
+from .damping import Damping, Decision, Trial
+
+
+class DampedNewton:
+    """A `Method`. It linearises all running samples, and then makes trials with those factors.
+
+    A sample leaves the group when it needs new factors, and gets them once the group is empty.
+    """
+
+    # For the samples of the present group.
+    jacobian: Linearization
+    x: Tensor
+    residual: Tensor
+    correction: Tensor
+
+    def __init__(self, test: ConvergenceTest, scaled: bool) -> None:
+        self.test, self.progress, whole = test, test.progress, test.problem
+        self.damping = Damping(test.target, test.atol, test.tolerances)
+        self.damping.rescale(np.flatnonzero(np.full(len(whole.y), scaled)))
+        self.previous = self.progress.x.clone()
+        # Whether a sample has had a correction that was small in norm, and whether a refusal of the
+        # present one would show that the norm hides something.
+        self.was_final, self.hiding = np.zeros((2, len(whole.y)), bool)
+        self.samples, self.stay = np.zeros(0, np.int64), np.zeros(0, bool)
+
+    def propose(self, running: np.ndarray) -> tuple[np.ndarray, Problem, Tensor]:
+        stay = self.stay & np.isin(self.samples, running)
+        if not stay.any():
+            self._linearize(running)
+        elif not stay.all():
+            self._keep(stay)
+        self.x = x = self.progress.x.index_select(0, self.rows)
+        bounds, step, full = self.problem.bounds, self.correction, self.sizes[2]
+        if bounds is not None:
+            step = bounds.free_part(x, step)
+            full = self._norms(step)[0]
+        length, most = to_device(self.damping.limits(self.samples), x)
+        self.fraction = torch.minimum(length / full, most).nan_to_num_(1, 0)
+        step = (self.fraction[:, None] * step).nan_to_num_(0, 0, 0)
+        return self.samples, self.problem, x + step if bounds is None else bounds.advance(x, step)
+
+    def _linearize(self, samples: np.ndarray) -> None:
+        if len(self.samples):
+            # Factors take most of the memory, so the old ones go before the new ones are made.
+            del self.jacobian, self.residual, self.correction, self.x
+        self.samples, self.rows = samples, to_device(samples, self.progress.x)
+        self.problem, x = self.test.problem.take(self.rows), self.progress.x[self.rows]
+        self.residual, self.jacobian = self.progress.linearize(self.problem, samples, x)
+        self.correction = self.jacobian.solve(-self.residual)
+        self.damping.state["fresh"][samples] = True
+        self.weights: Tensor | None = None
+        if (scaled := self.damping.state["scaled"][samples]).any():
+            scale = self.test.scale(samples, x, self.jacobian)[0] + self.correction.abs()
+            weights = scale.reciprocal().nan_to_num(0, 0)
+            self.weights = weights.where(to_device(scaled, x)[:, None], 1)
+        self.sizes = self._sizes(x, self.residual, self.correction)
+
+    def _keep(self, chosen: np.ndarray) -> None:
+        kept = to_device(np.flatnonzero(chosen), self.rows)
+        self.samples, self.rows = self.samples[chosen], self.rows[kept]
+        self.problem, self.jacobian = self.problem.take(kept), self.jacobian.take(kept)
+        self.residual, self.correction = self.residual[kept], self.correction[kept]
+        self.weights = None if self.weights is None else self.weights[kept]
+        self.sizes = self.sizes[:, kept]
+
+    def _norms(self, *vectors: Tensor) -> Tensor:
+        return norms(*(v if self.weights is None else self.weights * v for v in vectors))
+
+    def _sizes(self, x: Tensor, residual: Tensor, *corrections: Tensor) -> Tensor:
+        """The norms of these vectors, of which only the residual's is never scaled."""
+        if self.weights is None:
+            return norms(x, residual, *corrections)
+        return norms(self.weights * x, residual, *(self.weights * v for v in corrections))
+
+    def update(self, trial: Tensor, residual: Tensor) -> Outcome:
+        x, samples, fraction = self.x, self.samples, self.fraction
+        correction = self.jacobian.solve(-residual)
+        if self.problem.bounds is None:
+            deviation = torch.addcmul(correction, fraction[:, None] - 1, self.correction)
+            lengths = torch.stack([fraction, (1 - fraction).abs()]) * self.sizes[2]
+        else:
+            predicted = self.correction - (trial - x)
+            deviation, lengths = correction - predicted, self._norms(trial - x, predicted)
+        sizes = self._sizes(trial, residual, correction, deviation)
+        measured = Trial(*to_host(torch.cat([fraction[None], self.sizes, sizes, lengths])))
+        self.progress.measure(samples, measured.residual)
+        decision = self.damping.decide(samples, measured, self.progress.exhausted(samples))
+
+        old_residual = self.residual
+        if decision.accept.any():
+            accept = to_device(decision.accept, x)[:, None]
+            kept = x if decision.accept.all() else x.where(accept, self.previous[self.rows])
+            self.previous.index_copy_(0, self.rows, kept)
+            self.sizes = sizes[:3].where(accept.mT, self.sizes)
+            pairs = (trial, x), (residual, self.residual), (correction, self.correction)
+            x, self.residual, self.correction = (
+                new if decision.accept.all() else new.where(accept, old) for new, old in pairs
+            )
+        if decision.retreat.any():
+            back = to_device(samples[decision.retreat], x)
+            self.progress.x[back] = (self.progress.x[back] + self.previous[back]) / 2
+        self.stay, candidates = decision.stay, None
+        if decision.candidate.any():
+            candidates = self._candidates(decision, measured, x, old_residual, residual)
+        return Outcome(
+            decision.accept, measured.new_residual, self.jacobian, candidates,
+            measured.fraction, decision.failure, decision.small,
+        )  # fmt: skip
+
+    def _candidates(
+        self, decision: Decision, measured: Trial, x: Tensor, before: Tensor, after: Tensor
+    ) -> Candidates:
+        """The factors may be old, so they are believed only as far as the trial bore them out.
+
+        `before` and `after` are the residuals at the start and at the end of the trial's step.
+        """
+        tolerances, samples = self.test.tolerances, self.samples
+        final = (decision.small | decision.at_rounding) & decision.fresh
+        self.hiding[samples] = final & (self.was_final[samples] | ~decision.accept)
+        self.was_final[samples] |= final
+        # With y = 0 nothing but a step within the tolerance shows that old factors still hold.
+        short = decision.small | decision.landed & (self.test.target[samples] > 0)
+        exact = np.where(decision.accept, measured.new_residual, measured.residual) == 0
+        flags = np.stack([short, exact, decision.fresh, decision.at_rounding, decision.accept])
+        is_short, is_exact, fresh, at_rounding, moved = to_device(flags, x)[..., None]
+
+        # A residual that falls more slowly than this may be on its way to a minimum above zero. It
+        # must then go on to its rounding error.
+        before = before.abs()
+        confirmed = is_short & (after.abs() <= before / 8) | at_rounding
+        least = tolerances.rounding / max(tolerances.equation, tolerances.rounding)
+        trust = confirmed.to(before.dtype).maximum(least * fresh.to(before.dtype))
+        slow = decision.fresh & ~(measured.deviation <= measured.length / 4)
+        return Candidates(
+            samples, x, self.residual, self.correction.abs().masked_fill_(is_exact, 0),
+            self.jacobian, trust, before * moved,
+            decision.at_rounding, decision.landed & decision.stay, slow | decision.at_rounding,
+        ).take(decision.candidate)  # fmt: skip
+
+    def refused(self, samples: np.ndarray) -> None:
+        """A correction that is small in norm and yet refused has unknowns that the norm hides."""
+        samples = samples[self.hiding[samples] & ~self.damping.state["scaled"][samples]]
+        if self.x.shape[1] > 1:
+            self.damping.rescale(samples)
+            self.stay = self.stay & ~np.isin(self.samples, samples)

@@ -1,0 +1,36 @@
+"""Norms that cannot overflow, and moving values between a device and NumPy on the host."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mfn.modes import on_values
+
+# From so many numbers on, the passes over a tensor cost more than the calls.
+_LARGE = 2**13
+
+
+def norms(*vectors: Tensor) -> Tensor:
+    """Return the 2-norms along the last axis, stacked. No square overflows or underflows."""
+    if vectors[0].is_cpu and vectors[0].numel() >= _LARGE:
+        # Copies cost more than a look at the result here, and the plain norm is nearly always safe.
+        plain = torch.stack([torch.linalg.vector_norm(vector, dim=-1) for vector in vectors])
+        if ((plain > torch.finfo(plain.dtype).tiny ** 0.4) & plain.isfinite()).all():
+            return plain
+    stacked = torch.stack(vectors)
+    stacked = stacked.abs() if stacked.is_complex() else stacked.abs_()
+    limits = torch.finfo(stacked.dtype)
+    largest = stacked.amax(-1, keepdim=True).clamp(limits.tiny, limits.max)
+    return torch.linalg.vector_norm(stacked.div_(largest), dim=-1) * largest[..., 0]
+
+
+def to_host(values: Tensor) -> np.ndarray:
+    """Return the values in NumPy, as float64 unless they are flags. This waits for the device."""
+    dtype = np.bool_ if values.dtype == torch.bool else np.float64
+    return on_values(lambda bare: bare.numpy(force=True).astype(dtype), values)
+
+
+def to_device(values: np.ndarray, like: Tensor) -> Tensor:
+    """Return the array on the device of `like`, and in its precision if it holds floats."""
+    dtype = like.real.dtype if values.dtype.kind == "f" else None
+    return torch.from_numpy(np.ascontiguousarray(values)).to(like.device, dtype, non_blocking=True)

@@ -1,0 +1,102 @@
+"""A chain in training, and the best of its weights that validation has seen."""
+
+import math
+from collections.abc import Generator
+
+import torch
+from torch import Tensor
+
+from torch_mfn.layers import Chain
+from torch_mfn.surrogate.dataset import Dataset
+from torch_mfn.surrogate.structure.analysis import Analysis
+from torch_mfn.surrogate.structure.normalisation import Normalisation
+
+from .bfgs import BFGS
+from .budget import Budget
+from .loss import loss_of, measure, objective
+from .parameters import ParameterVector
+
+_VALIDATE_EVERY = 10
+# Training has levelled off when this many validations gain less than `_GAIN`.
+_PLATEAU, _GAIN = 40, 0.005
+
+
+class Candidate:
+    """A chain in training, with its best weights so far.
+
+    Args:
+        name: What the report calls it.
+        model: The chain, which is trained in place.
+        units: The normalisation in which its errors are measured.
+        known: The analysis that it was built from. A user's model has none, and cannot grow.
+        validation: The samples by which it is judged.
+        budget: What all candidates draw their steps and their time from.
+        coarse: Whether weights that vary along the field may do so only slowly.
+
+    Attributes:
+        best: The best weights, as a point of `vector`.
+        score: Their loss on the validation samples.
+        state: The state of the optimiser.
+        history: The step, the training error and the validation error at each validation.
+    """
+
+    def __init__(
+        self, name: str, model: Chain, units: Normalisation, known: Analysis | None,
+        validation: Dataset, budget: Budget, coarse: bool = False,
+    ) -> None:  # fmt: skip
+        self.name, self.model, self.units, self.known = name, model, units, known
+        self.validation, self.budget, self.coarse = validation, budget, coarse
+        self.vector = ParameterVector(model, coarse)
+        self.best, self.score = self.vector.zeros(), self._validate()
+        self.state: dict[str, Tensor] = {"point": self.best}
+        self.history: list[tuple[int, float, float]] = []
+
+    def continue_with(self, model: Chain, name: str = "", finer: bool = False) -> "Candidate":
+        """Return a candidate that trains on with a changed model, and the BFGS state if it fits."""
+        shared = self.units, self.known, self.validation, self.budget
+        successor = Candidate(name or self.name, model, *shared, self.coarse and not finer)
+        successor.history = list(self.history)
+        if successor.vector.sizes == self.vector.sizes:
+            successor.state = {k: v.clone() for k, v in self.state.items()} | successor.state
+        return successor
+
+    @torch.no_grad()
+    def _validate(self) -> float:
+        loss = loss_of(measure(self.model, self.validation, self.units))
+        return self.budget.group.broadcast(float(loss.nan_to_num(math.inf)))
+
+    def train(
+        self, data: Dataset, until: float, inverse: bool, first: int
+    ) -> Generator[bool, None, None]:
+        """Train until that fraction of the budget is used. The model is left at its best.
+
+        After each validation this yields whether it was the last. `first` is how long the history
+        was when this stage of training began.
+        """
+        budget, over = self.budget, False
+        function = objective(self.model, self.vector, data, self.units, inverse, budget.group)
+        try:
+            optimiser = BFGS(function, self.state)
+            while not over:
+                for _ in range(_VALIDATE_EVERY):
+                    optimiser.step()
+                    budget.count_step(f"{self.name}, error {_error(self.score):.3g}")
+                    if over := optimiser.stuck or budget.used >= until:
+                        break
+                self.vector.assign(optimiser.point)
+                self.state, score = optimiser.state(), self._validate()
+                self.history.append((budget.steps, _error(optimiser.value), _error(score)))
+                if score < self.score:
+                    self.score, self.best = score, optimiser.point
+                over = over or _is_level([entry[2] for entry in self.history[first:]])
+                yield over
+        finally:
+            self.vector.assign(self.best)
+
+
+def _is_level(errors: list[float]) -> bool:
+    return len(errors) > _PLATEAU and min(errors) > (1 - _GAIN) * min(errors[:-_PLATEAU])
+
+
+def _error(loss: float) -> float:
+    return math.exp(min(loss, 99))

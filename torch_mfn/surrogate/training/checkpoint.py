@@ -1,0 +1,129 @@
+"""Keeping the state of training on disk, so that a run that is killed can go on.
+
+Model selection is a sequence of stages of training, and all that it decides follows from the seed
+and from how those stages ended. So only their ends are kept. A resumed run starts again from the
+beginning, and takes each stage that is on record from there.
+
+The weights on record mean something only for the same recipes. A change to those after a release
+needs a new format, and the old recipes in `migration.py`.
+"""
+
+import json
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+import safetensors.torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from torch_mfn.atomic import write_atomically
+from torch_mfn.distributed import ProcessGroup
+from torch_mfn.surrogate.dataset import Dataset
+
+from .candidate import Candidate
+
+_FORMATS = {"torch-mfn training 1": 1, "torch-mfn training 2": 2}
+# The wait between saves is this many seconds, or if longer this many times what a save takes.
+_INTERVAL, _PATIENCE = 2.0, 20
+
+
+class Checkpoint:
+    """Runs stages of training, and keeps how each ended.
+
+    Args:
+        path: The file, or None to keep nothing.
+        subject: What is trained, on what, and for how long. A file of another subject is refused.
+        group: The ranks, of which the first reads and writes.
+    """
+
+    def __init__(self, path: Path | None, subject: str, group: ProcessGroup) -> None:
+        self.path, self.subject, self.group = path, subject, group
+        found = group.all_gather(lambda: None if group.rank else _read(path, subject))[0]
+        self.version, self.stages, self.tensors = found or (max(_FORMATS.values()), [], {})
+        # The optimiser's state is large, so it is kept only for a candidate's latest stage.
+        self.latest: WeakValueDictionary[int, Candidate] = WeakValueDictionary()
+        self.count, self.due = 0, time.perf_counter() + _INTERVAL
+
+    def train(self, candidate: Candidate, data: Dataset, until: float, inverse: bool) -> None:
+        """Run the next stage, or as much of it as is not on record."""
+        if candidate.budget.used >= until:
+            return
+        index, first = self.count, len(candidate.history)
+        self.count += 1
+        for earlier in [i for i, other in self.latest.items() if other is candidate]:
+            del self.latest[earlier]
+        self.latest[index] = candidate
+        if index < len(self.stages) and self._restore(index, candidate):
+            return
+        with closing(candidate.train(data, until, inverse, first)) as validations:
+            for over in validations:
+                self._record(index, candidate, first, over)
+                if time.perf_counter() >= self.due:
+                    self.save()
+
+    def next_stage(self, candidate: Candidate) -> int:
+        """Return how many stages on record are still to come before this candidate's next one."""
+        names = [stage["name"] for stage in self.stages[self.count :]]
+        return [*names, candidate.name].index(candidate.name)
+
+    def _record(self, index: int, candidate: Candidate, first: int, over: bool) -> None:
+        stage = {
+            "name": candidate.name,
+            "score": candidate.score,
+            "history": candidate.history[first:],
+        }
+        stage |= {"steps": candidate.budget.steps, "used": candidate.budget.used, "over": over}
+        self.stages[index:] = [stage]
+        self.tensors[f"{index}.best"] = candidate.best
+
+    def _restore(self, index: int, candidate: Candidate) -> bool:
+        stage, best = self.stages[index], self.tensors[f"{index}.best"]
+        if stage["name"] != candidate.name or best.shape != candidate.best.shape:
+            raise ValueError(_foreign(self.path))
+        candidate.best, candidate.score = best, stage["score"]
+        candidate.history += map(tuple, stage["history"])
+        names = [name for name in self.tensors if name.startswith(f"{index}.state.")]
+        candidate.state = {"point": best} | {n.split(".")[2]: self.tensors.pop(n) for n in names}
+        candidate.vector.assign(best)
+        candidate.budget.resume(stage["steps"], stage["used"])
+        return stage["over"]
+
+    def save(self) -> None:
+        """Write the file, and set when it is next due."""
+        if self.path is None or self.group.rank:
+            return
+        start, tensors = time.perf_counter(), dict(self.tensors)
+        for index, candidate in self.latest.items():
+            tensors |= {f"{index}.state.{name}": value for name, value in candidate.state.items()}
+        metadata = {"format": f"torch-mfn training {self.version}", "subject": self.subject}
+        metadata["stages"] = json.dumps(self.stages)
+        copies = {name: tensor.contiguous().clone() for name, tensor in tensors.items()}
+        write_atomically(self.path, safetensors.torch.save(copies, metadata))
+        end = time.perf_counter()
+        self.due = end + max(_INTERVAL, _PATIENCE * (end - start))
+
+
+def _read(path: Path | None, subject: str) -> tuple[int, list[Any], dict[str, Tensor]] | None:
+    if path is None or not path.exists():
+        return None
+    try:
+        with safe_open(path, "pt") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            if metadata.get("format") not in _FORMATS or metadata.get("subject") != subject:
+                raise ValueError(_foreign(path))
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+            # Format 1 had another word for weights that vary smoothly.
+            stages = json.loads(metadata["stages"].replace(", graded", ", smooth weights"))
+            return _FORMATS[metadata["format"]], stages, tensors
+    except SafetensorError as error:
+        raise ValueError(f"{path} is damaged ({error}). Delete it to train afresh.") from None
+
+
+def _foreign(path: Path | None) -> str:
+    return (
+        f"{path} is from a fit with other data, other options or another torch-mfn. Delete that "
+        "file to train afresh, which keeps the evaluations, or give another checkpoint."
+    )

@@ -1,0 +1,80 @@
+"""Ways to enlarge a chain in training. Each makes a new one, which starts where the old one is."""
+
+import copy
+from functools import cache
+from typing import Any
+
+import torch
+
+from torch_mfn.layers import Chain, Filter, Layer, Scaling
+from torch_mfn.layers.learned.network import NetworkLayer
+from torch_mfn.solvers import Inverse
+from torch_mfn.surrogate.dataset import Dataset
+from torch_mfn.surrogate.parts import stack
+from torch_mfn.surrogate.structure.analysis import Analysis
+from torch_mfn.surrogate.structure.linear_model import fit_filter
+
+_NEW_LAYERS, _REFIT_NUMBERS = 6, 2**16
+
+
+def varying(model: Chain, known: Analysis) -> Chain:
+    """Return the same map, in layers whose weights may now vary along the field."""
+
+    @cache
+    def freed(layer: Any) -> Layer:
+        if isinstance(layer, Inverse):
+            return Inverse(freed(layer.layer))
+        if isinstance(layer, Scaling) or not isinstance(layer, NetworkLayer) or layer.sites:
+            return copy.deepcopy(layer)
+        make: Any = type(layer)
+        free = make(**layer._arguments | {"sites": known.domain.sites}).to(layer.weight)
+        free.load_state_dict(layer.state_dict(), strict=False)
+        free._encoding = layer._encoding
+        return free
+
+    return Chain(*map(freed, model))
+
+
+@torch.no_grad()
+def deeper(model: Chain, known: Analysis) -> Chain:
+    """Return the same map, with more layers spread through it that start as the identity."""
+    layers: list[Any] = list(copy.deepcopy(model))
+    added: list[Any] = stack(known, _NEW_LAYERS)
+    inner = len(layers) - 2
+    for i, layer in reversed(list(enumerate(added))):
+        layer.weight[-layer._shape.sections[-1] :] = 0
+        layers.insert(1 + i * inner // len(added), layer.to(layers[0].weight))
+    return Chain(*layers)
+
+
+def core_of(model: Chain) -> int | None:
+    """Return the index of the chain's filter, or of the inverse of one, if it has one."""
+    found = (i for i, layer in enumerate(model) if isinstance(_bare(layer), Filter))
+    return next(found, None)
+
+
+def _bare(layer: Any) -> Any:
+    return layer.layer if isinstance(layer, Inverse) else layer
+
+
+@torch.no_grad()
+def refitted(model: Chain, data: Dataset, known: Analysis) -> Chain:
+    """Return the chain with the filter, if any, that best links the layers before and after it."""
+    at, shape = core_of(model), known.linear
+    if at is None or shape is None:
+        return model
+    layers: list[Any] = list(copy.deepcopy(model))
+    data = known.normalisation.oriented(data).take(
+        slice(max(16, _REFIT_NUMBERS // data.x.shape[1]))
+    )
+    x, before = Chain(*layers[:at]).linearize(data.x, data.known)
+    middle = layers[at](x)
+    value, after = Chain(*layers[at + 1 :]).linearize(middle, data.known)
+    inner = data._replace(
+        x=x,
+        y=middle + after._solve(data.y - value, False)[0],
+        dx=before._multiply(data.dx.transpose(0, 1), False).transpose(0, 1),
+        dy=after._solve(data.dy.transpose(0, 1), False)[0].transpose(0, 1),
+    )
+    layers[at] = fit_filter(inner, shape, known.domain)
+    return Chain(*layers)

@@ -1,0 +1,114 @@
+"""How a budget is spent: on choosing a chain, on growing it, and then on all the data.
+
+The choice is by successive halving (Jamieson and Talwalkar, 2016). Every candidate gets an equal
+part of a round, the worse half drop out, and the next round gives the rest twice as much each.
+"""
+
+import math
+from collections.abc import Callable
+
+from torch_mfn.layers import Chain
+from torch_mfn.surrogate.dataset import Dataset
+from torch_mfn.surrogate.structure.analysis import Analysis
+
+from . import growth
+from .budget import Budget
+from .candidate import Candidate
+from .checkpoint import Checkpoint
+
+# Numbers of x in one objective. A small part of the data ranks the chains just as well.
+_SMALL, _MEDIUM, _LARGE = 2**13, 2**15, 2**17
+# Fractions of the budget: where halving, the winner's own run and growth end, and a trial's length.
+_HALVING_END, _ALONE_END, _GROWTH_END, _TRIAL = 0.35, 0.57, 0.8, 0.12
+# A larger chain must lower the error by this fraction, or the smaller one stands.
+_WORTHWHILE = 0.03
+# Validation seldom meets the rare inputs where few weights do better, so the ranking favours those.
+_SIZE_PENALTY = 0.1
+# Weights that vary along the field are slow to train through solves. The loss of such a chain is
+# taken to fall by this much more in each round that is still to come.
+_LATE_GAIN = 0.3
+
+
+def _rank(candidate: Candidate, rounds_left: int) -> float:
+    slow = candidate.vector.vary and not candidate.units.fit_inverse
+    size = _SIZE_PENALTY * math.log(len(candidate.best))
+    return candidate.score + size - slow * _LATE_GAIN * rounds_left
+
+
+class ModelSelection:
+    """Spends a budget on candidates, and returns the best.
+
+    Args:
+        data: The training samples.
+        budget: The steps and the time.
+        checkpoint: Runs each stage of training, or restores it.
+        forward_first: Whether to leave the inverse out of the loss until the last stage.
+    """
+
+    def __init__(
+        self, data: Dataset, budget: Budget, checkpoint: Checkpoint, forward_first: bool
+    ) -> None:
+        self.budget, self.checkpoint, self.inverse = budget, checkpoint, not forward_first
+        sizes = (_MEDIUM, _LARGE, _LARGE) if forward_first else (_SMALL, 2 * _SMALL, _MEDIUM)
+        self.first, self.later, self.middle, self.final = map(data.draw, (*sizes, _LARGE))
+
+    def run(self, candidates: list[Candidate]) -> Candidate:
+        """Return the candidate that wins, or a larger one that has grown from it, fully trained."""
+        best = self._train(self._halve(candidates), self.middle, _ALONE_END - _TRIAL)
+        earlier, known = best.score, best.known
+        best = self._train(best, self.middle, _ALONE_END if known else _GROWTH_END)
+        # A larger chain trains on, so it must gain more than this one would have in that time.
+        margin = _WORTHWHILE + (earlier - best.score) / 2
+        if known and best.units.by_site and known.domain.sites > 1:
+            best = self._grow(best, growth.varying, margin)
+        while known and self.budget.used + _TRIAL / 2 < _GROWTH_END:
+            smaller, best = best, self._grow(best, growth.deeper, margin)
+            if best is smaller:
+                break
+        self.checkpoint.train(best, self.final, 1.0, True)
+        self.checkpoint.save()
+        return best
+
+    def _halve(self, candidates: list[Candidate]) -> Candidate:
+        """Return the last candidate that is left, and drop the others from the list."""
+        rounds, budget = math.ceil(math.log2(len(candidates))), self.budget
+        # One step comes first, so that no candidate's part pays for the analysis.
+        self.checkpoint.train(candidates[0], self.first, 1e-9, self.inverse)
+        start = budget.used
+        length = max(_HALVING_END - start, _HALVING_END / 2) / max(rounds, 1)
+        for done in range(rounds):
+            data, end = self.later if done else self.first, start + length * (done + 1)
+            for i, candidate in enumerate(candidates):
+                # Whatever an earlier candidate overspent comes out of the parts of the rest.
+                part = max(end - budget.used, length / 4) / (len(candidates) - i)
+                candidates[i] = self._train(candidate, data, min(1.0, budget.used + part))
+            # A run that is resumed keeps to the choices that are on record.
+            order = {
+                c: (self.checkpoint.next_stage(c), _rank(c, rounds - done)) for c in candidates
+            }
+            candidates[:] = sorted(order, key=order.__getitem__)[: (len(order) + 1) // 2]
+        return candidates[0]
+
+    def _train(self, candidate: Candidate, data: Dataset, until: float) -> Candidate:
+        """Train, and by turns with that fit anew a filter that the optimiser leaves alone."""
+        known, start = candidate.known, self.budget.used
+        has_core = growth.core_of(candidate.model) is not None
+        if known and known.linear and known.linear.varying and has_core and start < until:
+            for part in (0.2, 0.6):
+                self.checkpoint.train(candidate, data, start + part * (until - start), self.inverse)
+                other = candidate.continue_with(growth.refitted(candidate.model, self.final, known))
+                candidate = other if other.score < candidate.score else candidate
+        self.checkpoint.train(candidate, data, until, self.inverse)
+        return candidate
+
+    def _grow(
+        self, best: Candidate, grow: Callable[[Chain, Analysis], Chain], margin: float
+    ) -> Candidate:
+        """Return a larger chain after a trial, if its loss is lower by `margin`, or else `best`."""
+        if self.budget.used >= _GROWTH_END or best.known is None:
+            return best
+        word = grow.__name__
+        name = best.name if best.name.endswith(word) else f"{best.name}, {word}"
+        larger = best.continue_with(grow(best.model, best.known), name, grow is growth.varying)
+        self.checkpoint.train(larger, self.middle, self.budget.used + _TRIAL, self.inverse)
+        return larger if larger.score < best.score - margin else best

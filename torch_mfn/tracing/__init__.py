@@ -1,0 +1,10 @@
+"""Tracing a torch program into a chain of sparse factors, and planning its Newton step.
+
+`recording/` turns the program into a `Tape`. `graph/` cuts that into factors and plans which to
+merge. `assembly.py` makes a `TracedLayer` of each, whose tapes `execution.py` runs.
+"""
+
+from .errors import TraceError
+from .trace import TracedChain, trace
+
+__all__ = ["TraceError", "TracedChain", "trace"]

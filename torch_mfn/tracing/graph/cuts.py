@@ -1,0 +1,101 @@
+"""Finding the cuts of a program: the points where just n scalars carry all that is needed of x.
+
+A cut is a vertex separator of the DAG, and the Jacobian is the product of those of the two sides.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from torch_mfn.tracing.errors import TraceError, trace_error
+from torch_mfn.tracing.tape import Tape, ids_of
+
+# Limits on the search for values that a later layer could compute again.
+_MOST_LIVE, _MOST_VISITS = 16, 64
+
+
+def singular(line: str, cause: str) -> TraceError:
+    """Return the error for a program that is singular whatever its values."""
+    return trace_error(
+        line,
+        f"The program is structurally singular: {cause}, so its Jacobian has no inverse at any x. "
+        "Look for an unknown that is dropped, or an equation that is missing or repeated.",
+    )
+
+
+def find_cuts(tape: Tape) -> list[np.ndarray]:
+    """Return the ids of each cut, from the input to the output, by liveness analysis."""
+    cuts, live = [tape.ids(tape.output)], _Live(tape)
+    live.add(tape.output.reads())
+    if live.count < tape.n:
+        cause = f"its {tape.n} outputs are only {live.count} different values that depend on x"
+        raise singular(tape.nodes[max(live.masks, default=0)].line, cause)
+    seen = np.sort(cuts[0])
+    for k in range(len(tape.nodes) - 1, 0, -1):
+        if k not in live.masks:
+            continue
+        live.add(tape.nodes[k].reads(live.pop(k)))
+        masks = live.essential()
+        count = live.count if masks is live.masks else sum(map(np.count_nonzero, masks.values()))
+        if count < tape.n:
+            cause = f"only {count} values carry its {tape.n} unknowns to this line"
+            raise singular(tape.nodes[k].line, cause)
+        if count == tape.n:
+            ids = np.concatenate([ids_of(node, masks[node].nonzero()[0]) for node in sorted(masks)])
+            if not np.array_equal(ids, seen):
+                cuts.append(seen := ids)
+    return aligned(cuts[::-1]) if len(cuts) > 1 else [np.arange(tape.n), *cuts]
+
+
+def aligned(cuts: list[np.ndarray]) -> list[np.ndarray]:
+    """Between the ends, a scalar keeps its place while it lives, as in an update in place.
+
+    New ones take the places that have come free. So `u[1:-1] += ...` needs no reordering.
+    """
+    done = cuts[:1]
+    for cut in cuts[1:-1]:
+        placed = done[-1].copy()
+        placed[~np.isin(done[-1], cut)] = cut[~np.isin(cut, done[-1])]
+        done.append(placed)
+    return [*done, cuts[-1]]
+
+
+class _Live:
+    """A mask for each active node, of the scalars that are read later."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.nodes, self.count = tape.nodes, 0
+        self.masks: dict[int, np.ndarray] = {}
+
+    def add(self, reads: Iterable[tuple[int, np.ndarray]]) -> None:
+        for node, offsets in reads:
+            if self.nodes[node].active:
+                size = self.nodes[node].size
+                mask = self.pop(node) if node in self.masks else np.zeros(size, bool)
+                mask[offsets] = True
+                self.masks[node] = mask
+                self.count += int(np.count_nonzero(mask))
+
+    def pop(self, node: int) -> np.ndarray:
+        self.count -= int(np.count_nonzero(self.masks[node]))
+        return self.masks.pop(node)
+
+    def essential(self) -> dict[int, np.ndarray]:
+        """Without what follows from the rest, such as the force that Verlet carries over."""
+        if not 1 < len(self.masks) <= _MOST_LIVE:
+            return self.masks
+        whole = {node for node, mask in self.masks.items() if mask.all()}
+        return {node: mask for node, mask in self.masks.items() if not self._follows(node, whole)}
+
+    def _follows(self, node: int, whole: set[int]) -> bool:
+        pending, seen, oldest = [node], {node}, min(whole, default=node)
+        while pending:
+            if (current := pending.pop()) <= oldest or len(seen) > _MOST_VISITS:
+                return False
+            sources = {
+                source for operand in self.nodes[current].operands for source in operand.sources
+            }
+            new = [source for source in sources - whole - seen if self.nodes[source].active]
+            seen.update(new)
+            pending += new
+        return True

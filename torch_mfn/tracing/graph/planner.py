@@ -1,0 +1,200 @@
+"""Which neighbouring factors to merge.
+
+The best order is NP-complete to find, so this merges greedily under a cost model, and then compares
+the result with accumulating everything. A factor costs its entries, which take one backward pass
+through its part of the program for each colour, and its solve. Costs are rough nanoseconds for each
+sample, as in `linalg/formats.py`.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from torch_mfn.linalg.formats import MatrixFormat, choose_format
+from torch_mfn.sparsity.ordering import unmatched_row
+from torch_mfn.tracing.errors import trace_error
+from torch_mfn.tracing.tape import Tape
+
+from . import layering
+from .cuts import aligned, find_cuts, singular
+from .dag import dag_of, multiply, pattern_of, size_of
+from .slicing import between
+
+# For each number that a pass computes, and for each that it returns.
+_PASS, _RETURN = 3.0, 3.0
+# A product of matrices does this many multiply-adds in the time of one elementwise number.
+_BLOCKED = 12
+# The Python for one more factor, shared by a small batch. It counts once there are many factors.
+_CALL, _FEW = 2e4, 8
+# Limits on the DAG that is searched for hidden cuts, and on the n of a dense factor.
+_MOST_EDGES, _MOST_LAYERS, _MOST_DENSE = 2**21, 128, 20_000
+
+
+class PlannedFactor(NamedTuple):
+    """One factor of the Jacobian, which consecutive tapes compute.
+
+    Attributes:
+        work: How many numbers those tapes compute.
+        colours: The backward passes that its entries take.
+        note: Why the tapes were merged.
+    """
+
+    tapes: tuple[Tape, ...]
+    structure: MatrixFormat
+    work: float
+    colours: int
+    note: str = ""
+
+    @property
+    def cost(self) -> float:
+        entries = self.colours * (_PASS * self.work + _RETURN * self.structure.n)
+        return entries + self.structure.cost
+
+
+def _work(tape: Tape) -> float:
+    patterns = [p for node in tape.nodes for p in node.patterns or () if p is not None]
+    return sum(n.size for n in tape.nodes if n.active) + sum(p.nnz for p in patterns) / _BLOCKED
+
+
+class Planner:
+    """Plans programs of `n` unknowns, and analyses the turns of a loop only once."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+        self.by_topology: dict[Any, tuple[MatrixFormat, int, float]] = {}
+        self.hidden: dict[Any, list[np.ndarray]] = {}
+        self.structures: dict[Any, tuple[MatrixFormat, int]] = {}
+        self.products: dict[tuple[int, int], tuple[MatrixFormat, int]] = {}
+
+    def plan(self, tape: Tape, strategy: str) -> list[PlannedFactor]:
+        """Return the factors of a tape, merged as the strategy of `trace` says."""
+        cuts = find_cuts(tape)
+        pieces = (between(tape, *pair) for pair in pairwise(cuts))
+        factors = [factor for piece in pieces for factor in self._refined(piece)]
+        if strategy == "factorise":
+            return factors
+        if strategy == "accumulate":
+            return [self._accumulated(factors, np.inf, "as was asked") or factors[0]]
+        planned = self._merged(factors, 0)
+        if len({tuple(tape.identity() for tape in factor.tapes) for factor in planned}) > _FEW:
+            planned, call = self._merged(planned, _CALL), _CALL
+        else:
+            call = 0
+        limit = sum(factor.cost + call for factor in planned)
+        whole = self._accumulated(planned, limit, "accumulating them all first is cheapest")
+        return [whole] if whole and self._pays(planned, whole, call) else planned
+
+    def _structure(self, pattern: csr_array | None) -> tuple[MatrixFormat, int]:
+        """One object for each pattern, and its colours."""
+        if pattern is not None:
+            pattern.sort_indices()
+        key = pattern is not None and (pattern.indptr.tobytes(), pattern.indices.tobytes())
+        if key not in self.structures:
+            structure = choose_format(pattern, self.n)
+            self.structures[key] = structure, structure.least_colours
+        return self.structures[key]
+
+    def _factor(self, tape: Tape) -> PlannedFactor:
+        if (topology := tape.topology()) not in self.by_topology:
+            pattern, line = pattern_of(tape), tape.nodes[0].line
+            if pattern is not None and unmatched_row(pattern) is not None:
+                raise singular(
+                    line, "some values here depend on fewer values than there are of them"
+                )
+            self._check_size(pattern, line)
+            self.by_topology[topology] = *self._structure(pattern), _work(tape)
+        structure, colours, work = self.by_topology[topology]
+        return PlannedFactor((tape,), structure, work, colours)
+
+    def _check_size(self, pattern: csr_array | None, line: str) -> None:
+        if pattern is None and self.n > _MOST_DENSE:
+            raise trace_error(
+                line,
+                f"Up to this line the program couples nearly all of its {self.n:,} unknowns, with "
+                "no cut of n values between, and a dense factor of that size is too large. Look "
+                "for a sum over all unknowns, or for an early value that is used again at the end.",
+            )
+
+    def _refined(self, tape: Tape) -> list[PlannedFactor]:
+        """A piece whole, or in the parts of its uniformly layered DAG if those are cheaper."""
+        whole = self._factor(tape)
+        if (topology := tape.topology()) not in self.hidden:
+            self.hidden[topology] = self._hidden_cuts(tape, whole)
+        if not (cuts := self.hidden[topology]):
+            return [whole]
+        return [self._factor(between(tape, *pair)) for pair in pairwise(cuts)]
+
+    def _hidden_cuts(self, tape: Tape, whole: PlannedFactor) -> list[np.ndarray]:
+        if len(tape.nodes) < 3 or whole.colours == 1 or size_of(tape) > _MOST_EDGES:
+            return []
+        dag = dag_of(tape)
+        if dag.levels.max() > _MOST_LAYERS or layering.dummies_needed(dag) > _MOST_EDGES:
+            return []
+        cuts = [
+            dag.ids[layer] for layer in layering.make_uniform(layering.split_edges(dag)).vertices
+        ]
+        if (least := min(len(np.unique(cut)) for cut in cuts[1:])) < self.n:
+            raise singular(
+                tape.nodes[0].line, f"only {least} values carry its {self.n} unknowns here"
+            )
+        cuts = aligned([np.arange(self.n), *cuts[1:]])
+        if len(cuts) == 2:
+            return []
+        parts = [self._factor(between(tape, *pair)) for pair in pairwise(cuts)]
+        merged = self._merged(parts, 0)
+        if len(merged) == 1 or self._pays(merged, whole, 0):
+            return []
+        return [cuts[i] for i in np.cumsum([0, *(len(factor.tapes) for factor in merged)])]
+
+    def _joined(self, first: PlannedFactor, second: PlannedFactor) -> PlannedFactor:
+        if (key := (id(first.structure), id(second.structure))) not in self.products:
+            pattern = multiply(second.structure.pattern, first.structure.pattern)
+            self.products[key] = self._structure(pattern)
+        structure, colours = self.products[key]
+        return PlannedFactor(
+            first.tapes + second.tapes, structure, first.work + second.work, colours
+        )
+
+    def _pays(self, parts: Sequence[PlannedFactor], whole: PlannedFactor, call: float) -> bool:
+        """Where calls cost nothing, a merge must also add no multiply-adds to the solve."""
+        apart = sum(part.structure.multiply_adds for part in parts)
+        cheaper = whole.cost + call <= sum(part.cost + call for part in parts)
+        return cheaper and (call > 0 or whole.structure.multiply_adds <= apart)
+
+    def _merged(self, factors: list[PlannedFactor], call: float) -> list[PlannedFactor]:
+        done = factors[:1]
+        for factor in factors[1:]:
+            pair = done[-1], factor
+            joined = self._joined(*pair)
+            if self._pays(pair, joined, call):
+                done[-1] = joined._replace(note=_reason(pair, joined))
+            else:
+                done.append(factor)
+        return done
+
+    def _accumulated(
+        self, factors: list[PlannedFactor], limit: float, note: str
+    ) -> PlannedFactor | None:
+        """All in one, unless that is sure to cost more than `limit`."""
+        work, pattern = sum(factor.work for factor in factors), factors[0].structure.pattern
+        for factor in factors[1:]:
+            pattern = multiply(factor.structure.pattern, pattern)
+            if _PASS * work * (self.n if pattern is None else pattern.nnz / self.n) > limit:
+                return None
+        if len(factors) == 1:
+            return None
+        self._check_size(pattern, factors[-1].tapes[-1].nodes[0].line)
+        tapes = tuple(tape for factor in factors for tape in factor.tapes)
+        structure, colours = self._structure(pattern)
+        return PlannedFactor(tapes, structure, work, colours, note)
+
+
+def _reason(pair: tuple[PlannedFactor, PlannedFactor], joined: PlannedFactor) -> str:
+    if joined.structure.multiply_adds > sum(part.structure.multiply_adds for part in pair):
+        return "each is too small to be worth a solve of its own"
+    if any(str(part.structure).startswith("diagonal") for part in pair):
+        return pair[0].note or "a diagonal factor adds no entries"
+    return "their product is no dearer to find and to solve with"

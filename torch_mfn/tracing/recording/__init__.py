@@ -1,0 +1,1 @@
+"""From the torch operations that a program runs to a tape of the scalars that they compute."""

@@ -1,0 +1,205 @@
+"""Turning one operation on tensors into nodes of a tape."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from torch_mfn.tracing.errors import current_line
+from torch_mfn.tracing.tape import CONSTANT, ArrayPool, Node, Operand, Operation, Slot, Tape
+
+from . import dependence, operations
+from .operations import aten
+from .shadows import Shadows
+
+# A constant matrix with at most this fraction of nonzeros is multiplied entry by entry.
+_SPARSE_FRACTION = 0.02
+
+
+class Builder:
+    """Appends nodes to a tape. Each method records an operation, and returns its result's ids.
+
+    Attributes:
+        shadows: The id of each number in the running program's tensors.
+    """
+
+    def __init__(self, x: Tensor, line: str) -> None:
+        self.tape, self.shadows, self.dtype = Tape(len(x), line, ArrayPool()), Shadows(), x.dtype
+        self.shadows.write(x, np.arange(len(x)))
+        self.patterns: dict[Any, csr_array] = {}
+
+    def leaf(self, tensor: Tensor, source: Any) -> None:
+        """Record a weight or the context, which is read afresh in every run."""
+        self.shadows.write(tensor, self.tape.append(Node(tensor.numel(), False, "", source)))
+
+    def operand(self, tensor: Tensor) -> Operand:
+        """Return the operand that reads this tensor's scalars."""
+        ids = self.shadows.read(tensor).reshape(-1).numpy()
+        return self.tape.operand(ids, lambda: tensor.numpy(force=True).reshape(-1))
+
+    def _pattern(self, maker: Callable[..., csr_array], *arguments: Any) -> csr_array:
+        """One object for each pattern, so that a loop's bodies are seen to be alike."""
+        interned = [self.tape.pool.intern(a) if isinstance(a, np.ndarray) else a for a in arguments]
+        key = maker, *(id(a) if isinstance(a, np.ndarray) else a for a in interned)
+        if key not in self.patterns:
+            self.patterns[key] = maker(*interned)
+            self.patterns[key].eliminate_zeros()
+        return self.patterns[key]
+
+    def _mask(self, tensor: Tensor) -> np.ndarray:
+        """Where it can be nonzero. Only a constant's zeros are structure."""
+        return (self.shadows.read(tensor) != CONSTANT).numpy() | (tensor != 0).numpy(force=True)
+
+    def _operation(
+        self, function: Any, arguments: Any, keywords: dict[str, Any], shape: Any = None
+    ) -> tuple[Operation, list[Tensor]]:
+        """With a `shape`, the operands are broadcast to it and will be passed flat."""
+        tensors: list[Tensor] = []
+
+        def slot(value: Any) -> Any:
+            if not isinstance(value, Tensor):
+                return value
+            tensors.append(value if shape is None else value.expand(shape))
+            return Slot(len(tensors) - 1, tuple(value.shape) if shape is None else None)
+
+        given = tuple(map(slot, arguments))
+        return Operation(function, given, tuple((k, slot(v)) for k, v in keywords.items())), tensors
+
+    def _append(
+        self, size: int, step: Operation, operands: list[Operand], patterns: Any
+    ) -> np.ndarray:
+        active = any(map(self.tape.is_active, operands))
+        return self.tape.append(Node(size, active, current_line(), step, tuple(operands), patterns))
+
+    def elementwise(self, function: Any, arguments: Any, keywords: dict[str, Any]) -> np.ndarray:
+        """Record an elementwise operation. A product with a constant zero is a constant."""
+        given = [value for value in (*arguments, *keywords.values()) if isinstance(value, Tensor)]
+        shape = torch.broadcast_tensors(*given)[0].shape
+        step, tensors = self._operation(function, arguments, keywords, shape)
+        operands = [self.operand(tensor) for tensor in tensors]
+        ids = self._append(math.prod(shape), step, operands, None)
+        fixed = [operand.index >= operand.starts[-1] for operand in operands]
+        ids[np.logical_and.reduce(fixed)] = CONSTANT
+        if function is aten.mul.Tensor and len(tensors) == 2:
+            for constant, operand, other in zip(fixed, operands, tensors[::-1], strict=True):
+                if constant.any():
+                    finite = other.isfinite().numpy(force=True).reshape(-1)
+                    ids[constant & (operand.values(1) == 0) & finite] = CONSTANT
+        return ids
+
+    def _mixing(
+        self,
+        size: int,
+        step: Operation,
+        operands: list[Operand],
+        makers: dict[int, tuple[Any, ...]],
+    ) -> np.ndarray:
+        """`makers` has, for the operands that may be active, what `_pattern` needs."""
+        patterns: list[csr_array | None] = [None] * len(operands)
+        varies = np.zeros(size, bool)
+        for i, operand in enumerate(operands):
+            if self.tape.is_active(operand):
+                if i not in makers:
+                    raise NotImplementedError
+                patterns[i] = pattern = self._pattern(*makers[i])
+                varies |= pattern @ (operand.index < operand.starts[-1])
+            elif operand.sources:
+                varies[:] = True
+        return np.where(varies, self._append(size, step, operands, tuple(patterns)), CONSTANT)
+
+    def call(
+        self, function: Any, arguments: Any, keywords: dict[str, Any], size: int,
+        makers: dict[int, tuple[Any, ...]],
+    ) -> np.ndarray:  # fmt: skip
+        """Record any operation. `makers` has what `_pattern` needs for each active operand."""
+        step, tensors = self._operation(function, arguments, keywords)
+        return self._mixing(size, step, [self.operand(tensor) for tensor in tensors], makers)
+
+    def along_axes(
+        self, operation: Any, arguments: Any, keywords: dict[str, Any], size: int
+    ) -> np.ndarray:
+        """Record a reduction, a scan or a softmax."""
+        shape = tuple(arguments[0].shape)
+        axes = operations.named(operation, arguments, keywords).get("dim")
+        axes = [axes] if isinstance(axes, int) else axes or range(len(shape))
+        kind = operations.ALONG_AXES[operations.name_of(operation)]
+        maker = dependence.along, shape, tuple(axis % max(len(shape), 1) for axis in axes), kind
+        return self.call(operation, arguments, keywords, size, {0: maker})
+
+    def matrix_product(self, a: Tensor, b: Tensor) -> np.ndarray:
+        """Record the product of `(batch, rows, columns)` factors."""
+        masks = self._mask(a), self._mask(b)
+        for i, (matrix, other) in enumerate([(a, b), (b.mT, a.mT)]):
+            if (
+                len(a) == 1
+                and not self.shadows.is_traced(matrix)
+                and masks[i].mean() <= _SPARSE_FRACTION
+            ):
+                ids = self.sparse_product(matrix[0].to_sparse(), other[0])
+                return ids.reshape(matrix.shape[1], -1).T.reshape(-1) if i else ids
+        makers = {
+            0: (dependence.product, masks[1], a.shape[1], True),
+            1: (dependence.product, masks[0], b.shape[2], False),
+        }
+        size = len(a) * a.shape[1] * b.shape[2]
+        return self.call(operations.matrix_product, (a, b), {}, size, makers)
+
+    def sparse_product(self, matrix: Tensor, dense: Tensor) -> np.ndarray:
+        """Record the product of a constant sparse matrix and a dense one, entry by entry."""
+        entries, width = matrix.to_sparse_coo().coalesce(), dense.shape[1]
+        (rows, columns), values = entries.indices(), entries.values()
+        taken = dense[columns]
+        self.shadows.write(taken, self.shadows.read(dense)[columns.cpu()])
+        terms = values[:, None] * taken
+        self.shadows.write(terms, self.elementwise(aten.mul.Tensor, (values[:, None], taken), {}))
+        places = rows.cpu()[:, None] * width + torch.arange(width, device="cpu")
+        return self._sum(self.operand(terms), places.reshape(-1), len(matrix) * width)
+
+    def accumulation(self, base: Tensor, terms: Tensor, places: Tensor) -> np.ndarray:
+        """Record `base` with each of the terms added at its flat place."""
+        both = torch.cat([base.reshape(-1), terms.reshape(-1)])
+        self.shadows.write(
+            both, torch.cat([self.shadows.read(t).reshape(-1) for t in (base, terms)])
+        )
+        rows = torch.cat([torch.arange(base.numel(), device="cpu"), places.reshape(-1)])
+        return self._sum(self.operand(both), rows, base.numel())
+
+    def _sum(self, terms: Operand, rows: Tensor, size: int) -> np.ndarray:
+        step = Operation(operations.sum_into, (Slot(0), Slot(1, (len(rows),)), size))
+        maker = dependence.of_entries, rows.numpy(), np.arange(len(rows)), (size, len(rows))
+        return self._mixing(size, step, [terms, self.operand(rows)], {0: maker})
+
+    def convolution(self, arguments: Any, result: Tensor) -> np.ndarray:
+        """Record a convolution, whose pattern leaves out the zeros of a constant weight."""
+        x, weight, _, stride, padding, dilation, transposed, _, groups = arguments
+        sizes = [tuple(part * (x.ndim - 2))[: x.ndim - 2] for part in (stride, padding, dilation)]
+        shapes = [tuple(x.shape), tuple(result.shape)][:: -1 if transposed else 1]
+        maker = _transposed_convolution if transposed else dependence.convolution
+        makers = {0: (maker, self._mask(weight), *shapes, *sizes, groups)}
+        return self.call(aten.convolution.default, arguments, {}, result.numel(), makers)
+
+    def move(self, operation: Any, arguments: Any, keywords: dict[str, Any]) -> Tensor:
+        """The operation itself moves the ids. Adding 1 makes CONSTANT the zero of its padding."""
+
+        def shadow(value: Any) -> Any:
+            return self.shadows.read(value) + 1 if isinstance(value, Tensor) else 0
+
+        def plain(value: Any) -> Any:
+            return value.cpu() if isinstance(value, Tensor) else value
+
+        given = {
+            name: tree_map(shadow if name in operations.MOVED_ARGUMENTS else plain, value)
+            for name, value in operations.named(operation, arguments, keywords).items()
+        }
+        schema = operation._schema.arguments
+        ordered = [given.pop(argument.name) for argument in schema if not argument.kwarg_only]
+        return operation(*ordered, **given) - 1
+
+
+def _transposed_convolution(*arguments: Any) -> csr_array:
+    return csr_array(dependence.convolution(*arguments).T)
