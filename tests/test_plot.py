@@ -24,6 +24,19 @@ def test_the_pictures_show_the_numbers_of_the_fit_and_of_the_solve():
     assert figure.axes[0].get_legend().get_texts()[0].get_text() == "root: 31 of 32 converged"
 
 
+@pytest.mark.parametrize(
+    "domain", [mfn.Grid(3, 4), mfn.Grid(3, 2, 2), mfn.Graph(np.ones((6, 6)), 2)]
+)
+def test_fields_on_grids_and_meshes_are_drawn_beside_their_difference(domain):
+    model, x, y = mfn.FunctionLayer(torch.sinh, 0, 0), randn(2, 12), randn(2, 12)
+    panels = mfn.plot.fields(model, x, y, domain=domain).axes[0].child_axes
+    assert len(panels) == 3 * domain.channels
+    for panel, values in zip(panels, (y[0], x[0].sinh(), x[0].sinh() - y[0]), strict=False):
+        shown = (panel.images or panel.collections)[0].get_array()
+        values = values[:: domain.channels]
+        assert np.allclose(shown.ravel(), values[4:8] if len(domain.shape) == 3 else values)
+
+
 def test_a_model_that_was_not_fitted_has_no_training_curve():
     with pytest.raises(ValueError, match="no record of training"):
         mfn.plot.training(mfn.Chain(mfn.BandedLayer()))

@@ -1,14 +1,17 @@
 """Matrix-free Newton: chains of banded layers that are cheap to invert."""
 
 from . import moved, plot, testing
+from .domain import Graph, Grid
 from .files import load, read_data, save
 from .interop import as_preconditioner, as_transform
 from .kernels import get_backend, use_backend
 from .layers import (
+    AxisLayer,
     BandedLayer,
     Chain,
     FluxLayer,
     FunctionLayer,
+    GraphLayer,
     Layer,
     PointwiseLayer,
     SparseLayer,
@@ -36,6 +39,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LU",
+    "AxisLayer",
     "Band",
     "BandedLayer",
     "Chain",
@@ -43,6 +47,9 @@ __all__ = [
     "ConvergenceError",
     "FluxLayer",
     "FunctionLayer",
+    "Graph",
+    "GraphLayer",
+    "Grid",
     "Inverse",
     "Jacobian",
     "Layer",

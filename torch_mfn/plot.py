@@ -3,15 +3,20 @@
 Each function returns the figure, to show or to `savefig`.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mfn.layers import Chain, Layer, base
+from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.solvers import Solution
 from torch_mfn.surrogate import Report
+
+from .domain import Graph, Grid
 
 __all__ = ["convergence", "fields", "training"]
 
@@ -53,16 +58,24 @@ def training(model: Chain, *, axes: Any = None) -> Any:
 
 
 def fields(
-    model: Layer, x: Tensor, y: Tensor, *, context: Tensor | None = None, axes: Any = None
-) -> Any:
-    """Draw `model(x)` beside the true outputs, for the first three samples and each channel.
+    model: Layer, x: Tensor, y: Tensor, *,
+    context: Tensor | None = None, axes: Any = None, domain: Grid | Graph | None = None, points: Any = None,
+) -> Any:  # fmt: skip
+    """Draw `model(x)` beside the true outputs.
+
+    On a line these are curves, for the first three samples. On a grid or a mesh they are pictures of
+    the first sample: the truth, the surrogate and their difference, with a row for each channel. Of
+    a grid with three axes, the middle slice along the first is shown.
 
     Args:
         model: A layer or a chain.
-        x: The inputs, `(..., n)`.
+        x: The inputs, as the model takes them.
         y: Their true outputs.
         context: Known parameters, `(..., p)`, if the model takes them.
-        axes: The matplotlib axes to draw on. By default a new figure is made.
+        axes: The matplotlib axes to draw in. By default a new figure is made.
+        domain: The grid or the graph, for a model that takes flat vectors.
+        points: For a graph, the `(nodes, 2)` places of its nodes. By default they are laid out by
+            their distances along its edges.
 
     Example:
         >>> from torch_mfn import BandedLayer
@@ -74,13 +87,73 @@ def fields(
         raise ValueError(f"x has shape {tuple(x.shape)}, but y has {tuple(y.shape)}. Match them.")
     with torch.no_grad():
         predicted = base.evaluate(model, x, context)
-    axes, channels = _axes(axes), max(getattr(part, "channels", 1) for part in model.modules())
-    for values, style, label in ((y, "-", "truth"), (predicted, "k:", "surrogate")):
-        curves = values.reshape(-1, x.shape[-1] // channels, channels)[:3].mT.flatten(0, 1)
-        axes.plot(curves.mT.numpy(force=True), style)[0].set_label(label)
+    axes, shape = _axes(axes), model._for_samples(x)[1]
+    place: Any = model.domain if isinstance(model, FieldChain) else domain
+    if domain is not None and domain.n != math.prod(shape):
+        raise ValueError(f"A sample has shape {shape}, but {domain} has {domain.n} unknowns.")
+    if isinstance(place, Grid) and isinstance(model, FieldChain):
+        place = Grid(*shape[: len(place.sizes)], channels=place.channels)
+    channels = (
+        place.channels if place else max(getattr(part, "channels", 1) for part in model.modules())
+    )
+    pair = [
+        values.reshape(-1, math.prod(shape) // channels, channels).numpy(force=True)
+        for values in (y, predicted)
+    ]
+    if isinstance(place, Graph) or (place and len(place.sizes) > 1):
+        _draw_panels(axes, place, pair[0][0], pair[1][0], points)
+        return axes.figure
+    for values, style, label in zip(pair, ("-", "k:"), ("truth", "surrogate"), strict=True):
+        axes.plot(np.hstack(list(values[:3])), style)[0].set_label(label)
     axes.set(xlabel="site", ylabel="output")
     axes.legend()
     return axes.figure
+
+
+def _draw_panels(
+    axes: Any, domain: Grid | Graph, truth: np.ndarray, guess: np.ndarray, points: Any
+) -> None:
+    """Draw `(sites, channels)` fields side by side, with the first two on one scale."""
+    axes.set_axis_off()
+    if isinstance(domain, Graph):
+        points = _lay_out(domain) if points is None else np.asarray(points)
+        if points.shape != (domain.sites, 2):
+            raise ValueError(f"points has shape {points.shape}, but must be ({domain.sites}, 2).")
+    for row, (true, guessed) in enumerate(zip(truth.T, guess.T, strict=True)):
+        error = float(np.nanmax(abs(guessed - true))) or 1.0
+        scale = {"vmin": np.nanmin(true), "vmax": np.nanmax(true)}
+        panels = [("truth", true, scale), ("surrogate", guessed, scale)]
+        panels += [
+            ("difference", guessed - true, {"vmin": -error, "vmax": error, "cmap": "RdBu_r"})
+        ]
+        for column, (title, values, colours) in enumerate(panels):
+            height = 1 / domain.channels
+            panel = axes.inset_axes(
+                (column / 3 + 0.01, 1 - (row + 0.8) * height, 0.31, 0.72 * height)
+            )
+            if isinstance(domain, Graph):
+                ends = points[np.transpose(domain._adjacency().nonzero())]
+                gaps = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+                panel.plot(*gaps.reshape(-1, 2).T, color="0.8", lw=0.3, zorder=0)
+                drawn = panel.scatter(*points.T, min(40, 4000 / len(points)), values, **colours)
+            else:
+                planes = values.reshape(-1, *domain.sizes[-2:])
+                drawn = panel.imshow(planes[len(planes) // 2], origin="lower", **colours)
+            panel.set(title=title * (row == 0), xticks=[], yticks=[], aspect="equal")
+            bar = panel.inset_axes((0, -0.1, 1, 0.05))
+            axes.figure.colorbar(drawn, bar, orientation="horizontal").ax.tick_params(labelsize=7)
+
+
+def _lay_out(graph: Graph) -> np.ndarray:
+    """Return places for the nodes, by the pivot scaling of Brandes and Pich (2007)."""
+    from scipy.sparse.csgraph import dijkstra
+
+    pivots = np.linspace(0, graph.sites - 1, 32).astype(int)
+    hops = dijkstra(graph._adjacency(), indices=pivots, unweighted=True)
+    squares = np.nan_to_num(hops, posinf=hops[np.isfinite(hops)].max() + 2) ** 2
+    squares -= squares.mean(0) + squares.mean(1, keepdims=True) - squares.mean()
+    _, sizes, directions = np.linalg.svd(squares, full_matrices=False)
+    return np.pad(directions.T * np.sqrt(sizes), ((0, 0), (0, 1)))[:, :2]
 
 
 def convergence(solutions: Solution | Mapping[str, Solution], *, axes: Any = None) -> Any:

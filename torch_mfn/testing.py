@@ -29,6 +29,9 @@ def dense_jacobian(
                 [1., 1.]])
     """
     check_state("x", x)
+    if isinstance(function, Layer):
+        function, shape = function._for_samples(x)
+        x = x.flatten(-len(shape))
     n = x.shape[-1]
     matrices = x.new_empty((*x.shape, n))
     for index in _indices(x):
@@ -60,6 +63,8 @@ def check_layer(
     """
     base.check_layer_type("layer", layer)
     check_state("x", x)
+    layer, shape = layer._for_samples(x)
+    x = x.flatten(-len(shape))
     tolerance = rtol if rtol is not None else 1e-9 if x.dtype == torch.float64 else 1e-4
 
     def compare(what: str, got: Tensor, expected: Tensor, scale: Tensor | None = None) -> None:

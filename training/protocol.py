@@ -16,8 +16,10 @@ import torch
 from torch import Tensor
 
 import torch_mfn as mfn
+from torch_mfn.domain import Line
 from torch_mfn.surrogate.dataset import Dataset
 from torch_mfn.surrogate.structure import probing
+from torch_mfn.surrogate.structure.channels import count_channels
 
 from . import baselines
 from .problems import Problem
@@ -68,7 +70,12 @@ def training_data(problem: Problem, seed: int, count: int = TRAINING_INPUTS) -> 
     inputs, context = problem.inputs(count, seed), problem.context(count, seed)
     known = inputs[:, :0] if context is None else context
     torch.manual_seed(seed)
-    return probing.sample(lambda x, p: problem(x, p if p.shape[1] else None), inputs, known, 1)[0]
+    y = problem(inputs, context)
+    channels = count_channels(inputs, y)
+    line = Line(inputs.shape[1] // channels, channels)
+    return probing.sample(
+        lambda x, p: problem(x, p if p.shape[1] else None), inputs, y, known, line
+    )[0]
 
 
 def targets(problem: Problem, count: int, seed: int, n: int = 64) -> Targets:

@@ -58,6 +58,20 @@ def test_a_time_series_with_channels_in_columns_goes_there_and_back():
     assert run("predict m series.npz:x -o predicted.csv") == 2
 
 
+def test_a_grid_is_read_in_its_shape_or_as_rows_and_a_uniform_model_takes_another():
+    Path("heat.py").write_text("def run(u): return 5 * u + u.tanh() - u.roll(1, 1) - u.roll(-1, 2)")
+    x = randn(4, 7, 5)
+    np.save("grid.npy", (5 * x + x.tanh() - x.roll(1, 1) - x.roll(-1, 2)).numpy())
+    np.savetxt("rows.csv", randn(16, 30).numpy(), delimiter=",")
+    assert (
+        run("fit rows.csv heat:run --shape 5x6 --structure periodic --uniform --steps 20 -o m") == 0
+    )
+    assert run("invert m grid.npy --shape 7,5 --residual heat:run -o found.npy") == 0
+    assert np.allclose(np.load("found.npy"), x.numpy(), atol=1e-6)
+    assert run("predict m rows.csv -o p.csv") == 0
+    assert np.loadtxt("p.csv", delimiter=",").shape == (16, 30)
+
+
 def test_a_failed_sample_is_written_as_nan_beside_the_others(capsys):
     y = np.load("x.npy")
     y[7, 0] = np.nan
@@ -80,6 +94,7 @@ def test_a_failed_sample_is_written_as_nan_beside_the_others(capsys):
         ("fit x.npy nothing:f -o m", "Cannot import"),
         ("fit x.npy math:sin -o m", "residual math:sin raised"),
         ("fit x.npy y.csv --segment 7 -o m", "no multiple"),
+        ("fit x.npy y.csv --shape 5x5 -o m", "Check --shape"),
         ("predict x.npy x.npy -o p.npy", "not a model file"),
         ("predict model short.npy -o p.npy", "n to be 12"),
         ("invert model x.npy -o p.xlsx", "suffix"),

@@ -10,7 +10,7 @@ from helpers import dominant, randn, shaken, smooth
 from torch.testing import assert_close
 
 import torch_mfn as mfn
-from torch_mfn.files import model_file
+from torch_mfn.files import model_nodes
 from torch_mfn.kernels import NetworkShape, backends
 from torch_mfn.layers import learned
 from torch_mfn.layers.learned.network import NetworkLayer
@@ -36,13 +36,13 @@ def test_a_new_learned_layer_fuses_and_is_saved(tmp_path, monkeypatch):
     model, x = shaken(mfn.Chain(mfn.BandedLayer(), Gain(sites=6))), randn(3, 6)
     mfn.testing.check_layer(model, x)
     assert len(model._fused()) == 1
-    monkeypatch.setitem(model_file._LEAVES, "Gain", Gain)
+    monkeypatch.setitem(model_nodes._LEAVES, "Gain", Gain)
     mfn.save(model, tmp_path / "model")
     assert_close(mfn.load(tmp_path / "model")(x), model(x))
 
 
 def test_model_files_know_the_layers_of_the_one_list():
-    assert set(model_file._LEAVES.values()) == set(learned.LAYERS)
+    assert set(model_nodes._LEAVES.values()) == set(learned.LAYERS)
 
 
 class PlainNewton:

@@ -21,7 +21,9 @@ def jacobian(layered):
 def test_the_preaccumulation_figure_goes_from_4_middle_vertices_to_3():
     lower = csr_array(np.array([[2.0, 0, 0], [0, 3, 0], [5, 0, 0], [0, 7, 11]]))
     upper = csr_array(np.array([[13.0, 17, 0, 0], [0, 0, 19, 23], [0, 0, 0, 29]]))
-    figure = layering.LayeredDag([lower, upper], [np.arange(-2, 1), np.arange(1, 5), np.arange(5, 8)])
+    figure = layering.LayeredDag(
+        [lower, upper], [np.arange(-2, 1), np.arange(1, 5), np.arange(5, 8)]
+    )
     assert layering.reducible(upper).tolist() == [True, True, False, False]
     result = layering.make_uniform(figure)
     assert result.vertices[1].tolist() == [3, 4, 5]

@@ -201,11 +201,13 @@ def test_a_context_a_copy_another_dtype_and_a_bad_sample_all_work():
         (lambda x: x[1:], r"not square.*\(4,\) to \(3,\)"),
         (lambda x: x.float(), "keep the dtype"),
         (lambda x: x[[0, 0, 1, 2]], "singular: its 4 outputs are only 3"),
-        (lambda x: x.sum() * torch.arange(1.0, 5), "singular: only 1 values"),
+        (lambda x: x.sum() * torch.arange(1, 5), "singular: only 1 values"),
         (lambda x: torch.stack([x[0].sin(), x[0].cos(), x[1] * x[2], x[2] * x[3]]), "singular"),
     ],
 )
 def test_what_cannot_be_traced_is_refused_with_its_cause_and_line(program, words):
-    with pytest.raises(mfn.TraceError, match=words) as caught:
+    with pytest.raises(mfn.TraceError) as caught:
         mfn.trace(program, randn(4))
+    # Only the first line counts, as the rest quotes the source, which holds these very words.
+    assert re.search(words, str(caught.value).splitlines()[0])
     assert f'test_trace.py", line {program.__code__.co_firstlineno}\n' in str(caught.value)

@@ -7,9 +7,9 @@ from typing import Any
 
 from torch_mfn import plot
 from torch_mfn.atomic import check_writable
+from torch_mfn.domain import STRUCTURES, Grid
 from torch_mfn.files import save
 from torch_mfn.surrogate import fit
-from torch_mfn.surrogate.structure.analysis import STRUCTURES
 
 from .inputs import import_residual, is_series, names_a_function, read_known, read_samples
 from .outputs import check_plot, draw, is_distributed, is_first_rank
@@ -35,7 +35,12 @@ def run(options: argparse.Namespace) -> int:
     """Train a surrogate on pairs, or on a residual that it calls."""
     check_writable(options.output)
     check_plot(options)
-    x, shape = read_samples(options.x, options)
+    domain, structure = None, options.structure
+    if options.shape:
+        periodic = structure == "periodic"
+        domain = Grid(*options.shape, channels=options.channels or 1, periodic=periodic)
+        structure = "auto" if periodic else structure
+    x, shape = read_samples(options.x, options, domain)
     series = is_series(options)
     channels = (shape[-1] if len(shape) > 1 else 1) if series else 1
     if series and options.channels not in (None, channels):
@@ -46,9 +51,9 @@ def run(options: argparse.Namespace) -> int:
     if names_a_function(options.y):
         y = import_residual(options.y, options)
     else:
-        y = read_samples(options.y, options)[0]
+        y = read_samples(options.y, options, domain)[0]
     model = fit(
-        x, y, structure=options.structure, channels=options.channels or channels,
+        x, y, domain=domain, structure=structure, channels=options.channels or channels,
         uniform=options.uniform or series, seconds=options.seconds, steps=options.steps,
         seed=options.seed, progress=not options.quiet, context=read_known(x, options),
         checkpoint=options.checkpoint, distributed=is_distributed(),

@@ -12,10 +12,19 @@ from typing import Any
 from torch import Tensor
 
 from torch_mfn.checks import as_count
+from torch_mfn.domain import Domain, Grid
 from torch_mfn.files import data_file, load, read_data
 from torch_mfn.files.selection import Selection
 from torch_mfn.layers import Layer
+from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.simulator import Simulator
+
+
+def grid_sizes(text: str) -> tuple[int, ...]:
+    """Return the sizes in an argument such as "24x32" or "24,32"."""
+    if not re.fullmatch(r"[1-9]\d*([x,] ?[1-9]\d*){0,2}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not one to three sizes, such as 24x32")
+    return tuple(map(int, re.split("[x,]", text)))
 
 
 def is_series(options: argparse.Namespace) -> bool:
@@ -23,9 +32,23 @@ def is_series(options: argparse.Namespace) -> bool:
     return options.series or options.segment is not None
 
 
-def read_samples(name: str, options: argparse.Namespace) -> tuple[Tensor, tuple[int, ...]]:
-    """Return a file's samples as `(samples, n)`, and the shape that they have in the file."""
+def read_samples(
+    name: str, options: argparse.Namespace, domain: Domain | None = None
+) -> tuple[Tensor, tuple[int, ...]]:
+    """Return a file's samples along a first axis, and the shape that they have in the file.
+
+    With a domain, the file may hold each sample in the shape of that, or as one flat row.
+    """
     values = read_data(name)
+    if domain is not None:
+        if is_series(options):
+            raise ValueError("A series lies on no grid, so leave out --series and --segment.")
+        if values.shape[-len(domain.shape) :] != domain.shape and values.shape[-1] != domain.n:
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}, but a sample of {domain} has shape "
+                f"{domain.shape}, or is a row of {domain.n} numbers. Check --shape and --channels."
+            )
+        return values.reshape(-1, *domain.shape), values.shape
     if not is_series(options):
         return values.reshape(-1, values.shape[-1]), values.shape
     table = values[:, None] if values.ndim == 1 else values
@@ -50,7 +73,16 @@ def read_model_and_data(
 ) -> tuple[Layer, Tensor, tuple[int, ...]]:
     """Return the model and what `read_samples` gives, having checked that the two agree."""
     data_file.check_destination(options.output)
-    model, (values, shape) = load(options.model), read_samples(name, options)
+    model = load(options.model)
+    if isinstance(model, FieldChain):
+        domain = (
+            Grid(*options.shape, channels=model.domain.channels) if options.shape else model.domain
+        )
+        values, shape = read_samples(name, options, domain)
+        return model.to(values.dtype), values, shape
+    if options.shape:
+        raise ValueError(f"{options.model} was fitted without --shape, so leave it out here too.")
+    values, shape = read_samples(name, options)
     channels = max(getattr(layer, "channels", 1) for layer in model.modules())
     columns = shape[-1] if len(shape) > 1 else 1
     if is_series(options) and channels % columns:

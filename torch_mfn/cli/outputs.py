@@ -57,7 +57,7 @@ def write_result(
 
     A sample that is not `good` is written as NaN, so that nobody takes it for an answer.
     """
-    result = values.where(good[:, None], torch.nan).reshape(shape)
+    result = values.flatten(1).where(good[:, None], torch.nan).reshape(shape)
     data_file.write_array(options.output, result.numpy(), variable)
     if good.all():
         return 0

@@ -9,6 +9,7 @@ from typing import Any
 from torch_mfn import __version__
 
 from . import fit_command, invert_command, predict_command
+from .inputs import grid_sizes
 from .outputs import BAD_INPUT, INTERRUPTED, say
 
 _COMMANDS: dict[str, Any] = {
@@ -53,5 +54,8 @@ def _parser() -> argparse.ArgumentParser:
         add("-o", "--output", type=Path, required=True, help="the file to write")
         add("--series", action="store_true", help="rows are time steps, and columns channels")
         add("--segment", type=int, metavar="ROWS", help="the series restarts every ROWS rows")
+        add(
+            "--shape", type=grid_sizes, metavar="24x32", help="each sample is a grid of these sizes"
+        )
         add("--context", metavar="FILE", help="known parameters, a row for each sample")
     return parser

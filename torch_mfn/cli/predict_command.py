@@ -25,4 +25,5 @@ def run(options: argparse.Namespace) -> int:
         y = base.evaluate(model, x, read_known(x, options))
     if not is_first_rank():
         return 0
-    return write_result(y, y.isfinite().all(-1), lambda _: "It is not finite.", shape, "y", options)
+    finite = y.isfinite().flatten(1).all(1)
+    return write_result(y, finite, lambda _: "It is not finite.", shape, "y", options)

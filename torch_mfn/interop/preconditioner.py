@@ -34,6 +34,8 @@ def as_preconditioner(model: Layer, x: Any, *, context: Any = None) -> "LinearOp
     base.check_layer_type("The model", model)
     point: Tensor = torch.as_tensor(x).detach()
     check_state("x", point)
+    model, shape = model._for_samples(point)
+    point = point.flatten(-len(shape))
     if point.ndim != 1:
         raise ValueError(f"x has shape {tuple(point.shape)}, but SciPy solves one sample: (n,).")
     return Preconditioner(model, point, None if context is None else torch.as_tensor(context))

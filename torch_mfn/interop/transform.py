@@ -4,6 +4,7 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from torch_mfn.layers import Layer, base
+from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers import Inverse
 
@@ -15,6 +16,9 @@ class _LayerTransform(Transform):
     def __init__(self, model: Layer, cache_size: int = 0) -> None:
         super().__init__(cache_size)
         self.model, self.inverse = model, Inverse(model)
+        if isinstance(model, FieldChain):
+            fields = constraints.independent(constraints.real, len(model.domain.shape))
+            self.domain = self.codomain = fields
 
     def with_cache(self, cache_size: int = 1) -> Transform:
         return _LayerTransform(self.model, cache_size)

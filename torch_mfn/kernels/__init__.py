@@ -6,9 +6,9 @@
 
 from .backends import backend_for, get_backend, kernels_for, use_backend
 from .interface import Factors, NetworkKernels
-from .patterns import BandPattern, NetworkShape
+from .patterns import BandPattern, FillPattern, NetworkShape
 
 __all__ = [
-    "BandPattern", "Factors", "NetworkKernels", "NetworkShape",
+    "BandPattern", "Factors", "FillPattern", "NetworkKernels", "NetworkShape",
     "backend_for", "get_backend", "kernels_for", "use_backend",
 ]  # fmt: skip

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from .patterns import BandPattern
+from .patterns import BandPattern, FillPattern
 
 
 class Factors(Protocol):
@@ -26,6 +26,35 @@ class Factors(Protocol):
         """The sign and the logarithm of each determinant; meaningless where `info` is set."""
 
 
+class SparseFactors(Protocol):
+    """The LU factors of sparse matrices of one pattern, with pivots that were fixed beforehand."""
+
+    @property
+    def growth(self) -> Tensor:
+        """For each system, the most by which a row of |L| |U| outweighs that of |A|, or NaN.
+
+        The backward error of a solve is at most about this many times the dtype's epsilon.
+        """
+
+    def solve(self, b: Tensor, transposed: bool) -> Tensor:
+        """Solve for `b` of shape `(systems, count, n)`."""
+
+
+class HiddenLayer(Protocol):
+    r"""Two outputs of a small network on many edges, and their slopes by its three inputs.
+
+    It is made from `(3, samples, edges)` inputs x, `(1 or samples, hidden, edges)` biases b, and
+    `(hidden, 11)` weights, whose columns are W and then V. With :math:`z = W x + b`, the first two
+    columns of V multiply :math:`\sigma(z)`, and the other six :math:`\sigma'(z)`.
+    """
+
+    def forward(self) -> Tensor:
+        """Return those `(8, samples, edges)` sums over the hidden units."""
+
+    def pull_back(self, y_grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the gradients of the inputs, the biases and the weights."""
+
+
 class Backend(NamedTuple):
     """The functions of a back end. Its module defines them by these names, and needs only `factor`.
 
@@ -37,12 +66,18 @@ class Backend(NamedTuple):
             It returns x, and True if x is known to be finite.
         network_kernels: `network_kernels(shapes, offsets, x)` returns `NetworkKernels`. Without
             it, learned layers run in plain torch.
+        factor_sparse: `factor_sparse(values, pattern)` factorises `(systems, entries)` values.
+            Without it, SciPy's SuperLU takes one system at a time.
+        hidden_layer: `hidden_layer(x, bias, weights)` returns a `HiddenLayer`. Without it, the
+            network along a graph's edges runs in plain torch.
         vector_bytes: The size of the vectors whose lanes the samples of a batch fill, or 0.
     """
 
     factor: Callable[[Tensor, BandPattern], Factors]
     solve: Callable[[Tensor, BandPattern, Tensor, bool], tuple[Tensor, bool]]
     network_kernels: Callable[..., "NetworkKernels"] | None = None
+    factor_sparse: Callable[[Tensor, FillPattern], SparseFactors] | None = None
+    hidden_layer: Callable[[Tensor, Tensor, Tensor], HiddenLayer] | None = None
     vector_bytes: int = 0
 
 

@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 class BandPattern(NamedTuple):
@@ -62,6 +64,27 @@ def fold(i: Any, n: int) -> Any:
     serves both tensors and compiled integers.
     """
     return (2 * n - 1 - abs(4 * i - 2 * n + 1)) // 2
+
+
+class FillPattern(NamedTuple):
+    """Where the entries of a sparse matrix's LU factors lie, as arrays of 64-bit integers.
+
+    The factors are those of `A[row_order][:, column_order]`, with no further pivoting. They are
+    stored together, row after row.
+
+    Attributes:
+        starts: The first stored number of each row, and then how many there are.
+        diagonals: The stored number that is each row's pivot.
+        columns: The column of each stored number.
+        slots: For each entry of A, the stored number that starts as it.
+    """
+
+    row_order: np.ndarray
+    column_order: np.ndarray
+    starts: np.ndarray
+    diagonals: np.ndarray
+    columns: np.ndarray
+    slots: np.ndarray
 
 
 class NetworkShape(NamedTuple):
@@ -130,3 +153,11 @@ class NetworkShape(NamedTuple):
 
 # The activation is 1 to rounding long before this, and the square still fits in float32.
 SATURATION = 1e15
+
+
+def padded(x: Tensor, before: int, after: int, periodic: bool) -> Tensor:
+    """Extend the last axis past both ends: by wrapping around, or else with zeros."""
+    if not periodic:
+        return pad(x, (before, after))
+    n = x.shape[-1]
+    return x[..., torch.arange(-before, n + after, device=x.device) % n]

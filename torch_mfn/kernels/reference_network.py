@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_mfn.domain import padded
-
-from .patterns import SATURATION, NetworkShape
+from .patterns import SATURATION, NetworkShape, padded
 
 
 def evaluate(

@@ -3,12 +3,16 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torch_mfn.domain import Grid
 from torch_mfn.kernels import BandPattern
 from torch_mfn.linalg import Jacobian
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Footprint(NamedTuple):
@@ -118,6 +122,18 @@ class Layer(nn.Module):
         """Return the layers that this one applies in order, with nested chains opened up."""
         return [self]
 
+    def _for_samples(self, like: Tensor) -> "tuple[Layer, tuple[int, ...]]":
+        """Return the layer that takes samples such as these as flat vectors, and their shape."""
+        return self, tuple(like.shape[-1:])
+
+    def _resized(self, old: Grid, new: Grid) -> "Layer":
+        """Return the same law on a grid of another size. It shares this layer's weights."""
+        return self
+
+    def _sparsity(self, n: int) -> "csr_array | None":
+        """Return the pattern of the Jacobian, if the layer knows it without computing that."""
+        return None
+
     def _typical_size(self, like: Tensor) -> Tensor | float:
         """Return how large each of the n inputs usually is, if the layer has learned that, or 0."""
         return 0.0
@@ -200,5 +216,7 @@ def linearize(
     if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[1], Jacobian)):
         raise TypeError(f"{name}.linearize must return (y, J), with J a Band or a Product.")
     check_output(name, x, pair[0])
+    if pair[1].n != x.shape[-1] and isinstance(layer, Layer):
+        x = x.flatten(-len(layer._for_samples(x)[1]))
     pair[1]._check_vector(f"The input of {name}", x)
     return pair

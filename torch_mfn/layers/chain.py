@@ -1,13 +1,18 @@
 """The composition of layers."""
 
+from functools import reduce
 from typing import Any, cast
 
 from torch import Tensor, nn
 
+from torch_mfn.domain import Grid
 from torch_mfn.linalg import Jacobian, Product
 
 from . import base
 from .base import FusedLayers, Layer
+
+# The Jacobian of a longer chain is taken to have no useful pattern.
+_MOST_PRODUCTS = 32
 
 
 class Chain(Layer, nn.Sequential):
@@ -83,6 +88,15 @@ class Chain(Layer, nn.Sequential):
         if base.overrides(self, Chain):
             return [self]
         return [part for layer in self._layers for part in layer._flattened()]
+
+    def _resized(self, old: Grid, new: Grid) -> Layer:
+        return Chain(*(layer._resized(old, new) for layer in self._layers))
+
+    def _sparsity(self, n: int) -> Any:
+        patterns: list[Any] = [layer._sparsity(n) for layer in self._layers]
+        if not 0 < len(patterns) <= _MOST_PRODUCTS or any(part is None for part in patterns):
+            return None
+        return reduce(lambda earlier, later: later @ earlier, patterns)
 
     def _typical_size(self, like: Tensor) -> Tensor | float:
         return self._layers[0]._typical_size(like) if len(self) else 0.0

@@ -1,17 +1,17 @@
 """A Jacobian of known pattern, from one backward pass for each colour of its rows."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from torch_mfn.linalg import Band, Jacobian, Product
 from torch_mfn.linalg.dense import Dense
 from torch_mfn.linalg.formats import MatrixFormat
 from torch_mfn.linalg.permuted import Order, Permuted
-from torch_mfn.linalg.sparse import Sparse
+from torch_mfn.linalg.sparse import Sparse, take
 from torch_mfn.precision import full_precision
 from torch_mfn.sparsity.colouring import colour_band, colour_greedily
 
@@ -35,47 +35,69 @@ def _colours(structure: MatrixFormat) -> np.ndarray:
     return colour_greedily(pattern, order)
 
 
-class Compression:
-    """Recovers the entries of a Jacobian, in the order that its format stores them.
+class Assembly:
+    """Puts the entries of a Jacobian in the order that its format stores, and makes the matrix.
 
     Attributes:
         structure: The format in which the Jacobian is stored and solved.
-        colours: The colour of each row, and `count` their number.
         orders: The permutations of the rows and the columns, if the format is a reordered band.
-        places: Where each stored number lies in the compressed Jacobian, if not in that order.
     """
 
     def __init__(self, structure: MatrixFormat) -> None:
-        self.structure, n, banding = structure, structure.n, structure.banding
-        colours = _colours(structure)
-        self.colours, self.count = torch.tensor(colours, device="cpu"), int(colours.max()) + 1
+        self.structure, banding = structure, structure.banding
         self.orders: tuple[Order, Order] | None = None
         if banding and banding.rows is not None and banding.columns is not None:
             self.orders = Order.of(banding.rows), Order.of(banding.columns)
-        self.places: Tensor | None = None
-        if structure.pattern is not None and (banding or structure.layout or self.count < n):
-            self.places = torch.tensor(self._places(structure.pattern, colours), device="cpu")
 
-    def _places(self, pattern: csr_array, colours: np.ndarray) -> np.ndarray:
+    def arrange(self, rows: np.ndarray, columns: np.ndarray, sources: Any, zero: int) -> Tensor:
+        """Return the source of each stored number, given that of each entry and that of a zero."""
         n, banding, layout = self.structure.n, self.structure.banding, self.structure.layout
-        if layout is not None:
-            return colours[layout.rows] * n + layout.columns
-        rows, columns = (part.astype(np.int64) for part in pattern.nonzero())
-        sources = colours[rows] * n + columns
         if self.orders:
-            rows, columns = (
-                self.orders[0].restored.numpy()[rows],
-                self.orders[1].restored.numpy()[columns],
-            )
-        if banding is None:
+            rows = self.orders[0].restored.numpy()[rows]
+            columns = self.orders[1].restored.numpy()[columns]
+        if layout is not None:
+            targets = np.searchsorted(layout.columns * n + layout.rows, columns * n + rows)
+        elif banding is None:
             targets = rows * n + columns
         else:
             diagonals = columns - rows + banding.band.lower
             targets = (diagonals % n if banding.band.periodic else diagonals) * n + rows
-        # Past the last pass lies a zero, for what is stored but is not in the pattern.
-        places = np.full(self.structure.stored, self.count * n)
+        places = np.full(self.structure.stored, zero)
         places[targets] = sources
-        return places
+        return torch.tensor(places, device="cpu")
+
+    def jacobian(self, stored: Tensor) -> Jacobian:
+        """Return the matrices whose stored numbers these are."""
+        n, banding, layout = self.structure.n, self.structure.banding, self.structure.layout
+        if banding is None:
+            return Sparse(stored, layout) if layout else Dense(stored.unflatten(-1, (n, n)))
+        band = Band._of(stored.unflatten(-1, (banding.band.width, n)), banding.band)
+        return Permuted(band, *self.orders) if self.orders else band
+
+    def product(self, stored: Tensor) -> Jacobian:
+        """Return the product of the matrices whose stored numbers lie along the first axis."""
+        if self.structure.banding and not self.orders and len(stored) > 1:
+            return Product.stacked(self.jacobian(stored))  # type: ignore[arg-type]
+        return Product(map(self.jacobian, stored))
+
+
+class Compression(Assembly):
+    """Recovers the entries of a Jacobian from one backward pass for each colour of its rows.
+
+    Attributes:
+        colours: The colour of each row, and `count` their number.
+        places: Where each stored number lies in the compressed Jacobian, if not in that order.
+    """
+
+    def __init__(self, structure: MatrixFormat) -> None:
+        super().__init__(structure)
+        n, colours = structure.n, _colours(structure)
+        self.colours, self.count = torch.tensor(colours, device="cpu"), int(colours.max()) + 1
+        self.places: Tensor | None = None
+        is_dense = not (structure.banding or structure.layout)
+        if structure.pattern is not None and not (is_dense and self.count == n):
+            rows, columns = (part.astype(np.int64) for part in structure.pattern.nonzero())
+            self.places = self.arrange(rows, columns, colours[rows] * n + columns, self.count * n)
 
     def entries(
         self, function: Function, x: Tensor, context: Tensor | None
@@ -91,19 +113,5 @@ class Compression:
         with full_precision(x):
             y, pull_back = differentiate(lambda point: function(point, known), repeated(x))
             found = recover(pull_back, y, self.colours.to(x.device), self.count, copies)
-        stored = found[:, : n * n] if self.places is None else found[:, self.places.to(x.device)]
+        stored = found[:, : n * n] if self.places is None else take(found, self.places.to(x.device))
         return y[::copies], stored, lambda v: pull_back(repeated(v)).detach()[::copies]
-
-    def jacobian(self, stored: Tensor) -> Jacobian:
-        """Return the matrices whose stored numbers these are."""
-        n, banding, layout = self.structure.n, self.structure.banding, self.structure.layout
-        if banding is None:
-            return Sparse(stored, layout) if layout else Dense(stored.unflatten(-1, (n, n)))
-        band = Band._of(stored.unflatten(-1, (banding.band.width, n)), banding.band)
-        return Permuted(band, *self.orders) if self.orders else band
-
-    def product(self, stored: Tensor) -> Jacobian:
-        """Return the product of the matrices whose stored numbers lie along the first axis."""
-        if self.structure.banding and not self.orders and len(stored) > 1:
-            return Product.stacked(self.jacobian(stored))  # type: ignore[arg-type]
-        return Product(map(self.jacobian, stored))

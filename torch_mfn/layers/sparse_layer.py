@@ -1,10 +1,8 @@
 """A user's function with any known pattern, as a layer."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torch_mfn.checks import REAL_OR_COMPLEX, check_length, check_state
@@ -13,9 +11,6 @@ from torch_mfn.modes import is_plain
 
 from .function_layer import UserFunction
 from .verification import verify_sparse
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 class SparseLayer(UserFunction):
@@ -40,17 +35,14 @@ class SparseLayer(UserFunction):
     def __init__(self, fn: Callable[..., Tensor], pattern: Any, *, context: bool = False) -> None:
         # SciPy's sparse matrices take long to import, and few programs need them.
         from torch_mfn.linalg.formats import choose_format
-        from torch_mfn.sparsity.ordering import unmatched_row
+        from torch_mfn.sparsity.matrices import as_sparse, stored_pattern
+        from torch_mfn.sparsity.ordering import check_not_singular
 
         from .compression import Compression
 
         super().__init__(fn, context)
-        pattern = _as_pattern(pattern)
-        if (row := unmatched_row(pattern)) is not None:
-            raise ValueError(
-                f"The pattern is singular whatever its values: row {row} and those like it depend "
-                "on fewer inputs than there are of them. Check for missing entries."
-            )
+        pattern = stored_pattern(as_sparse("pattern", pattern))
+        check_not_singular(pattern)
         self._compression = Compression(choose_format(pattern, pattern.shape[0]))
 
     def extra_repr(self) -> str:
@@ -60,6 +52,9 @@ class SparseLayer(UserFunction):
         check_state("x", x, REAL_OR_COMPLEX)
         check_length("x", x, "the pattern", self._compression.structure.n)
         return super().forward(x, context)
+
+    def _sparsity(self, n: int) -> Any:
+        return self._compression.structure.pattern
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         check_state("x", x, REAL_OR_COMPLEX)
@@ -71,21 +66,3 @@ class SparseLayer(UserFunction):
             matrix, sizes = map(self._compression.jacobian, (entries, entries.abs()))
             verify_sparse(pull_back, matrix, sizes, rows.detach())
         return y.reshape(x.shape), self._compression.jacobian(stored.view(*batch, stored.shape[1]))
-
-
-def _as_pattern(pattern: Any) -> "csr_array":
-    import scipy.sparse
-
-    if isinstance(pattern, Tensor) and pattern.layout == torch.strided:
-        pattern = (pattern != 0).numpy(force=True)
-    shape = tuple(np.shape(pattern))
-    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
-        raise ValueError(f"pattern has shape {shape}, but must be a square matrix: (n, n).")
-    if isinstance(pattern, Tensor):
-        rows, columns = pattern.to_sparse_coo().coalesce().indices().numpy(force=True)
-    elif scipy.sparse.issparse(pattern):
-        rows, columns = (entries := pattern.tocoo()).row, entries.col
-    else:
-        rows, columns = np.nonzero(pattern)
-    places = rows.astype(np.int32), columns.astype(np.int32)
-    return scipy.sparse.csr_array((np.ones(len(rows), bool), places), shape)

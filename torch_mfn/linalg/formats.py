@@ -16,7 +16,7 @@ from torch_mfn.sparsity.ordering import Banding, band_orderings
 from .sparse import Layout
 
 # For a call, for each multiply-add, and for each number that is stored.
-_BAND, _DENSE, _SPARSE = (0, 0.4, 2.0), (2e3, 0.06, 4.0), (6e4, 0.5, 60.0)
+_BAND, _DENSE, _SPARSE = (0, 0.4, 2.0), (2e3, 0.06, 4.0), (2e3, 0.4, 10.0)
 # For each number that a reordering moves.
 _MOVE = 3.0
 

@@ -1,6 +1,7 @@
 """The cache of a residual's values, which `Simulator` and the checkpoints of `fit` share."""
 
 import hashlib
+import math
 import os
 import sqlite3
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -81,12 +82,15 @@ class EvaluationCache:
 def evaluate_cached(
     compute: Compute, x: Tensor, context: Tensor | None, cache: EvaluationCache | None
 ) -> Tensor:
-    """Return a function's values at `(samples, n)` points, computing only those not in the cache.
+    """Return a function's values at a batch of points, computing only those not in the cache.
 
     Each is added to the cache as it arrives. A sample that `compute` skips comes out as NaN.
     """
     arrays = [tensor.numpy(force=True) for tensor in (x, context) if tensor is not None]
-    samples, values = list(zip(*arrays, strict=True)), np.full(x.shape, np.nan)
+    samples, values = (
+        list(zip(*arrays, strict=True)),
+        np.full((len(x), math.prod(x.shape[1:])), np.nan),
+    )
     found = cache.find(samples, compute) if cache else {}
     with closing(compute(samples, [i for i in range(len(x)) if i not in found])) as batches:
         for batch in batches:
@@ -95,7 +99,7 @@ def evaluate_cached(
                 cache.add(samples, batch)
     for i, value in found.items():
         values[i] = value
-    return torch.from_numpy(values).to(x)
+    return torch.from_numpy(values).to(x).view(x.shape)
 
 
 def _key(sample: Arguments) -> bytes:

@@ -19,7 +19,9 @@ Evaluate = Callable[[Tensor, Tensor], Tensor]
 _CHUNK = 64
 
 
-def evaluator(residual: Callable[..., Any], path: Path | None, group: ProcessGroup) -> Evaluate:
+def evaluator(
+    residual: Callable[..., Any], shape: tuple[int, ...], path: Path | None, group: ProcessGroup
+) -> Evaluate:
     """Return the function that evaluates `residual`, and keeps its values at `path` if given."""
     simulator = residual if isinstance(residual, Simulator) else None
     cache = simulator._cache if simulator else None
@@ -28,16 +30,17 @@ def evaluator(residual: Callable[..., Any], path: Path | None, group: ProcessGro
 
     def evaluate_rows(x: Tensor, context: Tensor | None) -> Tensor:
         if cache is None:
-            return call_residual(residual, x, context)
+            return call_residual(residual, shape, x, context)
 
         def in_chunks(_: Any, chosen: list[int]) -> Generator[dict[int, np.ndarray], None, None]:
             for rows in (chosen[i : i + _CHUNK] for i in range(0, len(chosen), _CHUNK)):
                 values = call_residual(
-                    residual, x[rows], None if context is None else context[rows]
+                    residual, shape, x[rows], None if context is None else context[rows]
                 )
                 yield dict(zip(rows, values.numpy(force=True), strict=True))
 
-        return evaluate_cached(simulator._compute if simulator else in_chunks, x, context, cache)
+        compute = simulator._compute if simulator else in_chunks
+        return evaluate_cached(compute, x.unflatten(1, shape), context, cache).flatten(1)
 
     def evaluate(x: Tensor, context: Tensor) -> Tensor:
         def evaluate_shard(rows: slice) -> Tensor:

@@ -25,11 +25,13 @@ class Simulator(RowByRow):
     out, and `root` backs off from it. If the function has only ever raised, that is an error.
 
     Args:
-        function: Maps an array `(n,)` to an array `(n,)`. A lambda or a closure will do.
+        function: Maps one sample's array to one of the same shape. A lambda or a closure will do.
         workers: How many processes call it. With 0 it is called in this one.
         cache: A file that keeps each value as it arrives. No value in it is computed again.
         verify: Whether to compute one cached value again, to catch a function that has changed.
         progress: Whether to show a bar for batches that take over a second.
+        ndim: The axes of one sample, when you call this yourself. `fit` and `root` know them from
+            the domain.
 
     Example:
         >>> import numpy as np
@@ -46,12 +48,14 @@ class Simulator(RowByRow):
         cache: str | os.PathLike[str] | None = None,
         verify: bool = True,
         progress: bool = True,
+        ndim: int = 1,
     ) -> None:
         if not callable(function):
             raise TypeError(f"function is a {type(function).__name__}, but must be callable.")
         self._workers = Workers(function, as_count("workers", workers))
         self._cache = None if cache is None else EvaluationCache(cache, verify)
         self._verify, self._progress = verify, progress
+        self._ndim = as_count("ndim", ndim, 1)
         self._evaluations = self._failures = 0
         # Whether any sample has had a value, and whether the user has been told of an exception.
         self._works = self._warned = False
@@ -70,11 +74,14 @@ class Simulator(RowByRow):
         """Return the values at `(..., n)` points, given any `(..., p)` context."""
         x = torch.as_tensor(x)
         check_state("x", x)
-        rows = x.reshape(-1, x.shape[-1])
+        batch, rows = x.shape[: -self._ndim], x.reshape(-1, *x.shape[-self._ndim :])
         if context is not None:
-            context = torch.as_tensor(context).expand(*x.shape[:-1], -1)
+            context = torch.as_tensor(context).expand(*batch, -1)
             context = context.reshape(len(rows), context.shape[-1])
-        return evaluate_cached(self._compute, rows, context, self._cache).view(x.shape)
+        return self._batch(rows, context).view(x.shape)
+
+    def _batch(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        return evaluate_cached(self._compute, x, context, self._cache)
 
     def _compute(
         self, samples: Sequence[Arguments], chosen: list[int]
@@ -93,7 +100,7 @@ class Simulator(RowByRow):
                 if isinstance(outcome, BaseException):
                     first, self._failures = first or outcome, self._failures + 1
                 else:
-                    value, self._works = _checked(outcome, len(samples[i][0])), True
+                    value, self._works = _checked(outcome, samples[i][0].shape), True
                     self._failures += not np.isfinite(value).all()
                     yield {i: value}
                 bar.set_postfix_str(f"{self._failures} failed", refresh=False)
@@ -112,16 +119,16 @@ class Simulator(RowByRow):
         )
 
 
-def _checked(value: Any, n: int) -> np.ndarray:
+def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Return a copy of the function's value. It may tell of failure by None or a single NaN."""
     array = np.asarray(np.nan if value is None else value)
     if array.dtype.kind not in "fiu":
         raise TypeError(
             f"The function returned {array.dtype} values, but must return real numbers."
         )
-    if array.shape != (n,) and (array.ndim or np.isfinite(array)):
+    if array.shape != shape and (array.ndim or np.isfinite(array)):
         raise ValueError(
-            f"The function mapped shape ({n},) to {array.shape}. It must give one value for each "
-            "unknown, in a flat array."
+            f"The function mapped shape {shape} to {array.shape}. It must give one value for each "
+            "unknown, in the same shape."
         )
-    return np.array(np.broadcast_to(array, n), np.float64)
+    return np.array(np.broadcast_to(array, shape), np.float64).ravel()

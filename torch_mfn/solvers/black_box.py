@@ -1,5 +1,6 @@
 """Calling a user's residual."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -8,17 +9,25 @@ import torch
 from torch import Tensor
 
 
-class RowByRow:
-    """The base of residuals that take one row at a time, and so cannot mix the rows."""
+class RowByRow(ABC):
+    """The base of residuals that take one sample at a time, and so cannot mix the rows."""
+
+    @abstractmethod
+    def _batch(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        """Return the values of the samples along the first axis, whatever their shape."""
 
 
-def call_residual(function: Callable[..., Any], x: Tensor, context: Tensor | None) -> Tensor:
+def call_residual(
+    function: Callable[..., Any], shape: tuple[int, ...], x: Tensor, context: Tensor | None
+) -> Tensor:
     """Return a residual's value at `(k, n)` points, checked, in the dtype and on the device of `x`.
 
-    The function gets copies, which it may change, and may reuse the array that it returns.
+    The function gets them as `(k, *shape)`. They are copies, which it may change, and it may reuse
+    the array that it returns.
     """
+    x = x.unflatten(1, shape)
     arguments = [tensor.detach().clone() for tensor in (x, context) if tensor is not None]
-    value = function(*arguments)
+    value = (function._batch if isinstance(function, RowByRow) else function)(*arguments)
     if not isinstance(value, Tensor):
         array = np.array(value)
         if array.dtype.kind not in "fiuc":
@@ -30,9 +39,9 @@ def call_residual(function: Callable[..., Any], x: Tensor, context: Tensor | Non
     if value.shape != x.shape:
         raise ValueError(
             f"The residual mapped shape {tuple(x.shape)} to {tuple(value.shape)}. "
-            "It must give n values for each row of n unknowns."
+            "It must give one value for each unknown, in the same shape."
         )
     if not (value.is_complex() if x.is_complex() else value.is_floating_point()):
         kind = "complex numbers, as x is complex" if x.is_complex() else "real floats"
         raise TypeError(f"The residual returned dtype {value.dtype}, but must return {kind}.")
-    return value.detach().to(x, copy=True)
+    return value.detach().to(x, copy=True).flatten(1)

@@ -45,7 +45,7 @@ def condition(model: Layer, x: Tensor, *, context: Tensor | None = None) -> Cond
         >>> condition(model, torch.tensor([1.0, 8.0]))
         Condition(estimate=tensor(8.), layers=tensor([1., 8.]), worst_layer=tensor(1))
     """
-    problem, _, batch = as_problem(model, x, None, context)
+    problem, _, (batch, _) = as_problem(model, x, None, context)
     with untracked(), full_precision(x):
         jacobian = problem.linearize(problem.y)[1]
         factors = jacobian.factors if isinstance(jacobian, Product) else (jacobian,)

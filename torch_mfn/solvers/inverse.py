@@ -54,7 +54,7 @@ class Inverse(Layer):
 
     @eager
     def _solve(self, x: Tensor, context: Tensor | None) -> Tensor:
-        problem, _, batch = as_problem(self.layer, x, None, context)
+        problem, _, shapes = as_problem(self.layer, x, None, context)
         # An outer solve sees this one's error as noise, so it goes on nearly to rounding.
         eps = torch.finfo(x.dtype).eps
         tolerances = replace(Tolerances.for_model(x.dtype, None), norm=16 * eps)
@@ -65,10 +65,14 @@ class Inverse(Layer):
         rounded &= solution.status == Status.PRECISION_LIMIT
         solution.status.masked_fill_(rounded, Status.CONVERGED)
         excused = solution.status.masked_fill(~problem.y.isfinite().all(-1), Status.CONVERGED)
-        replace(solution, status=excused)._reshaped(batch)._checked(True)
+        replace(solution, status=excused)._reshaped(shapes)._checked(True)
         y = solution.x.where(solution.converged[:, None], torch.nan)
         with full_precision(x):
-            return differentiable(problem, y, solution.converged).view(*batch, x.shape[-1])
+            return differentiable(problem, y, solution.converged).view(shapes.batch + shapes.sample)
+
+    def _for_samples(self, like: Tensor) -> tuple[Layer, tuple[int, ...]]:
+        flat, shape = self.layer._for_samples(like)
+        return self if flat is self.layer else Inverse(flat), shape
 
     def exact_inverse(self, y: Tensor, context: Tensor | None) -> Tensor:
         return base.evaluate(self.layer, y, context)

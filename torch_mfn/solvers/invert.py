@@ -76,7 +76,7 @@ def invert(
         tensor([0.6823, 1.2134])
     """
     check_tolerance("rtol", rtol)
-    problem, start, batch = as_problem(model, y, x0, context, atol=atol, bounds=bounds)
+    problem, start, shapes = as_problem(model, y, x0, context, atol=atol, bounds=bounds)
     tolerances = Tolerances.for_model(y.dtype, rtol)
     max_steps = as_count("max_steps", max_steps)
 
@@ -91,7 +91,7 @@ def invert(
             solution = solve_distributed(solve, problem, start, ProcessGroup.of(True))
         else:
             solution = solve(problem, start)
-    return solution._reshaped(batch)._checked(check)
+    return solution._reshaped(shapes)._checked(check)
 
 
 def _bounded(

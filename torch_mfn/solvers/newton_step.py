@@ -47,9 +47,9 @@ def newton_step(
         tensor([-1., -1., -1.])
     """
     check_state("x", x, REAL_OR_COMPLEX)
-    problem, rows, batch = as_problem(
-        model, x.new_zeros(x.shape[-1]) if y is None else y, x, context, "x"
-    )
+    base.check_layer_type("The model", model)
+    y = x.new_zeros(model._for_samples(x)[1]) if y is None else y
+    problem, rows, shapes = as_problem(model, y, x, context, "x")
     assert rows is not None
     with torch.no_grad(), full_precision(x):
         if memory_limit is None:
@@ -61,8 +61,8 @@ def newton_step(
                 step[part] = _step(within(plan, problem, part), rows[part])[0]
             problem = within(plan, problem, slice(None))
         if check and not finite and is_plain(step) and not step.sum().isfinite():
-            _explain(problem, rows, step, batch)
-    return step.view(*batch, x.shape[-1])
+            _explain(problem, rows, step, shapes.batch)
+    return step.view(shapes.batch + shapes.sample)
 
 
 def _step(problem: Problem, x: Tensor) -> tuple[Tensor, bool]:

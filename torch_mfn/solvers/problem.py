@@ -14,7 +14,7 @@ from torch_mfn.layers import Layer, base
 from torch_mfn.linalg import Jacobian
 
 from .bounds import Bounds, as_bounds
-from .solution import ConvergenceError, Solution
+from .solution import ConvergenceError, Shapes, Solution
 
 Result = TypeVar("Result")
 
@@ -95,14 +95,22 @@ class Problem(NamedTuple):
 def as_problem(
     model: Layer, y: Tensor, x: Tensor | None, context: Tensor | None, x_name: str = "x0",
     atol: float | Tensor | None = None, bounds: Any = None,
-) -> tuple[Problem, Tensor | None, tuple[int, ...]]:  # fmt: skip
+) -> tuple[Problem, Tensor | None, Shapes]:  # fmt: skip
     """Check a user's arguments, and flatten the batch axes that they broadcast to.
 
     Returns:
-        The problem, the points `x` as `(samples, n)` if there are any, and the shape of the batch.
+        The problem, the points `x` as `(samples, n)` if there are any, and the user's shapes.
     """
     base.check_layer_type("The model", model)
     check_state("y", y, REAL_OR_COMPLEX)
+    model, sample = model._for_samples(y)
+    atol, box = _as_atol(atol, y), as_bounds(bounds, y)
+    if len(sample) > 1:
+        if x is not None:
+            check_state(x_name, x, REAL_OR_COMPLEX)
+        y, x = y.flatten(-len(sample)), None if x is None else _flattened(x_name, x, sample)
+        atol = _flattened("atol", atol, sample) if isinstance(atol, Tensor) else atol
+        box = box and Bounds(*(_flattened("bounds", side, sample) for side in box))
     n, shapes = y.shape[-1], [("y", y.shape[:-1])]
     if x is not None:
         check_state(x_name, x, REAL_OR_COMPLEX)
@@ -115,7 +123,6 @@ def as_problem(
         if context.is_floating_point():
             check_alike("context", context, "y", y.real)
         shapes.append(("context", context.shape[:-1]))
-    atol, box = _as_atol(atol, y), as_bounds(bounds, y)
     for name, given in [("atol", atol), *(("bounds", side) for side in box or ())]:
         if isinstance(given, Tensor) and given.ndim:
             if given.shape[-1] != 1:
@@ -133,7 +140,20 @@ def as_problem(
         flat(atol) if isinstance(atol, Tensor) else atol,
         box and Bounds(*map(flat, box)),
     )
-    return problem, None if x is None else flat(x), batch
+    return problem, None if x is None else flat(x), Shapes(batch, sample)
+
+
+def _flattened(name: str, values: Tensor, sample: tuple[int, ...]) -> Tensor:
+    """Return values that broadcast against fields of this shape as flat vectors."""
+    if any(
+        size not in (1, whole)
+        for size, whole in zip(values.shape[::-1], sample[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, but a sample has {sample}. Its last axes must "
+            "be those, or 1."
+        )
+    return values.expand(*values.shape[: -len(sample)], *sample).flatten(-len(sample))
 
 
 def _as_atol(atol: Any, y: Tensor) -> float | Tensor:

@@ -16,10 +16,12 @@ from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.iteration.restarts import RestartedSolve
 from torch_mfn.solvers.steps.anderson import Anderson
 from torch_mfn.solvers.steps.layer_by_layer import solve_model
+from torch_mfn.solvers.steps.refresh import Refresher
 
 from .black_box import RowByRow, call_residual
 from .problem import Problem, as_problem, check_tolerance, solve_distributed
-from .solution import Solution, Status
+from .solution import Shapes, Solution, Status
+from .vectors import to_device
 
 
 @eager
@@ -41,6 +43,7 @@ def root(
 
     It starts from the surrogate's inverse. Each correction is a Newton step of the surrogate,
     improved by Anderson acceleration (1965) on what the calls so far have shown of its error.
+    Where the surrogate guides badly, it measures the true Jacobian, or else takes Krylov steps.
 
     A sample has converged when a call at that very x gives
     `|residual(x) - y| <= atol + rtol * |y|`, each equation is as small beside its own terms, and
@@ -50,6 +53,7 @@ def root(
         residual: Gets a `(k, n)` tensor of the unfinished samples, and their `(k, p)` context if
             there is one. Returns a tensor or an array of that shape, in which each row depends on
             its own input alone. One more evaluation checks that, unless it is a `Simulator`.
+            If the surrogate has a domain, samples have its shape here and in every other argument.
         y: The targets, `(..., n)`. Where one is zero, `|surrogate(0)|` stands in for `|y|`.
         surrogate: A layer or a chain that is close to `residual`, usually from `fit`.
         x0: The starts, in place of the surrogate's inverse.
@@ -80,24 +84,27 @@ def root(
     if not callable(residual):
         raise TypeError(f"residual is a {type(residual).__name__}, but must be a function.")
     limit = as_count("max_evaluations", max_evaluations, 1)
-    problem, start, batch = as_problem(surrogate, y, x0, context, atol=atol, bounds=bounds)
+    problem, start, shapes = as_problem(surrogate, y, x0, context, atol=atol, bounds=bounds)
     tolerances = Tolerances.for_black_box(y.dtype, rtol)
 
     group, runs = ProcessGroup.of(distributed), []
 
     def solve(problem: Problem, start: Tensor | None) -> Solution:
         if start is None:
-            rough = Tolerances.for_model(y.dtype, 1e-5)
-            start = solve_model(problem._replace(atol=0.0), None, rough, 50).progress.x
-        problem = problem._replace(function=partial(call_residual, residual))
+            start = _surrogate_start(problem._replace(atol=0.0))
+        problem = problem._replace(function=partial(call_residual, residual, shapes.sample))
+        refresher = Refresher(problem)
+        method = partial(Anderson, refresh_cost=refresher.cost)
         runs.append(
-            whole := RestartedSolve(problem, problem.start(start), tolerances, limit, Anderson)
+            whole := RestartedSolve(problem, problem.start(start), tolerances, limit, method)
         )
         try:
             whole.run()
+            refresher.rescue(whole)
+            whole.method = Anderson
             whole.recover()
         except BaseException as error:
-            _attach(error, whole.solution() if distributed else whole.solution()._reshaped(batch))
+            _attach(error, whole.solution() if distributed else whole.solution()._reshaped(shapes))
             raise
         return whole.solution()
 
@@ -108,12 +115,23 @@ def root(
             else solve(problem, start)
         )
         if not isinstance(residual, RowByRow):
-            solution = _check_rows(solution, runs[0], group, batch)
-    return solution._reshaped(batch)._checked(check)
+            solution = _check_rows(solution, runs[0], group, shapes)
+    return solution._reshaped(shapes)._checked(check)
+
+
+def _surrogate_start(problem: Problem) -> Tensor:
+    """Return the surrogate's inverse, or its own guess where the search for that went astray."""
+    found = solve_model(problem, None, Tolerances.for_model(problem.y.dtype, 1e-5), 50).progress
+    astray = (found.status != Status.CONVERGED) & (
+        found.state["residual_norm"] > found.history[:, 0]
+    )
+    if not astray.any():
+        return found.x
+    return problem.start(None).where(to_device(astray, found.x)[:, None], found.x)
 
 
 def _check_rows(
-    solution: Solution, local: RestartedSolve, group: ProcessGroup, batch: tuple[int, ...]
+    solution: Solution, local: RestartedSolve, group: ProcessGroup, shapes: Shapes
 ) -> Solution:
     """Check one sample of the whole batch for mixing, on the rank that solved it."""
     if (sample := mixing.sample_to_check(solution, local.progress.limit)) is None:
@@ -132,7 +150,9 @@ def _check_rows(
         if isinstance(error, mixing.MixingError):
             # No answer that such a residual gave can be believed.
             solution.status[solution.converged] = Status.STALLED
-        _attach(error, mixing.with_checks_counted(solution, [sample] * len(calls))._reshaped(batch))
+        _attach(
+            error, mixing.with_checks_counted(solution, [sample] * len(calls))._reshaped(shapes)
+        )
         raise
 
 

@@ -1,9 +1,10 @@
 """What a solver returns, and how it tells of failure."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,12 +43,25 @@ _EXPLANATIONS = {
 }
 
 
+# From this error of its slopes on, a surrogate is the likelier cause of a failure.
+_POOR_GUIDE = 0.5
+_UNKNOWN = torch.tensor(torch.nan, device="cpu")
+
+
+class Shapes(NamedTuple):
+    """The shape of the user's batch, and that of one sample, both of which a solver flattens."""
+
+    batch: tuple[int, ...]
+    sample: tuple[int, ...]
+
+
 @dataclass(frozen=True)
 class Solution:
     """The result of `invert` or `root`. Fields have the shape of the batch, unless stated.
 
     Attributes:
-        x: `(..., n)`: the solution, or for a sample that failed the point where it stopped.
+        x: The solution, `(..., n)` or in the shape of a domain, or for a sample that failed the
+            point where it stopped.
         status: A `Status`.
         steps: How many times `x` was moved. A restart counts as one.
         evaluations: How often the model, or for `root` the residual, was given this sample.
@@ -57,6 +71,8 @@ class Solution:
         singular_row: Likewise, the row.
         history: `(..., k)`: the residual norm at the start and after each step, or for `root` at
             each evaluation. NaN pads it.
+        slope_error: For `root`, the relative error of the slopes that guided it, as its first steps
+            showed them. Of a surrogate's and any that it measured, it is the least. Otherwise NaN.
     """
 
     x: Tensor
@@ -68,6 +84,7 @@ class Solution:
     singular_layer: Tensor
     singular_row: Tensor
     history: Tensor
+    slope_error: Tensor = _UNKNOWN
 
     @property
     def converged(self) -> Tensor:
@@ -87,13 +104,25 @@ class Solution:
             dtype=self.x.dtype,
         )
         residual, steps = float(self.residual_norm[index]), int(self.steps[index])
-        return f"After {steps} steps, with a residual of {residual:.3g}, {cause}."
+        words = f"After {steps} steps, with a residual of {residual:.3g}, {cause}."
+        error = float(self.slope_error.expand(self.status.shape)[index])
+        if status == Status.CONVERGED or math.isnan(error):
+            return words
+        if error >= _POOR_GUIDE:
+            return (
+                f"{words} The surrogate is the likelier cause, as its slopes were off by "
+                f"{error:.0%}. Train it on inputs like this one."
+            )
+        return (
+            f"{words} The problem is the likelier cause, as the slopes were right to {error:.0%}."
+        )
 
     def _map(self, function: Any) -> "Solution":
         return Solution(*(function(getattr(self, field.name)) for field in fields(self)))
 
-    def _reshaped(self, batch: tuple[int, ...]) -> "Solution":
-        return self._map(lambda tensor: tensor.reshape(batch + tensor.shape[1:]))
+    def _reshaped(self, shapes: Shapes) -> "Solution":
+        shaped = self._map(lambda tensor: tensor.reshape(shapes.batch + tensor.shape[1:]))
+        return replace(shaped, x=shaped.x.unflatten(-1, shapes.sample))
 
     def _with_history(self, length: int) -> "Solution":
         """Return the same solution, with its history padded to at least this length."""

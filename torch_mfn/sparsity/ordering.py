@@ -74,3 +74,12 @@ def unmatched_row(pattern: csr_array) -> int | None:
         return None
     matches = maximum_bipartite_matching(pattern, perm_type="column")
     return int(matches.argmin()) if matches.min() < 0 else None
+
+
+def check_not_singular(pattern: csr_array) -> None:
+    """Raise if a pattern that the user gave is structurally singular."""
+    if (row := unmatched_row(pattern)) is not None:
+        raise ValueError(
+            f"The pattern is singular whatever its values: row {row} and those like it depend "
+            "on fewer inputs than there are of them. Check for missing entries."
+        )

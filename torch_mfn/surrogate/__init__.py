@@ -1,7 +1,8 @@
 """Training a chain to stand in for a map.
 
-`fit.py` runs the whole of it. `structure/` studies the map, `recipes.py` lists the chains to try,
-`training/` trains them and chooses one, and `assessment.py` reports on that.
+`fit.py` checks the arguments, and `pipeline.py` does the work. `structure/` studies the map,
+`recipes.py` lists the chains to try, and `training/` trains them and chooses one. `floor.py` has the
+models that need no training, and `assessment.py` reports on the best of all.
 """
 
 from .fit import fit

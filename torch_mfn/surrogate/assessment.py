@@ -23,8 +23,7 @@ _RANK_LIMIT = 512
 def report_on(
     model: Chain, candidate: Candidate, units: Normalisation, training: Dataset
 ) -> Report:
-    """Return the report of the model that `candidate` has become, without what sampling cost."""
-    linear = candidate.known and candidate.known.linear
+    """Return the report of the model that `candidate` has become, without what the probes showed."""
     held, budget = candidate.validation, candidate.budget
     sizes = measure(model, held, units).sqrt().tolist()
     missed = invert(model, held.y, context=held.known, check=False).x - held.x
@@ -45,7 +44,6 @@ def report_on(
         seconds=budget.group.broadcast(budget.elapsed),
         history=tuple(candidate.history),
         channels=units.domain.channels,
-        reach=linear.reach if linear else None,
         stiffness=units.stiffness,
         expected_evaluations=expected,
     )
@@ -88,6 +86,6 @@ def warn_if_poor(report: Report) -> None:
     if slow or not report.inverse_error < 0.5:
         warnings.warn(
             f"This surrogate will be of little help.\n{report}\nThe map may not be invertible on "
-            "these inputs, or not local along the last axis. Otherwise give more time or data.",
+            "these inputs, or not local on its domain. Otherwise give more time or data.",
             stacklevel=3,
         )

@@ -1,5 +1,7 @@
 """Training data: checking it, cutting it up and setting some aside."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -60,12 +62,16 @@ class Dataset(NamedTuple):
         """Return the same samples as those of the inverse map."""
         return self._replace(x=self.y, y=self.x, dx=self.dy, dy=self.dx)
 
+    def mapped(self, reorder: Callable[[Tensor], Tensor]) -> "Dataset":
+        """Return the same samples, with the unknowns and the equations in another order."""
+        return Dataset._make([*map(reorder, self[:5]), self.context])
+
     def take(self, rows: Tensor | slice) -> "Dataset":
         return Dataset(*(field[rows] for field in self))
 
-    def draw(self, numbers: int) -> "Dataset":
-        """Return a random part with about this many numbers in `x`, and at least 16 samples."""
-        count = max(16, numbers // self.x.shape[1])
+    def draw(self, numbers: int, least: int = 16) -> "Dataset":
+        """Return a random part with about this many numbers in `x`, and `least` samples or more."""
+        count = max(least, numbers // self.x.shape[1])
         return self if count >= self.samples else self.take(torch.randperm(self.samples)[:count])
 
     def split(self) -> tuple["Dataset", "Dataset"]:
@@ -82,7 +88,7 @@ class Dataset(NamedTuple):
     def lengthened(self, domain: Line) -> "Dataset":
         """Return a few samples, each laid end to end with itself, and masked near the joints."""
         few, sites = self.take(slice(max(8, self.samples // (4 * _COPIES)))), domain.sites
-        place = domain.spread(torch.arange(sites, device=self.x.device)[:, None])
+        place = domain._spread(torch.arange(sites, device=self.x.device)[:, None])
         mask = few.mask * (place >= sites // 4) * (place < sites - sites // 4)
         fields, scalars = split_context(few.context, sites)
         x, y, mask, fields = (part.repeat(1, _COPIES) for part in (*few[:2], mask, fields))
@@ -117,12 +123,12 @@ def probe_length(dtype: torch.dtype) -> float:
     return 1e-3 if dtype == torch.float64 else 1e-2
 
 
-def as_samples(name: str, values: Any) -> Tensor:
-    """Return a tensor or an array `(..., n)` of finite floats as `(samples, n)`."""
+def as_samples(name: str, values: Any, rank: int = 1) -> Tensor:
+    """Return finite floats whose last `rank` axes are one sample, as `(samples, n)`."""
     if isinstance(values, np.ndarray) and values.dtype.kind in "biufc":
         values = torch.from_numpy(np.array(values, values.dtype.newbyteorder("=")))
     check_state(name, values)
-    samples = values.detach().reshape(-1, values.shape[-1]).clone()
+    samples = values.detach().reshape(-1, math.prod(values.shape[-rank:])).clone()
     if not len(samples):
         raise ValueError(f"{name} has shape {tuple(values.shape)}, so there is nothing to fit.")
     if (bad := ~samples.isfinite().all(1)).any():

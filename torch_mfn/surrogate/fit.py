@@ -2,39 +2,29 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mfn.checks import as_count, check_alike, common_batch
 from torch_mfn.distributed import ProcessGroup, digest
-from torch_mfn.domain import Line
-from torch_mfn.layers import BandedLayer, Chain, Filter, FluxLayer, Layer, Scaling, base
-from torch_mfn.layers.learned.network import NetworkLayer
+from torch_mfn.domain import STRUCTURES, Graph, Grid
+from torch_mfn.layers import Chain, Layer, base
+from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.modes import untracked
 from torch_mfn.simulator.sampling import evaluator
-from torch_mfn.solvers import Inverse
 from torch_mfn.solvers.problem import Problem
-from torch_mfn.surrogate.structure import probing
-from torch_mfn.surrogate.structure.analysis import STRUCTURES, Analysis, analyse
-from torch_mfn.surrogate.structure.channels import count_channels
-from torch_mfn.surrogate.structure.normalisation import Normalisation, with_small_units
-from torch_mfn.surrogate.training import growth
 from torch_mfn.surrogate.training.budget import Budget
-from torch_mfn.surrogate.training.candidate import Candidate
 from torch_mfn.surrogate.training.checkpoint import Checkpoint
-from torch_mfn.surrogate.training.migration import build_first_release
-from torch_mfn.surrogate.training.model_selection import ModelSelection
 
 from . import assessment
 from .dataset import Dataset, as_samples
-from .recipes import Recipe, build_all, smooths
-
-_VALIDATION_NUMBERS = 2**14
 
 
 def fit(
@@ -42,6 +32,7 @@ def fit(
     y: Tensor | Callable[..., Any],
     model: Layer | None = None,
     *,
+    domain: Grid | Graph | None = None,
     context: Tensor | None = None,
     structure: str = "auto",
     channels: int = 1,
@@ -55,20 +46,25 @@ def fit(
 ) -> Chain:
     """Train a chain to stand in for a map, with an eye to inverting it.
 
-    It first finds the map's structure and its best linear model. Chains that suit those are trained
-    by BFGS, and chosen among by successive halving on an eighth of the samples that is held out.
-    The loss measures errors after a solve with the chain's Jacobian, as an inversion meets them.
+    It first finds the map's structure and its Jacobian at the typical input. Chains that suit those
+    are trained by BFGS, and chosen among by successive halving on an eighth of the samples that is
+    held out. The loss measures errors after a solve with the chain's Jacobian, as an inversion
+    meets them. The result is never worse by that loss than the frozen Jacobian.
 
     Args:
-        x: Typical inputs, `(..., n)`. Arrays will do too.
-        y: Their outputs, or the residual, which maps `(k, n)` to `(k, n)` and is evaluated four
-            times for each input. Give the residual if you can: `root` then needs far fewer calls.
+        x: Typical inputs, `(..., n)`, or with a domain `(..., *domain.shape)`. Arrays will do too.
+        y: Their outputs, or the residual, which maps a batch of inputs to one of the same shape. It
+            is evaluated four times for each input, and some more to find its Jacobian. Give the
+            residual if you can: `root` then needs far fewer calls.
         model: Layers to train, in place. By default several chains are tried.
+        domain: The `Grid` or the `Graph` that the unknowns lie on. Samples then have its shape
+            here, in the residual, and in every call on the model. Without it, probes look for one.
         context: Each input's known parameters, `(..., p)`. The residual gets them as a second
             argument, and the result needs them too.
-        structure: "banded", "periodic" or "causal", or "auto" to find out.
+        structure: For a line, "banded", "periodic" or "causal". The default is to find out.
         channels: The numbers at each site, interleaved. If left at 1, the data may show more.
-        uniform: Keep the same weights at every site, so that the model takes any n.
+        uniform: Keep the same weights at every site, so that the model takes any n, or any grid
+            with as many axes.
         seconds: The time for training, beside the residual's. It is 60 if `steps` is not given.
         steps: A limit on optimiser steps. Alone, it makes the result repeatable.
         seed: Seeds the probes, the validation split and the first weights.
@@ -86,40 +82,81 @@ def fit(
         >>> surrogate.report.inverse_error < 0.05
         True
     """
+    # This stands on SciPy's sparse matrices, which take long to import.
+    from . import pipeline
+
     _check_options(model, structure, seconds, steps)
     group, folder = ProcessGroup.of(distributed), None if checkpoint is None else Path(checkpoint)
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        inputs, channels = as_samples("x", x), as_count("channels", channels, 1)
-        known = _known(context, inputs, x.shape)
+        channels = _check_domain(domain, x, as_count("channels", channels, 1), structure)
+        shape = np.shape(x)[-1:] if domain is None else domain.shape
+        inputs = as_samples("x", x, len(shape))
+        known = _known(context, inputs, tuple(x.shape), len(shape))
+        model = model[:] if isinstance(model, FieldChain) else model
         _check_inputs(inputs, known, channels, model)
         group.check_same("x or context", inputs, known)
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
+        saved = Checkpoint(folder and folder / "training.safetensors", group)
+        options = pipeline.Options(model, domain, structure, channels, uniform, seed)
         if callable(y):
-            evaluate = evaluator(y, folder and folder / "evaluations.sqlite", group)
-            data, domain, seen, spent = probing.sample(evaluate, inputs, known, channels)
-            structure = seen if structure == "auto" else structure
+            evaluate = evaluator(y, shape, folder and folder / "evaluations.sqlite", group)
+            gathered = pipeline.from_residual(evaluate, inputs, known, options, saved.version)
         else:
-            data, spent = Dataset.of_pairs(inputs, _outputs(y, inputs, x.shape), known), 0
-            channels = count_channels(data.x, data.y) if channels == 1 else channels
-            domain = Line(inputs.shape[1] // channels, channels)
-            group.check_same("y", data.y)
-        options = structure, domain.channels, uniform, seconds, steps, seed, repr(model)
-        subject = f"{digest(*data)} {options}" if folder else ""
-        saved = Checkpoint(folder and folder / "training.safetensors", subject, group)
+            outputs = _outputs(y, inputs, x.shape, len(shape))
+            group.check_same("y", outputs)
+            gathered = pipeline.from_pairs(Dataset.of_pairs(inputs, outputs, known), options)
+        settings = (
+            gathered.structure,
+            gathered.domain.channels,
+            uniform,
+            seconds,
+            steps,
+            seed,
+            repr(model),
+        )
+        saved.require(f"{digest(*gathered.data)} {settings}{domain or ''}" if folder else "")
         budget = Budget(seconds, steps, progress, group)
         with budget.bar, untracked(), torch.enable_grad():
-            trained = _train(data, domain, model, structure, uniform, budget, saved)
+            trained = pipeline.train(gathered, options, budget, saved)
             budget.show(1.0)
-        trained.report = replace(
-            trained.report,
-            evaluations=spent,
-            failed_samples=len(inputs) - data.samples,
-            break_even=assessment.break_even(trained.report, spent, inputs.shape[1]),
-        )
-    assessment.warn_if_poor(trained.report)
+    report = replace(trained.report, failed_samples=len(inputs) - gathered.data.samples)
+    if domain is not None:
+        trained = FieldChain(*trained._layers, domain=domain, uniform=uniform)
+    trained.report = report
+    assessment.warn_if_poor(report)
     return trained
+
+
+def _check_domain(domain: Any, x: Any, channels: int, structure: str) -> int:
+    """Require that the samples have the shape of the domain, and return the number of channels."""
+    shape = tuple(np.shape(x))
+    if domain is None:
+        if len(shape) > 2:
+            warnings.warn(
+                f"x has shape {shape}, which is taken as {math.prod(shape[:-1]):,} samples of "
+                f"{shape[-1]} unknowns. If they are fields, pass domain=torch_mfn.Grid{shape[1:]}. "
+                "If not, reshape x to two axes.",
+                stacklevel=3,
+            )
+        return channels
+    if not isinstance(domain, Grid | Graph):
+        raise TypeError(f"domain is {domain!r}, but must be a torch_mfn.Grid or a torch_mfn.Graph.")
+    if shape[-len(domain.shape) :] != domain.shape:
+        raise ValueError(
+            f"x has shape {shape}, but {domain} needs (..., {', '.join(map(str, domain.shape))}). "
+            "Reshape x, with any channels last, or correct the domain."
+        )
+    if channels not in (1, domain.channels):
+        raise ValueError(
+            f"channels is {channels}, but {domain} has {domain.channels}. Leave it out."
+        )
+    if structure != "auto" and (isinstance(domain, Graph) or len(domain.sizes) > 1):
+        raise ValueError(
+            f"structure={structure!r} is for a line, and not for {domain}. Leave it out."
+        )
+    return domain.channels
 
 
 def _check_options(
@@ -135,11 +172,11 @@ def _check_options(
         as_count("steps", steps, 1)
 
 
-def _known(context: Any, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
+def _known(context: Any, inputs: Tensor, shape: tuple[int, ...], rank: int) -> Tensor:
     """Return the context as `(samples, p)`, where p is 0 if there is none."""
     if context is None:
         return inputs[:, :0]
-    rows, batch = as_samples("context", context), tuple(shape[:-1])
+    rows, batch = as_samples("context", context), tuple(shape[:-rank])
     check_alike("context", rows, "x", inputs)
     if common_batch(("x", batch), ("context", context.shape[:-1])) != batch:
         raise ValueError(
@@ -167,8 +204,8 @@ def _check_inputs(inputs: Tensor, known: Tensor, channels: int, model: Layer | N
             problem.take(slice(1)).linearize(inputs[:1])
 
 
-def _outputs(y: Tensor, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
-    outputs = as_samples("y", y)
+def _outputs(y: Tensor, inputs: Tensor, shape: tuple[int, ...], rank: int) -> Tensor:
+    outputs = as_samples("y", y, rank)
     if tuple(y.shape) != tuple(shape):
         raise ValueError(
             f"x has shape {tuple(shape)}, but y has {tuple(y.shape)}. "
@@ -176,70 +213,3 @@ def _outputs(y: Tensor, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
         )
     check_alike("y", outputs, "x", inputs)
     return outputs
-
-
-def _train(
-    data: Dataset, domain: Line, model: Layer | None, structure: str, uniform: bool,
-    budget: Budget, checkpoint: Checkpoint,
-) -> Chain:  # fmt: skip
-    """Train the user's model, or choose among the recipes, and return the chain with its report."""
-    if budget.seconds < math.inf:
-        with budget.compiling():
-            _compile_kernels(data.x)
-    windowed = model is None and structure != "periodic" and data.is_few_long_records(domain)
-    if windowed:
-        data, domain = data.windows(domain.with_structure(structure))
-    training, validation = data.split()
-    held = validation if validation is training else validation.draw(_VALIDATION_NUMBERS)
-    units = Normalisation(training, domain, by_site=not (uniform or windowed))
-    assessment.warn_if_singular(training, units)
-    if model is None:
-        ways = [units]
-        if smooths(units) and not windowed:
-            ways.append(Normalisation(training, domain, units.by_site, fit_inverse=True))
-        analyses = [
-            one for way in ways for one in analyse(training, held, way, structure, windowed)
-        ]
-        build = build_first_release if checkpoint.version == 1 else build_all
-        candidates = [
-            _candidate(recipe, layers, known, training, held, budget)
-            for known in analyses
-            for recipe, layers in build(known)
-        ]
-    else:
-        chain = model if isinstance(model, Chain) else Chain(model)
-        chain = units.around(chain._layers) if _is_unitless(chain) else chain
-        candidates = [Candidate("given", chain, units, None, held, budget)]
-    # A measured record is noisy and its filters are wide, so solves add much cost and little news.
-    forward_first = (windowed or structure == "causal") and not data.probed
-    best = ModelSelection(training, budget, checkpoint, forward_first).run(candidates)
-    chain = best.units.forward_map(best.model)
-    chain = with_small_units(chain, training.x) if units.by_site else chain
-    chain.report = assessment.report_on(chain, best, units, training)
-    return chain
-
-
-def _candidate(
-    recipe: Recipe, layers: list[Layer], known: Analysis,
-    training: Dataset, held: Dataset, budget: Budget,
-) -> Candidate:  # fmt: skip
-    """Put a recipe's layers between the scalings, and fit any filter among them."""
-    units, name = known.normalisation, f"{known.domain.structure} {recipe.name}"
-    chain = growth.refitted(units.around(layers), training, known)
-    if coarse := recipe.smoothly_varying and known.domain.structure == "banded" and units.by_site:
-        chain, name = growth.varying(chain, known), f"{name}, smooth weights"
-    return Candidate(name, chain, units, known, held, budget, coarse)
-
-
-def _is_unitless(model: Layer) -> bool:
-    """Return whether a model is made of networks alone, which mean nothing in any units."""
-    kinds = (Chain, Inverse, NetworkLayer)
-    return all(isinstance(m, kinds) and not isinstance(m, Scaling) for m in model.modules())
-
-
-def _compile_kernels(like: Tensor) -> None:
-    """Differentiate a solve through a tiny chain, which compiles the kernels that training uses."""
-    with torch.random.fork_rng(devices=[]):
-        model = Chain(BandedLayer(), Inverse(FluxLayer(hidden=0)), Filter(1, 1)).to(like)
-    value, jacobian = model.linearize(like.new_zeros(3, min(like.shape[1], 256)))
-    jacobian._solve(value, False)[0].sum().backward()

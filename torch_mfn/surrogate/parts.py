@@ -2,15 +2,35 @@
 
 from typing import Any, TypeVar
 
-from torch_mfn.layers import BandedLayer, FluxLayer, Layer, PointwiseLayer, TriangularLayer
+import numpy as np
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from torch_mfn.domain import Line
+from torch_mfn.layers import (
+    AxisLayer,
+    BandedLayer,
+    Chain,
+    FluxLayer,
+    GraphLayer,
+    Layer,
+    PointwiseLayer,
+    TriangularLayer,
+)
+from torch_mfn.layers.learned.graph_tensors import describe
+from torch_mfn.layers.learned.modulation import ContextEncoding
 from torch_mfn.layers.learned.network import NetworkLayer
 from torch_mfn.solvers import Inverse
 from torch_mfn.surrogate.structure.analysis import Analysis
+from torch_mfn.surrogate.structure.discovery import Frozen
 from torch_mfn.surrogate.structure.linear_model import identity_filter
+from torch_mfn.surrogate.structure.normalisation import Normalisation
 
 Learned = TypeVar("Learned", bound=NetworkLayer)
 # The ratio of the fluxes to the reaction at the start: for a power of 0, and at most.
 _MILD_RATIO, _MOST_RATIO = 4.0, 1e6
+# An entry is strong from this fraction of its row's largest on, unless a site then has too many.
+_STRONG, _MOST_NEIGHBOURS = 0.2, 12
 
 
 def make_layer(known: Analysis, kind: type[Learned], *sizes: Any, **options: Any) -> Learned:
@@ -81,3 +101,79 @@ def from_linear_model(known: Analysis) -> list[Layer]:
     return [
         layer.to(weights)._with_linear_part(weights[:, :-channels].unflatten(1, (channels, -1)))
     ]
+
+
+def alternating(known: Analysis, cycles: int, count: int) -> list[Layer]:
+    """Return a stack of `count` layers along each axis of a grid in turn, so many times over."""
+    grid, fields = known.domain, known.encoding.fields if known.encoding else 0
+    lines = [
+        Line(size, grid.channels, wraps)
+        for size, wraps in zip(grid.sizes, grid.periodic, strict=True)
+    ]
+    return [
+        AxisLayer(
+            Chain(*stack(known._replace(domain=line), count)), grid, axis, context_fields=fields
+        )
+        for _ in range(cycles)
+        for axis, line in enumerate(lines)
+    ]
+
+
+def _graph_layer(known: Analysis, frozen: Frozen, inputs: Tensor, edges: Any = None) -> GraphLayer:
+    """Make a layer that starts as this linear model. Its edges weigh as `edges` says, if given."""
+    channels, encoding = known.domain.channels, known.encoding or ContextEncoding()
+    layer = GraphLayer(
+        frozen.matrix, frozen.point, frozen.value, inputs=inputs, hidden=12 * min(channels, 2),
+        channels=channels, context=encoding.scalars, context_fields=encoding.fields,
+    )  # fmt: skip
+    if edges is not None:
+        tensors = describe(frozen.matrix, frozen.point, frozen.value, inputs, channels, edges)
+        layer.load_state_dict(tensors, strict=False)
+    if known.encoding:
+        layer._encoding = encoding
+        layer.context_point[:] = encoding.normalised(frozen.context)
+    return layer
+
+
+def edge_network(known: Analysis) -> list[Layer]:
+    """Return one layer that starts as the frozen Jacobian, and learns the law along its edges."""
+    assert known.frozen is not None
+    return [_graph_layer(known, known.frozen, known.normalisation.sample.x)]
+
+
+def split_step(known: Analysis, count: int) -> list[Layer]:
+    """Return the frozen Jacobian with `count` nonlinear layers on each side, as in Strang splitting.
+
+    Those start as the identity. Their edges are the strongest entries of the Jacobian, which for a
+    time stepper are the near neighbours.
+    """
+    frozen, units = known.frozen, known.normalisation
+    assert frozen is not None
+    entries, spread = (
+        frozen.matrix.tocoo(),
+        units.domain._spread(units.x_scale).double().numpy(force=True),
+    )
+    rows, columns, n = entries.row, entries.col, known.domain.n
+    sizes = abs(entries.data) * spread[columns] * (rows != columns)
+    np.maximum.at(largest := np.zeros(n), rows, sizes)
+    kept = sizes > _STRONG * largest[rows]
+    kept &= kept.sum() <= _MOST_NEIGHBOURS * known.domain.channels * n
+    diagonal = np.maximum(abs(frozen.matrix.diagonal()), largest / spread) + 1e-300
+    places = np.r_[np.arange(n), rows[kept]], np.r_[np.arange(n), columns[kept]]
+    weights = np.r_[np.ones(n), entries.data[kept] / diagonal[rows[kept]]] / (2 * count)
+    edges, ones = (
+        csr_array((values, places), (n, n)) for values in (weights, 1.0 * (places[0] == places[1]))
+    )
+
+    def side(point: Tensor, inputs: Tensor) -> list[Layer]:
+        start = Frozen(ones, point, point, frozen.context)
+        return [_graph_layer(known, start, inputs, edges) for _ in range(count)]
+
+    core = frozen_layer(frozen, units)
+    return [*side(frozen.point, units.sample.x), core, *side(frozen.value, units.sample.y)]
+
+
+def frozen_layer(frozen: Frozen, units: Normalisation) -> GraphLayer:
+    """Return the affine layer of a linear model."""
+    options: dict[str, Any] = {"inputs": units.sample.x, "channels": units.domain.channels}
+    return GraphLayer(frozen.matrix, frozen.point, frozen.value, hidden=0, **options)

@@ -6,16 +6,20 @@ clearly the best on one of them. docs/results.md says on which.
 
 from typing import Any, NamedTuple
 
+from torch_mfn.domain import Graph, Grid, Line
 from torch_mfn.layers import Layer
 from torch_mfn.surrogate.structure.analysis import Analysis
 from torch_mfn.surrogate.structure.normalisation import Normalisation
 
 from .parts import (
+    alternating,
+    edge_network,
     flux,
     from_linear_model,
     linear_core,
     pointwise,
     smoother,
+    split_step,
     stack,
     wide_window,
     window,
@@ -23,6 +27,8 @@ from .parts import (
 
 # From this ratio of the gains for rough and for smooth inputs, a map counts as stiff.
 _STIFF = 2.0
+# A Jacobian is sparse if a row has at most so many entries for each channel, on average.
+_SPARSE = 28
 
 
 class Recipe(NamedTuple):
@@ -30,21 +36,24 @@ class Recipe(NamedTuple):
 
     Attributes:
         name: What the report calls it.
-        needs: The words of `traits` that must all describe the map.
+        needs: The words of `traits` that must all describe the map. One of `a|b` will do.
         parts: Its layers in order, each as a function of `parts.py` and the arguments of that.
         smoothly_varying: Whether its weights vary slowly along a bounded line from the start.
             Boundary conditions reach every site of a stiff chain. Shared weights would contort
             themselves to mimic them, and freeing them afterwards does not undo that.
+        has_units: Whether its layers work in the user's units, and so need no scalings.
     """
 
     name: str
     needs: str
     parts: list[tuple[Any, ...]]
     smoothly_varying: bool = False
+    has_units: bool = False
 
     def suits(self, known: Analysis) -> bool:
         """Return whether the map has all that this recipe needs."""
-        return set(self.needs.split()) <= traits(known)
+        words = traits(known)
+        return all(words & set(need.split("|")) for need in self.needs.split())
 
     def build(self, known: Analysis) -> list[Layer]:
         """Return fresh layers. A filter among them is still to be fitted."""
@@ -54,20 +63,28 @@ class Recipe(NamedTuple):
 def traits(known: Analysis) -> set[str]:
     """Return the words that describe a map.
 
-    It is known on whole "fields", or on windows of long "records". The chain stands for the
-    "forward" map or for its "inverse", and that is "stiff", "smoothing" or "mild". It has "fluxes"
-    if it is one quantity on a line that is not causal, and is "linear" if a linear model of it has
-    an inverse.
+    Its samples are whole "fields" on a line, windows of long "records", or lie on a "grid" of several
+    axes or a "graph". The chain stands for the "forward" map or for its "inverse". That is "stiff",
+    or else "soft", and then "smoothing" or "mild". On a line, it has "fluxes" if it is one quantity
+    and not causal, and is "linear" if a banded linear model of it has an inverse. Its Jacobian may
+    have been "frozen", and be "sparse".
     """
-    units, domain = known.normalisation, known.domain
-    kind = "stiff" if units.stiffness > _STIFF else "smoothing" if smooths(units) else "mild"
-    return {
-        "records" if known.windowed else "fields",
-        "inverse" if units.fit_inverse else "forward",
-        "fluxes" if domain.channels == 1 and not domain.causal else "",
-        "linear" if known.linear else "",
-        kind,
+    units, domain, frozen = known.normalisation, known.domain, known.frozen
+    is_line, is_stiff = isinstance(domain, Line), units.stiffness > _STIFF
+    words = {
+        "fields": is_line and not known.windowed,
+        "records": known.windowed,
+        "grid": isinstance(domain, Grid),
+        "graph": isinstance(domain, Graph),
+        "inverse" if units.fit_inverse else "forward": True,
+        "stiff" if is_stiff else "soft": True,
+        "smoothing" if smooths(units) else "mild": not is_stiff,
+        "fluxes": is_line and domain.channels == 1 and not domain.causal,
+        "linear": known.linear is not None,
+        "frozen": frozen is not None,
+        "sparse": frozen is not None and frozen.matrix.nnz <= _SPARSE * domain.channels * domain.n,
     }
+    return {word for word, holds in words.items() if holds}
 
 
 def smooths(units: Normalisation) -> bool:
@@ -90,6 +107,10 @@ RECIPES = (
     Recipe("stiff core", "fields forward linear fluxes stiff", [_POINT, *_FAR, _POINT, _CORE]),
     Recipe("linear start", "fields forward linear stiff", _FROM_LINEAR),
     Recipe("implicit linear start", "fields inverse linear stiff", _FROM_LINEAR),
+    Recipe("edge network", "fields forward sparse stiff", [(edge_network,)], has_units=True),
+    Recipe("edge network", "grid|graph sparse", [(edge_network,)], has_units=True),
+    Recipe("split step", "grid|graph frozen soft", [(split_step, 1)], has_units=True),
+    Recipe("alternating", "grid soft", [(alternating, 4, 2)]),
     Recipe("filtered", "records", [(window, 8, 0), *_SHORT, _MEMORY, *_SHORT, (window, 16, 0)]),
     Recipe("sandwich", "records", [*_SHORT, _MEMORY, *_SHORT, (window, 4, 6)]),
 )

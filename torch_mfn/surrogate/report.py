@@ -28,6 +28,8 @@ class Report:
         expected_evaluations: What the errors predict that `root` will need for each solve.
         break_even: The solves after which `evaluations` are repaid, beside a solver that needs
             n + 10 for each: one finite-difference Jacobian and ten steps. It may be infinite.
+        structure: The domain that was given or found, and the pattern of the Jacobian, in words.
+        structure_evaluations: How many of the `evaluations` went to that and to the Jacobian.
     """
 
     architecture: str
@@ -47,6 +49,8 @@ class Report:
     stiffness: float | None = None
     expected_evaluations: float | None = None
     break_even: float | None = None
+    structure: str | None = None
+    structure_evaluations: int = 0
 
     def __str__(self) -> str:
         errors = f"forward error {self.forward_error:.2%}, inverse error {self.inverse_error:.2%}"
@@ -61,6 +65,10 @@ class Report:
             * bool(failed),
             f"on {f'{held} held-out' if held else 'the training'} samples: {errors}",
         ]
+        if self.structure:
+            lines.insert(
+                1, f"{self.structure}, from {self.structure_evaluations} of those evaluations"
+            )
         if self.break_even == math.inf:
             lines.append("a solve will cost more than one by finite differences: no break-even")
         elif self.break_even is not None:

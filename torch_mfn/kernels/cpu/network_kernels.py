@@ -48,7 +48,7 @@ def _dot(total: Value, weights: Pointer, vectors: Pointer, count: int) -> Value:
 
 
 @inlined
-def _saturated(z: Value) -> Value:
+def saturated(z: Value) -> Value:
     z = where(z > SATURATION, SATURATION, z)
     return where(z < -SATURATION, -SATURATION, z)
 
@@ -56,7 +56,7 @@ def _saturated(z: Value) -> Value:
 @inlined
 def _shift(inputs: Pointer, modulation: Pointer, entry: Entry, site: int) -> None:
     for h in range(entry.hidden * entry.modulated):
-        inputs[h] = _saturated(
+        inputs[h] = saturated(
             inputs[h] + modulation[entry.modulation_at + site * entry.modulation_step + h]
         )
 
@@ -73,7 +73,7 @@ def _evaluate(
         linear, offset, inner, bias, outer = _sections(layer_weights, channels, taps, hidden)
         window = x + (site - entry.left) * channels
         for h in range(hidden):
-            value[h] = _saturated(_dot(bias[h] - zero(x), inner + h * taps, window, taps))
+            value[h] = saturated(_dot(bias[h] - zero(x), inner + h * taps, window, taps))
         _shift(value, modulation, entry, site)
         for h in range(hidden):
             z = value[h]
@@ -109,7 +109,7 @@ def _evaluate_tridiagonal(
         # Three short loops keep the processor busier than one with a long chain of dependences.
         inputs, roots = spare, spare + entry.hidden
         for h in range(entry.hidden):
-            inputs[h] = _saturated(_dot(bias[h] - zero(x), inner + 3 * h, window, 3))
+            inputs[h] = saturated(_dot(bias[h] - zero(x), inner + 3 * h, window, 3))
         _shift(inputs, modulation, entry, i)
         for h in range(entry.hidden):
             roots[h] = reciprocal_root(1.0 + inputs[h] * inputs[h])
@@ -175,9 +175,9 @@ def _pull_back(
                     linear_grad[c * taps + t] += block[c * (width - 1) + t]
         for h in range(hidden):
             row, row_grad = inner + h * taps, inner_grad + h * taps
-            z = _saturated(_dot(bias[h] - zero(x), row, window, taps))
+            z = saturated(_dot(bias[h] - zero(x), row, window, taps))
             if entry.modulated:
-                z = _saturated(z + modulation[shifts + h])
+                z = saturated(z + modulation[shifts + h])
             root = reciprocal_root(1.0 + z * z)
             slope, z_grad = root * root * root, zero(x)
             for c in range(channels):

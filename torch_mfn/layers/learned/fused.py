@@ -39,15 +39,17 @@ def sweep(
     return y.view(x.shape), bands
 
 
-def _kernels_suffice(*grads: Tensor | None) -> bool:
+def kernels_suffice(*grads: Tensor | None) -> bool:
+    """Return whether a backward pass wants only first derivatives, of ordinary tensors."""
     return not torch.is_grad_enabled() and is_plain(*(grad for grad in grads if grad is not None))
 
 
-def _differentiate(
+def differentiate_in_torch(
     function: Callable[..., Sequence[Tensor]],
     inputs: Sequence[Tensor],
     grads: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
+    """Return the gradients of a function's inputs, by running it again under autograd."""
     again = torch.is_grad_enabled()
     with torch.enable_grad():
         # Aliases keep the derivatives partial, even if one input was computed from another.
@@ -78,7 +80,7 @@ class _Sweep(torch.autograd.Function):
         (weights, x, modulation, states), (y_grad, bands_grad) = ctx.saved_tensors, grads
         if y_grad is None and bands_grad is None:
             return (None,) * 6
-        if _kernels_suffice(*grads):
+        if kernels_suffice(*grads):
             y_grad = torch.zeros_like(x) if y_grad is None else y_grad
             return (
                 *ctx.kernels.pull_back(weights, states, modulation, y_grad, bands_grad),
@@ -92,7 +94,7 @@ class _Sweep(torch.autograd.Function):
             return [y, ctx.kernels.pack(bands)] if ctx.jacobian else [y]
 
         inputs = [tensor for tensor in (weights, x, modulation) if tensor is not None]
-        return *_differentiate(plain, inputs, grads), *[None] * (6 - len(inputs))
+        return *differentiate_in_torch(plain, inputs, grads), *[None] * (6 - len(inputs))
 
 
 class _FusedSolver(LinearSolver):
@@ -122,9 +124,11 @@ class _FusedSolver(LinearSolver):
     def pull_back(
         self, entries: Tensor, b: Tensor, x_grad: Tensor, transposed: bool
     ) -> tuple[Tensor | None, Tensor | None]:
-        if _kernels_suffice(x_grad):
+        if kernels_suffice(x_grad):
             return self.kernels.pull_back_solve(self.factors, b, x_grad)
-        grads = _differentiate(lambda a, b: [self._by_band(a, b, False)], (entries, b), [x_grad])
+        grads = differentiate_in_torch(
+            lambda a, b: [self._by_band(a, b, False)], (entries, b), [x_grad]
+        )
         return grads[0], grads[1]
 
 

@@ -42,13 +42,18 @@ class ContextEncoding(NamedTuple):
         sites = fields.shape[-1] // self.fields if self.fields else 1
         return fields.unflatten(-1, (sites, self.fields)), scalars[..., None, :]
 
-    def encode(self, context: Tensor, periodic: bool) -> Tensor:
-        """Return `(..., sites, features)`, with one site for all if there are no fields."""
+    def normalised(self, context: Tensor) -> Tensor:
+        """Return `(..., sites, fields + scalars)` numbers near 1, for one site if no fields."""
         fields, scalars = self.split(context)
         values = torch.cat([fields, scalars.expand(*fields.shape[:-1], -1)], -1)
-        if self.units:
-            knee, centre, scale = values.new_tensor(self.units).unbind(1)
-            values = (compress(values, knee) - centre) / scale
+        if not self.units:
+            return values
+        knee, centre, scale = values.new_tensor(self.units).unbind(1)
+        return (compress(values, knee) - centre) / scale
+
+    def encode(self, context: Tensor, periodic: bool) -> Tensor:
+        """Return `(..., sites, features)`, with one site for all if there are no fields."""
+        values = self.normalised(context)
         beside = _neighbours(values[..., : self.fields], periodic)
         return pad(torch.cat([*beside, values], -1), (0, 1), value=1)
 

@@ -37,6 +37,14 @@ class LearnedLayer(Layer):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._arguments.items())
 
+    @classmethod
+    def _blank(cls, **arguments: Any) -> "LearnedLayer":
+        """Return a layer with these `_arguments`, whose tensors are still to be loaded."""
+        return cls(**arguments)
+
+    def _check_loaded(self) -> None:
+        """Raise `ValueError` if the tensors that a file gave do not make a layer."""
+
     def _check_input(self, x: Tensor) -> None:
         name, channels, sites = type(self).__name__, self.channels, self.sites
         check_alike("x", x, f"the {name}", self.weight)
@@ -126,6 +134,11 @@ class NetworkLayer(LearnedLayer):
     @property
     def _is_affine(self) -> bool:
         return not self._shape.hidden and self._has_exact_jacobian
+
+    def _sparsity(self, n: int) -> Any:
+        from torch_mfn.sparsity.matrices import of_band
+
+        return of_band(self._shape.pattern, n)
 
     def _footprint(self, like: Tensor) -> Footprint:
         shape, compiled = self._shape, backend_for(like).network_kernels is not None

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_mfn.domain import padded
 from torch_mfn.kernels import BandPattern
+from torch_mfn.kernels.patterns import padded
 
 
 def shifted(v: Tensor, pattern: BandPattern) -> list[Tensor]:

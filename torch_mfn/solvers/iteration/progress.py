@@ -16,7 +16,7 @@ RUNNING = -1
 _FIELDS = np.dtype(
     [
         *[(name, np.int64) for name in ("status", "steps", "evaluations")],
-        *[(name, np.float64) for name in ("residual_norm", "step_length")],
+        *[(name, np.float64) for name in ("residual_norm", "step_length", "slope_error")],
         *[(name, np.int64) for name in ("singular_layer", "singular_row")],
     ]
 )
@@ -41,7 +41,7 @@ class Progress:
         self.black_box, self.limit = problem.function is not None, limit
         self.batches = BatchRecord(start) if self.black_box else None
         self.state: np.ndarray = np.zeros(len(start), _FIELDS)
-        self.state[:] = Status.STEP_LIMIT, 0, 0, np.nan, 1, -1, -1
+        self.state[:] = Status.STEP_LIMIT, 0, 0, np.nan, 1, np.nan, -1, -1
         self.history = np.full((len(start), 0 if self.black_box else 1), np.nan)
 
     @property

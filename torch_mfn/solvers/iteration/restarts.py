@@ -71,7 +71,8 @@ class RestartedSolve:
         after = progress.state[samples]
         better = after["residual_norm"] < 0.99 * np.nan_to_num(before["residual_norm"], nan=np.inf)
         worse = ~better & (after["status"] != Status.CONVERGED)
-        before[["steps", "evaluations"]] = after[["steps", "evaluations"]]
+        lasting = ["steps", "evaluations", "slope_error"]
+        before[lasting] = after[lasting]
         progress.state[samples[worse]] = before[worse]
         self.test.equations_met[samples[worse]] = met[worse]
         progress.x[rows] = x.where(to_device(worse, x)[:, None], progress.x[rows])

@@ -11,6 +11,8 @@ by :math:`\sum \gamma_i s_i - g`. A secant's error grows with the square of its 
 least-squares problem is told so, which lets distant points fade instead of misleading.
 """
 
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -36,6 +38,9 @@ _CURVATURE = 0.3
 _STAGNATION, _PATIENCE = 3, 30
 # F may be this many times flatter than the surrogate before the convergence test is told.
 _SLACK = 4
+# The evaluations over which the rate of convergence is judged, and the first steps' number, from
+# which the surrogate's slopes are.
+_WINDOW, _FIRST_STEPS = 20, 8
 
 
 @dataclass
@@ -79,16 +84,23 @@ class _State:
 class Anderson:
     """Anderson acceleration (1965) on F - S, within a trust radius. It is a `Method`.
 
-    Every running sample is in every trial.
+    Every running sample is in every trial. `refresh_cost` says what the true Jacobian would cost,
+    given the evaluations that are left. With it, a sample stalls early if it is better off with that.
     """
 
-    def __init__(self, test: ConvergenceTest, scaled: bool) -> None:
+    def __init__(
+        self, test: ConvergenceTest, scaled: bool,
+        refresh_cost: Callable[[int], int] | None = None,
+    ) -> None:  # fmt: skip
+        self.refresh_cost, self.trials = refresh_cost, 0
+        self.least: deque[np.ndarray] = deque(maxlen=_WINDOW + 1)
         self.test, self.progress, self.problem = test, test.progress, test.problem
         start, count = self.progress.x, len(self.progress.x)
         self.samples, self.scaled = np.arange(count), np.full(count, scaled)
         # Whether a sample's residual has stopped falling, and whether it has had its one probe.
         self.resting, self.probed = np.zeros((2, count), bool)
         self.jacobian: Linearization | None = None
+        self.earlier_errors = self.progress.state["slope_error"].copy()
         none, ones = start.new_empty(count, 0, start.shape[1]), torch.ones_like(start.real)
         # Until the residual is finite somewhere, trials back off towards the model's own guess.
         self.state = _State(
@@ -114,15 +126,20 @@ class Anderson:
         scaled = self.scaled[self.samples]
         if scaled.any():
             self._weigh(jacobian, to_device(scaled, trial)[:, None])
-        step = self._step(jacobian)
+        step, slope_error = self._step(jacobian)
         self._aim(step, trial)
+        self.trials += 1
 
         started, usable = state.residual.isfinite().all(-1), step.isfinite().all(-1)
         unmoved = (state.trial == state.x).all(-1)
-        size, fraction, before, present, idle = to_host(
-            torch.stack([size, fraction, *norms(previous, state.residual), state.idle])
+        size, fraction, before, present, idle, slope_error = to_host(
+            torch.stack([size, fraction, *norms(previous, state.residual), state.idle, slope_error])
         )
         accept, started, usable, unmoved = to_host(torch.stack([accept, started, usable, unmoved]))
+        if self.trials <= _FIRST_STEPS:
+            self.progress.state["slope_error"][self.samples] = np.fmin(
+                self.earlier_errors[self.samples], slope_error
+            )
         self.resting[self.samples] = ~(present < 0.5 * before)
         near = self.test.may_pass(self.samples, present) & started
         stagnant, candidates = started & ((idle >= _STAGNATION) | unmoved), None
@@ -132,7 +149,8 @@ class Anderson:
             candidates = self._candidates(chosen, stagnant, step)
             unmoved &= ~self._probe(candidates, chosen, usable & (near | unmoved), step)
 
-        failure = np.where(unmoved | (idle >= _PATIENCE), Status.STALLED, RUNNING)
+        slow = self._is_slow(present) & ~near
+        failure = np.where(unmoved | (idle >= _PATIENCE) | slow, Status.STALLED, RUNNING)
         failure[(failure != RUNNING) & ~(usable & started)] = Status.NON_FINITE
         failure[~started & self.progress.exhausted(self.samples)] = Status.NON_FINITE
         least = np.nan_to_num(self.progress.state["residual_norm"][self.samples], nan=np.inf)
@@ -142,6 +160,25 @@ class Anderson:
     def refused(self, samples: np.ndarray) -> None:
         """A residual that is small in norm, has stopped falling and is refused hides some parts."""
         self.scaled[samples] |= self.test.in_norm[samples] & self.resting[samples]
+
+    @np.errstate(all="ignore")
+    def _is_slow(self, present: np.ndarray) -> np.ndarray:
+        """Return which samples, at their recent rate, would cost far more than a true Jacobian."""
+        least = self.least[-1].copy() if self.least else np.full(len(self.scaled), np.inf)
+        least[self.samples] = now = np.fmin(least[self.samples], present)
+        self.least.append(least)
+        slow = np.zeros(len(now), bool)
+        if self.refresh_cost is None or len(self.least) <= _WINDOW:
+            return slow
+        target = self.test.target[self.samples]
+        goal = self.test.atol[self.samples] + self.test.tolerances.norm * target
+        needed = _WINDOW * np.log(now / goal) / np.log(self.least[0][self.samples] / now)
+        left = self.progress.limit - self.progress.state["evaluations"][self.samples]
+        for i in np.flatnonzero((needed > 2 * _WINDOW) & (goal > 0)):
+            # With no Jacobian to be had, only Krylov steps are left, which are seldom faster.
+            cost = self.refresh_cost(int(left[i]))
+            slow[i] = needed[i] > (cost + 2 * _WINDOW if cost else 8 * left[i])
+        return slow & (left > _WINDOW)
 
     def _record(self, trial: Tensor, residual: Tensor, discrepancy: Tensor) -> Tensor:
         """Accept the trial if it improves on the current point, and keep the other as a secant."""
@@ -192,8 +229,8 @@ class Anderson:
         state.radius, state.idle = state.radius.where(~first, torch.inf), state.idle * ~first
         state.weights, state.row_weights = weights, row_weights
 
-    def _step(self, jacobian: Linearization) -> Tensor:
-        """Return the step of the module's docstring, from a regularised least-squares problem."""
+    def _step(self, jacobian: Linearization) -> tuple[Tensor, Tensor]:
+        """Return the step of the module's docstring, and the median error of J along the secants."""
         state, weights = self.state, self.state.weights[:, None]
         changes = state.discrepancies - state.discrepancy[:, None]
         sides = torch.cat([state.residual[:, None], changes], 1)
@@ -203,6 +240,7 @@ class Anderson:
         lengths = norms(weights * secants)[0]
         size = norms(state.weights * state.x, state.weights * error).amax(0)[:, None]
         responses = secants + solved[:, 1:]
+        slope_error = (norms(weights * solved[:, 1:])[0] / lengths).nanmedian(1).values
         # Columns of length 1 cannot overflow, however far F has blown up along a secant.
         column = norms(weights * responses)[0]
         rounding = 16 * self.test.tolerances.eps
@@ -215,7 +253,7 @@ class Anderson:
         q, r = torch.linalg.qr(system)
         projected = q[:, : error.shape[1]].mH @ -(state.weights * error)[..., None]
         mix = torch.linalg.solve_triangular(r, projected, upper=True)
-        return (mix * (directions - responses)).sum(1) - error
+        return (mix * (directions - responses)).sum(1) - error, slope_error
 
     def _aim(self, step: Tensor, last: Tensor) -> None:
         """Set the next trial. Where there is no step, it lies halfway back from the last one."""

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch.nn.functional import pad
 
-from torch_mfn.domain import Line, padded
+from torch_mfn.domain import Line
+from torch_mfn.kernels.patterns import padded
 from torch_mfn.layers import Filter, Layer, base
 from torch_mfn.solvers import Inverse
 from torch_mfn.surrogate.dataset import Dataset
@@ -65,7 +66,7 @@ class _Regression:
         # What no linear model explains grows with the response, so a small one says more.
         sizes = target.norm(dim=1, keepdim=True)
         sizes = sizes.clamp(min=1e-3 * float(sizes.mean()) + 1e-300)
-        source, target = source / sizes, domain.field(target / sizes)
+        source, target = source / sizes, domain._field(target / sizes)
 
         n, (before, after) = domain.n, domain.extent(most)
         taps = (before + after + 1) * channels

@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torch_mfn.domain import Line
+from torch_mfn.domain import Domain
 from torch_mfn.layers import Chain, Layer, Scaling
 from torch_mfn.layers.learned.modulation import ContextEncoding, compress
 from torch_mfn.solvers import Inverse
@@ -16,13 +16,13 @@ from torch_mfn.surrogate.dataset import Dataset, split_context
 _DECADE = 8.0
 
 
-def centre_and_scale(values: Tensor, domain: Line, by_site: bool = True) -> tuple[Tensor, Tensor]:
+def centre_and_scale(values: Tensor, domain: Domain, by_site: bool = True) -> tuple[Tensor, Tensor]:
     """Return the centre and the scale of `(samples, n)` values, each `(sites or 1, channels)`.
 
     They vary along the field only where the data clearly does, since any variation makes a map
     that is the same at every site look as if it were not.
     """
-    field = domain.field(values.double())
+    field = domain._field(values.double())
     by_site = by_site and len(field) >= 8
     centre, profile = field.mean((0, 1))[None], field.mean(0)
     if by_site and ((profile - centre).square().mean(0) > field.var(0).mean(0)).any():
@@ -55,19 +55,19 @@ class Normalisation:
     """
 
     def __init__(
-        self, data: Dataset, domain: Line, by_site: bool, fit_inverse: bool = False
+        self, data: Dataset, domain: Domain, by_site: bool, fit_inverse: bool = False
     ) -> None:
         self.domain, self.by_site, self.fit_inverse = domain, by_site, fit_inverse
         data = self.oriented(data)
         self.sample = data.take(slice(64))
         self.x_centre, self.x_scale = centre_and_scale(data.x, domain, by_site)
         self.y_centre, self.y_scale = centre_and_scale(data.y, domain, by_site)
-        x = domain.field(data.x) / self.x_scale - self.x_centre / self.x_scale
-        y = domain.field(data.y) / self.y_scale - self.y_centre / self.y_scale
+        x = domain._field(data.x) / self.x_scale - self.x_centre / self.x_scale
+        y = domain._field(data.y) / self.y_scale - self.y_centre / self.y_scale
         # Without probes, only the roughness of the values hints at stiffness.
-        self.stiffness = domain.roughness(y) / domain.roughness(x)
+        self.stiffness = domain._roughness(y) / domain._roughness(x)
         if data.probed:
-            dx, dy = domain.field(data.dx) / self.x_scale, domain.field(data.dy) / self.y_scale
+            dx, dy = domain._field(data.dx) / self.x_scale, domain._field(data.dy) / self.y_scale
             gains = dy.square().mean((0, 2, 3)) / dx.square().mean((0, 2, 3))
             self.stiffness, x, y = float(gains[0] / gains[-1]) ** 0.5, dx[:, 0], dy[:, 0]
         left, _, right = torch.linalg.svd(y.flatten(0, 1).mT @ x.flatten(0, 1))
@@ -79,21 +79,21 @@ class Normalisation:
 
     def normalise_x(self, values: Tensor) -> Tensor:
         """Return changes of x in units of its spread."""
-        return (self.domain.field(values) / self.x_scale).flatten(-2)
+        return (self.domain._field(values) / self.x_scale).flatten(-2)
 
     def normalise_y(self, values: Tensor) -> Tensor:
         """Return changes of y in units of its spread."""
-        return (self.domain.field(values) / self.y_scale).flatten(-2)
+        return (self.domain._field(values) / self.y_scale).flatten(-2)
 
     def inside(self, data: Dataset) -> Dataset:
         """Return the data as the layers between the two scalings see it."""
         data, domain = self.oriented(data), self.domain
 
         def rotated(values: Tensor) -> Tensor:
-            return (domain.field(values) / self.y_scale @ self.rotation).flatten(-2)
+            return (domain._field(values) / self.y_scale @ self.rotation).flatten(-2)
 
-        x = self.normalise_x(data.x) - domain.spread(self.x_centre / self.x_scale)
-        y = rotated(data.y - domain.spread(self.y_centre))
+        x = self.normalise_x(data.x) - domain._spread(self.x_centre / self.x_scale)
+        y = rotated(data.y - domain._spread(self.y_centre))
         return data._replace(x=x, y=y, dx=self.normalise_x(data.dx), dy=rotated(data.dy))
 
     def around(self, layers: Sequence[Layer]) -> Chain:

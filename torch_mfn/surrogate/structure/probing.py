@@ -10,48 +10,49 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_mfn.domain import Line
+from torch_mfn.domain import Domain, Line
 from torch_mfn.simulator.sampling import Evaluate
 from torch_mfn.surrogate.dataset import Dataset, probe_length
 
-from .channels import count_channels
 from .normalisation import centre_and_scale
 
 _SPIKES = 12
 
 
 def sample(
-    evaluate: Evaluate, inputs: Tensor, context: Tensor, channels: int
-) -> tuple[Dataset, Line, str, int]:
-    """Evaluate a residual at the inputs and at their probes.
+    evaluate: Evaluate,
+    inputs: Tensor,
+    y: Tensor,
+    context: Tensor,
+    domain: Domain,
+    length: float | None = None,
+) -> tuple[Dataset, str]:
+    """Evaluate the probes of the inputs whose values `y` are finite.
 
     Returns:
-        The data of the inputs where it is finite, its domain, the structure that the spikes show
-        or else "auto", and the number of evaluations.
+        The data, and for a line the structure that the spikes show, or else "auto".
     """
-    y = evaluate(inputs, context)
-    good = _require_some(y.isfinite().all(1))
-    channels = count_channels(inputs[good], y[good]) if channels == 1 else channels
-    domain = Line(inputs.shape[1] // channels, channels)
+    good = require_some(y.isfinite().all(1))
     dx, spikes = _directions(inputs, good, domain)
     x, y, dx, context, spikes = (field[good] for field in (inputs, y, dx, context, spikes))
-    length = probe_length(x.dtype)
+    length = length or probe_length(x.dtype)
     points = x[:, None] + length * dx
     dy = torch.stack([evaluate(point, context) - y for point in points.unbind(1)], 1)
     data = Dataset(x, y, (points - x[:, None]) / length, dy / length, torch.ones_like(x), context)
-    good = _require_some(dy.isfinite().flatten(1).all(1))
+    good = require_some(dy.isfinite().flatten(1).all(1))
     data, spikes = data.take(good), spikes[good]
     if data.samples < len(inputs):
         warnings.warn(
             f"The residual failed, or gave NaN or infinity, at or beside "
             f"{len(inputs) - data.samples} of {len(inputs)} inputs, which are left out.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    structure = _structure(domain.field(data.dy[:, 1]), spikes)
-    return data, domain, structure, len(inputs) + dy.shape[1] * len(x)
+    structure = _structure(domain._field(data.dy[:, 1]), spikes)
+    return data, structure
 
 
-def _require_some(good: Tensor) -> Tensor:
+def require_some(good: Tensor) -> Tensor:
+    """Return which inputs are good, and raise if none is."""
     if not good.any():
         raise ValueError(
             "The residual gave NaN or infinity at or beside every input. "
@@ -60,19 +61,19 @@ def _require_some(good: Tensor) -> Tensor:
     return good
 
 
-def _directions(x: Tensor, good: Tensor, domain: Line) -> tuple[Tensor, Tensor]:
+def _directions(x: Tensor, good: Tensor, domain: Domain) -> tuple[Tensor, Tensor]:
     """Return the probes, and 0, 1 or 2 where one is a spike at the first, middle or last site.
 
     They are drawn for the inputs that failed too, and their scale is rounded. So if a resumed run
     meets one failure less, nearly all its probes are still those whose values it has kept.
     """
     noise = torch.randn(2, len(x), domain.channels, domain.sites, dtype=x.dtype).to(x.device).mT
-    white, smoothed = noise[0], domain.smoothed(noise[1])
+    white, smoothed = noise[0], domain._smoothed(noise[1])
     spikes = torch.full((len(x),), -1, device=x.device)
-    for i in range(min(_SPIKES, len(x))):
+    for i in range(min(_SPIKES, len(x)) if isinstance(domain, Line) else 0):
         smoothed[i], spikes[i] = 0, i % 3
         smoothed[i, (0, domain.sites // 2, -1)[i % 3]] = 1
-    scale = domain.spread(centre_and_scale(x[good], domain)[1])
+    scale = domain._spread(centre_and_scale(x[good], domain)[1])
     scale = ((8 * scale.log2()).round() / 8).exp2()
     white, smoothed = white.flatten(1), smoothed.flatten(1)
     # The sliver of noise leaves a direction where two inputs are equal.

@@ -20,7 +20,7 @@ _TRIALS = 12
 
 
 class _Dense:
-    """The whole approximation of the inverse Hessian."""
+    """The whole approximation of the inverse Hessian, with the self-scaling of Al-Baali (1998)."""
 
     def __init__(self) -> None:
         self.matrix: Tensor | None = None
@@ -33,6 +33,10 @@ class _Dense:
         if self.matrix is None:
             self.matrix = (curvature / (change @ change)).expand(len(step)).diag()
         image = self.matrix @ change
+        # BFGS is slow to enlarge a matrix that is too small, so that is done at once.
+        if (scale := float(curvature / (change @ image))) > 1:
+            image = scale * image
+            self.matrix *= scale
         other = (step * ((1 + change @ image / curvature) / 2) - image) / curvature
         self.matrix.addmm_(torch.stack([step, other], 1), torch.stack([other, step]))
 
@@ -78,16 +82,20 @@ class BFGS:
         self.objective, self.point, self.stuck = objective, state["point"], False
         self.value, self.gradient = objective(self.point)
         self._forget()
-        vars(self.curvature).update({k: v for k, v in state.items() if k != "point"})
+        self.length = float(state.get("length", 1.0))
+        vars(self.curvature).update(
+            {k: v for k, v in state.items() if k not in ("point", "length")}
+        )
 
     def _forget(self) -> None:
         dense = len(self.point) <= _DENSE_LIMIT
+        self.length = 1.0
         self.curvature = _Dense() if dense else _Limited(self.point)
 
     def state(self) -> dict[str, Tensor]:
         """Return all that is needed to go on from here, on this objective or on a similar one."""
         known = {k: v for k, v in vars(self.curvature).items() if v is not None}
-        return known | {"point": self.point}
+        return known | {"point": self.point, "length": self.point.new_tensor(self.length)}
 
     def step(self) -> None:
         """Take one step. If none can be found, forget the curvature."""
@@ -109,7 +117,8 @@ class BFGS:
     def _search(self, direction: Tensor) -> tuple[Tensor, float, Tensor] | None:
         """A point that meets the weak Wolfe conditions, or failing that any sufficient decrease."""
         slope, found = float(self.gradient @ direction), None
-        short, length, long = 0.0, 1.0, math.inf
+        # A direction that had to be cut short last time probably has to be again.
+        short, length, long = 0.0, min(1.0, 1.5 * self.length), math.inf
         for _ in range(_TRIALS if slope < 0 else 0):
             point = self.point + length * direction
             value, gradient = self.objective(point)
@@ -121,4 +130,5 @@ class BFGS:
             else:
                 long = length
             length = 3 * length if long == math.inf else short + (long - short) / 3
+        self.length = short or 1.0
         return found

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ class Candidate:
         name: What the report calls it.
         model: The chain, which is trained in place.
         units: The normalisation in which its errors are measured.
-        known: The analysis that it was built from. A user's model has none, and cannot grow.
+        known: The analysis that it was built from. A chain that has none cannot grow.
         validation: The samples by which it is judged.
         budget: What all candidates draw their steps and their time from.
         coarse: Whether weights that vary along the field may do so only slowly.
@@ -36,6 +37,8 @@ class Candidate:
     Attributes:
         best: The best weights, as a point of `vector`.
         score: Their loss on the validation samples.
+        starts_forward: Whether its first stage leaves the solves out of the loss. Far from a strongly
+            nonlinear map, the loss with solves has poor local minima.
         state: The state of the optimiser.
         history: The step, the training error and the validation error at each validation.
     """
@@ -46,17 +49,29 @@ class Candidate:
     ) -> None:  # fmt: skip
         self.name, self.model, self.units, self.known = name, model, units, known
         self.validation, self.budget, self.coarse = validation, budget, coarse
-        self.vector = ParameterVector(model, coarse)
-        self.best, self.score = self.vector.zeros(), self._validate()
-        self.state: dict[str, Tensor] = {"point": self.best}
+        self.score, self.starts_forward = self._validate(), False
         self.history: list[tuple[int, float, float]] = []
+
+    # These are made when first needed, as a model that needs no training has no weights.
+
+    @cached_property
+    def vector(self) -> ParameterVector:
+        return ParameterVector(self.model, self.coarse)
+
+    @cached_property
+    def best(self) -> Tensor:
+        return self.vector.zeros()
+
+    @cached_property
+    def state(self) -> dict[str, Tensor]:
+        return {"point": self.best}
 
     def continue_with(self, model: Chain, name: str = "", finer: bool = False) -> "Candidate":
         """Return a candidate that trains on with a changed model, and the BFGS state if it fits."""
         shared = self.units, self.known, self.validation, self.budget
         successor = Candidate(name or self.name, model, *shared, self.coarse and not finer)
         successor.history = list(self.history)
-        if successor.vector.sizes == self.vector.sizes:
+        if self.history and successor.vector.sizes == self.vector.sizes:
             successor.state = {k: v.clone() for k, v in self.state.items()} | successor.state
         return successor
 

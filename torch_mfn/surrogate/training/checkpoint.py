@@ -35,17 +35,22 @@ class Checkpoint:
 
     Args:
         path: The file, or None to keep nothing.
-        subject: What is trained, on what, and for how long. A file of another subject is refused.
         group: The ranks, of which the first reads and writes.
     """
 
-    def __init__(self, path: Path | None, subject: str, group: ProcessGroup) -> None:
-        self.path, self.subject, self.group = path, subject, group
-        found = group.all_gather(lambda: None if group.rank else _read(path, subject))[0]
-        self.version, self.stages, self.tensors = found or (max(_FORMATS.values()), [], {})
+    def __init__(self, path: Path | None, group: ProcessGroup) -> None:
+        self.path, self.group = path, group
+        found = group.all_gather(lambda: None if group.rank else _read(path))[0]
+        self.version, self.subject, self.stages, self.tensors = found or (2, "", [], {})
         # The optimiser's state is large, so it is kept only for a candidate's latest stage.
         self.latest: WeakValueDictionary[int, Candidate] = WeakValueDictionary()
         self.count, self.due = 0, time.perf_counter() + _INTERVAL
+
+    def require(self, subject: str) -> None:
+        """Say what is trained, on what, and for how long. A file of another subject is refused."""
+        if self.subject not in ("", subject):
+            raise ValueError(_foreign(self.path))
+        self.subject = subject
 
     def train(self, candidate: Candidate, data: Dataset, until: float, inverse: bool) -> None:
         """Run the next stage, or as much of it as is not on record."""
@@ -106,18 +111,18 @@ class Checkpoint:
         self.due = end + max(_INTERVAL, _PATIENCE * (end - start))
 
 
-def _read(path: Path | None, subject: str) -> tuple[int, list[Any], dict[str, Tensor]] | None:
+def _read(path: Path | None) -> tuple[int, str, list[Any], dict[str, Tensor]] | None:
     if path is None or not path.exists():
         return None
     try:
         with safe_open(path, "pt") as file:
             metadata, names = file.metadata() or {}, file.keys()
-            if metadata.get("format") not in _FORMATS or metadata.get("subject") != subject:
+            if metadata.get("format") not in _FORMATS or not metadata.get("subject"):
                 raise ValueError(_foreign(path))
             tensors = {name: file.get_tensor(name).clone() for name in names}
             # Format 1 had another word for weights that vary smoothly.
             stages = json.loads(metadata["stages"].replace(", graded", ", smooth weights"))
-            return _FORMATS[metadata["format"]], stages, tensors
+            return _FORMATS[metadata["format"]], metadata["subject"], stages, tensors
     except SafetensorError as error:
         raise ValueError(f"{path} is damaged ({error}). Delete it to train afresh.") from None
 

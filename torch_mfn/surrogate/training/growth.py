@@ -6,11 +6,12 @@ from typing import Any
 
 import torch
 
-from torch_mfn.layers import Chain, Filter, Layer, Scaling
+from torch_mfn.domain import Line
+from torch_mfn.layers import AxisLayer, Chain, Filter, Layer, Scaling
 from torch_mfn.layers.learned.network import NetworkLayer
 from torch_mfn.solvers import Inverse
 from torch_mfn.surrogate.dataset import Dataset
-from torch_mfn.surrogate.parts import stack
+from torch_mfn.surrogate.parts import alternating, stack
 from torch_mfn.surrogate.structure.analysis import Analysis
 from torch_mfn.surrogate.structure.linear_model import fit_filter
 
@@ -21,13 +22,16 @@ def varying(model: Chain, known: Analysis) -> Chain:
     """Return the same map, in layers whose weights may now vary along the field."""
 
     @cache
-    def freed(layer: Any) -> Layer:
+    def freed(layer: Any, sites: int = known.domain.sites) -> Layer:
         if isinstance(layer, Inverse):
             return Inverse(freed(layer.layer))
+        if isinstance(layer, AxisLayer):
+            inner = Chain(*(freed(part, layer._lines.size) for part in layer.layer._flattened()))
+            return AxisLayer(inner, layer.grid, layer.axis, context_fields=layer.context_fields)
         if isinstance(layer, Scaling) or not isinstance(layer, NetworkLayer) or layer.sites:
             return copy.deepcopy(layer)
         make: Any = type(layer)
-        free = make(**layer._arguments | {"sites": known.domain.sites}).to(layer.weight)
+        free = make(**layer._arguments | {"sites": sites}).to(layer.weight)
         free.load_state_dict(layer.state_dict(), strict=False)
         free._encoding = layer._encoding
         return free
@@ -39,10 +43,12 @@ def varying(model: Chain, known: Analysis) -> Chain:
 def deeper(model: Chain, known: Analysis) -> Chain:
     """Return the same map, with more layers spread through it that start as the identity."""
     layers: list[Any] = list(copy.deepcopy(model))
-    added: list[Any] = stack(known, _NEW_LAYERS)
+    is_line = isinstance(known.domain, Line)
+    added: list[Any] = stack(known, _NEW_LAYERS) if is_line else alternating(known, 1, 2)
     inner = len(layers) - 2
     for i, layer in reversed(list(enumerate(added))):
-        layer.weight[-layer._shape.sections[-1] :] = 0
+        for part in (part for part in layer.modules() if isinstance(part, NetworkLayer)):
+            part.weight[-part._shape.sections[-1] :] = 0
         layers.insert(1 + i * inner // len(added), layer.to(layers[0].weight))
     return Chain(*layers)
 

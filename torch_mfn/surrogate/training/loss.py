@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_mfn.distributed import ProcessGroup
+from torch_mfn.domain import Line
 from torch_mfn.layers import Chain, Filter, FluxLayer
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.surrogate.dataset import Dataset, probe_length
@@ -43,7 +44,7 @@ def mean_square(values: Tensor, mask: Tensor) -> Tensor:
 def errors(
     model: Chain, data: Dataset, units: Normalisation, *, inverse: bool = True
 ) -> list[Tensor]:
-    """Return the forward error, then if asked the inverse error, and then what the probes leave."""
+    """Return the forward error, the inverse error if asked, and the error along any probes."""
     if units.fit_inverse:
         return _errors_of_inverse(model, data.swapped(), units, inverse)
     return _errors(model, data, units, inverse)
@@ -65,9 +66,14 @@ def _errors_of_inverse(
 def _errors(model: Chain, data: Dataset, units: Normalisation, inverse: bool) -> list[Tensor]:
     # A sample on which an inner solve fails gives NaN, from which the line search backs off.
     problem = Problem(model, data.y, data.known)
-    if not inverse:
+    if not (inverse or data.probed):
         return [units.normalise_y(problem.residual(data.x))]
     error, jacobian = problem.linearize(data.x)
+    if not inverse:
+        missed = jacobian._multiply(data.dx.transpose(0, 1), False) - data.dy.transpose(0, 1)
+        # Each equation is measured by its own response, or a few short edges would be all.
+        sizes = data.dy.square().mean((0, 1)).sqrt()
+        return [units.normalise_y(error), missed / sizes.where(sizes > 0, 1)]
     error = error * data.mask
     solved = jacobian._solve(torch.cat([error[None], data.dy.transpose(0, 1)]), False)[0]
     missed = [units.normalise_x(solved[1:] - data.dx.transpose(0, 1))] if data.probed else []
@@ -78,7 +84,7 @@ def measure(model: Chain, data: Dataset, units: Normalisation, *, inverse: bool 
     """Return the mean squares of those errors, relative to the spread of the data."""
     found = errors(model, data, units, inverse=inverse)
     squares = [mean_square(error, data.mask) for error in found]
-    if inverse and not units.by_site and _feels_the_ends(model):
+    if inverse and isinstance(units.domain, Line) and not units.by_site and _feels_the_ends(model):
         long = data.lengthened(units.domain)
         squares[1] = squares[1] + _LONG * mean_square(errors(model, long, units)[1], long.mask)
     return torch.stack(squares)

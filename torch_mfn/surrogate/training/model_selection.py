@@ -7,6 +7,7 @@ part of a round, the worse half drop out, and the next round gives the rest twic
 import math
 from collections.abc import Callable
 
+from torch_mfn.domain import Domain, Line
 from torch_mfn.layers import Chain
 from torch_mfn.surrogate.dataset import Dataset
 from torch_mfn.surrogate.structure.analysis import Analysis
@@ -16,12 +17,22 @@ from .budget import Budget
 from .candidate import Candidate
 from .checkpoint import Checkpoint
 
-# Numbers of x in one objective. A small part of the data ranks the chains just as well.
-_SMALL, _MEDIUM, _LARGE = 2**13, 2**15, 2**17
+# Numbers of x in one objective: in the first round, in later ones, for the winner, and at the end.
+# A small part of the data ranks the chains just as well. A loss with no solves in it is cheap, and
+# on a grid or a graph each number is dear.
+_SIZES = {
+    "line": (2**13, 2**14, 2**15, 2**17),
+    "forward": (2**15, 2**17, 2**17, 2**17),
+    "other": (2**12, 2**12, 2**13, 2**14),
+}
 # Fractions of the budget: where halving, the winner's own run and growth end, and a trial's length.
 _HALVING_END, _ALONE_END, _GROWTH_END, _TRIAL = 0.35, 0.57, 0.8, 0.12
+# A chain that is first trained on the forward errors gets at most this fraction for that.
+_FORWARD = 0.15
 # A larger chain must lower the error by this fraction, or the smaller one stands.
 _WORTHWHILE = 0.03
+# On a grid a trial is dear, so none is made while the chain itself gains enough to set this margin.
+_STILL_FALLING = 0.06
 # Validation seldom meets the rare inputs where few weights do better, so the ranking favours those.
 _SIZE_PENALTY = 0.1
 # Weights that vary along the field are slow to train through solves. The loss of such a chain is
@@ -40,17 +51,24 @@ class ModelSelection:
 
     Args:
         data: The training samples.
+        domain: Their domain.
         budget: The steps and the time.
         checkpoint: Runs each stage of training, or restores it.
         forward_first: Whether to leave the inverse out of the loss until the last stage.
     """
 
     def __init__(
-        self, data: Dataset, budget: Budget, checkpoint: Checkpoint, forward_first: bool
+        self,
+        data: Dataset,
+        domain: Domain,
+        budget: Budget,
+        checkpoint: Checkpoint,
+        forward_first: bool,
     ) -> None:
-        self.budget, self.checkpoint, self.inverse = budget, checkpoint, not forward_first
-        sizes = (_MEDIUM, _LARGE, _LARGE) if forward_first else (_SMALL, 2 * _SMALL, _MEDIUM)
-        self.first, self.later, self.middle, self.final = map(data.draw, (*sizes, _LARGE))
+        kind = "other" if not isinstance(domain, Line) else "forward" if forward_first else "line"
+        self.budget, self.checkpoint, self.inverse = budget, checkpoint, kind != "forward"
+        parts = (data.draw(size, 4 if kind == "other" else 16) for size in _SIZES[kind])
+        self.first, self.later, self.middle, self.final = parts
 
     def run(self, candidates: list[Candidate]) -> Candidate:
         """Return the candidate that wins, or a larger one that has grown from it, fully trained."""
@@ -59,6 +77,8 @@ class ModelSelection:
         best = self._train(best, self.middle, _ALONE_END if known else _GROWTH_END)
         # A larger chain trains on, so it must gain more than this one would have in that time.
         margin = _WORTHWHILE + (earlier - best.score) / 2
+        if known and not isinstance(known.domain, Line) and margin > _STILL_FALLING:
+            known = None
         if known and best.units.by_site and known.domain.sites > 1:
             best = self._grow(best, growth.varying, margin)
         while known and self.budget.used + _TRIAL / 2 < _GROWTH_END:
@@ -73,7 +93,8 @@ class ModelSelection:
         """Return the last candidate that is left, and drop the others from the list."""
         rounds, budget = math.ceil(math.log2(len(candidates))), self.budget
         # One step comes first, so that no candidate's part pays for the analysis.
-        self.checkpoint.train(candidates[0], self.first, 1e-9, self.inverse)
+        inverse = self.inverse and not candidates[0].starts_forward
+        self.checkpoint.train(candidates[0], self.first, 1e-9, inverse)
         start = budget.used
         length = max(_HALVING_END - start, _HALVING_END / 2) / max(rounds, 1)
         for done in range(rounds):
@@ -92,6 +113,11 @@ class ModelSelection:
     def _train(self, candidate: Candidate, data: Dataset, until: float) -> Candidate:
         """Train, and by turns with that fit anew a filter that the optimiser leaves alone."""
         known, start = candidate.known, self.budget.used
+        if candidate.starts_forward and start < until:
+            candidate.starts_forward = False
+            self.checkpoint.train(
+                candidate, data, start + min((until - start) / 2, _FORWARD), False
+            )
         has_core = growth.core_of(candidate.model) is not None
         if known and known.linear and known.linear.varying and has_core and start < until:
             for part in (0.2, 0.6):

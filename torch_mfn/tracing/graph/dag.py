@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from torch_mfn.tracing.recording.dependence import identity, of_entries
+from torch_mfn.sparsity.matrices import identity, of_entries
 from torch_mfn.tracing.tape import Node, Operand, Tape, ids_of
 
 # A pattern with more entries than this, or than this fraction of all, is taken to be full.

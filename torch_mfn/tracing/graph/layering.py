@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from torch_mfn.tracing.recording.dependence import identity, of_entries
+from torch_mfn.sparsity.matrices import identity, of_entries
 
 from .dag import Dag
 

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from torch_mfn.sparsity.matrices import of_entries
 from torch_mfn.tracing.errors import current_line
 from torch_mfn.tracing.tape import CONSTANT, ArrayPool, Node, Operand, Operation, Slot, Tape
 
@@ -171,7 +172,7 @@ class Builder:
 
     def _sum(self, terms: Operand, rows: Tensor, size: int) -> np.ndarray:
         step = Operation(operations.sum_into, (Slot(0), Slot(1, (len(rows),)), size))
-        maker = dependence.of_entries, rows.numpy(), np.arange(len(rows)), (size, len(rows))
+        maker = of_entries, rows.numpy(), np.arange(len(rows)), (size, len(rows))
         return self._mixing(size, step, [terms, self.operand(rows)], {0: maker})
 
     def convolution(self, arguments: Any, result: Tensor) -> np.ndarray:

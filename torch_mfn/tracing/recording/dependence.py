@@ -9,17 +9,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from torch_mfn.sparsity.matrices import identity, of_entries
+
 Shape = tuple[int, ...]
-
-
-def of_entries(rows: np.ndarray, columns: np.ndarray, shape: Shape) -> csr_array:
-    """Return the boolean matrix that has these entries."""
-    places = rows.astype(np.int32), columns.astype(np.int32)
-    return csr_array((np.ones(len(rows), bool), places), shape)
-
-
-def identity(n: int) -> csr_array:
-    return of_entries(np.arange(n), np.arange(n), (n, n))
 
 
 def _kron(factors: Sequence[csr_array]) -> csr_array:

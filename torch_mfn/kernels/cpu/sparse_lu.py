@@ -1,0 +1,190 @@
+"""Sparse LU with fixed pivots, for a batch of matrices of one pattern.
+
+Elimination goes row by row. A row is spread into a dense work vector, has multiples of earlier rows
+of U subtracted, and is gathered again. As in a band, the pivot is kept as its reciprocal.
+"""
+
+from array import array
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_mfn.kernels.patterns import FillPattern
+
+from .band_lu import rows_adjacent
+from .runtime.lanes import Pointer, integers_at, larger, magnitude, numbers_at, vectors_at, zero
+from .runtime.launch import Kernel, lanes_for, tasks_for
+from .runtime.packing import clear, group_span, pack, unpack
+from .runtime.routines import inlined, routine
+
+# Entries that are packed at a time.
+_CHUNK = 256
+
+
+class _Pattern(NamedTuple):
+    """A `FillPattern` as compiled code sees it: its sizes, and the addresses of its arrays."""
+
+    n: int
+    entries: int
+    fill: int
+    row_order: int
+    column_order: int
+    starts: int
+    diagonals: int
+    columns: int
+    slots: int
+
+
+_FIELDS = len(_Pattern._fields)
+
+
+@inlined
+def _at(address: int, i: int) -> int:
+    return integers_at(address + 8 * i, 1)[0]
+
+
+@routine
+def _eliminate(lu: Pointer, pattern: _Pattern, work: Pointer, sizes: Pointer) -> None:
+    """Factorise in place, and write the growth after the factors. `sizes` gets U's row norms."""
+    columns, growth, poison = pattern.columns, zero(lu), zero(lu)
+    for i in range(pattern.n):
+        start, stop = _at(pattern.starts, i), _at(pattern.starts, i + 1)
+        diagonal, before, through, after = _at(pattern.diagonals, i), zero(lu), zero(lu), zero(lu)
+        for p in range(start, stop):
+            work[_at(columns, p)] = lu[p]
+            before += magnitude(lu[p])
+        for p in range(start, diagonal):
+            k = _at(columns, p)
+            pivot = _at(pattern.diagonals, k)
+            lu[p] = multiplier = work[k] * lu[pivot]
+            through += magnitude(multiplier) * sizes[k]
+            for q in range(pivot + 1, _at(pattern.starts, k + 1)):
+                work[_at(columns, q)] -= multiplier * lu[q]
+        for p in range(diagonal, stop):
+            lu[p] = work[_at(columns, p)]
+            after += magnitude(lu[p])
+        sizes[i], lu[diagonal] = after, 1.0 / lu[diagonal]
+        growth = larger((through + after) / before, growth)
+        # This becomes NaN if a pivot is zero, or if anything is not finite.
+        poison += 0.0 * lu[diagonal] + 0.0 * (through + after)
+    lu[pattern.fill] = growth + poison
+
+
+@Kernel
+def _factor_sparse(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, systems: int, values: int, stride: int, factors: int, scratch: int,
+) -> bool:  # fmt: skip
+    pattern = _Pattern(*integers_at(table, _FIELDS))
+    work = vectors_at(like, scratch) + task * (2 * pattern.n + _CHUNK)
+    staging = work + 2 * pattern.n
+    for group in range(start, stop):
+        first, count = group_span(like, group, systems)
+        lu = vectors_at(like, factors) + group * (pattern.fill + 1)
+        clear(lu, pattern.fill)
+        for done in range(0, pattern.entries, _CHUNK):
+            length = min(_CHUNK, pattern.entries - done)
+            source = numbers_at(like, values) + (first * stride + done)
+            pack(staging, 1, source, stride, count, length)
+            for k in range(length):
+                lu[_at(pattern.slots, done + k)] = staging[k]
+        _eliminate(lu, pattern, work, work + pattern.n)
+    return True
+
+
+@routine
+def _substitute(b: Pointer, lu: Pointer, pattern: _Pattern, transposed: bool, x: Pointer) -> None:
+    """Overwrite `b` with the solution. `x` is room for n vectors."""
+    n, starts, diagonals, columns = pattern.n, pattern.starts, pattern.diagonals, pattern.columns
+    for i in range(n):
+        x[i] = b[_at(pattern.column_order if transposed else pattern.row_order, i)]
+    if transposed:
+        for i in range(n):
+            x[i] = value = x[i] * lu[_at(diagonals, i)]
+            for p in range(_at(diagonals, i) + 1, _at(starts, i + 1)):
+                x[_at(columns, p)] -= lu[p] * value
+        for i in range(n - 1, -1, -1):
+            value = x[i]
+            for p in range(_at(starts, i), _at(diagonals, i)):
+                x[_at(columns, p)] -= lu[p] * value
+    else:
+        for i in range(n):
+            value = x[i]
+            for p in range(_at(starts, i), _at(diagonals, i)):
+                value -= lu[p] * x[_at(columns, p)]
+            x[i] = value
+        for i in range(n - 1, -1, -1):
+            value = x[i]
+            for p in range(_at(diagonals, i) + 1, _at(starts, i + 1)):
+                value -= lu[p] * x[_at(columns, p)]
+            x[i] = value * lu[_at(diagonals, i)]
+    for i in range(n):
+        b[_at(pattern.row_order if transposed else pattern.column_order, i)] = x[i]
+
+
+@Kernel
+def _solve_sparse(
+    like: Pointer, task: int, start: int, stop: int,
+    table: int, systems: int, sides: int, across_sides: int,
+    factors: int, b: int, out: int, transposed: int, scratch: int,
+) -> bool:  # fmt: skip
+    """The lanes hold different systems, or with `across_sides` different sides of one system."""
+    pattern = _Pattern(*integers_at(table, _FIELDS))
+    n, size = pattern.n, pattern.fill + 1
+    x = vectors_at(like, scratch) + task * 2 * n
+    for piece in range(start, stop):
+        if across_sides:
+            first, count = group_span(like, piece // systems, sides)
+            at, stride = (piece % systems * sides + first) * n, n
+        else:
+            first, count = group_span(like, piece // sides, systems)
+            at, stride = (first * sides + piece % sides) * n, sides * n
+        pack(x, 1, numbers_at(like, b) + at, stride, count, n)
+        if across_sides:
+            shared = numbers_at(like, factors) + piece % systems * size
+            _substitute(x, shared, pattern, transposed != 0, x + n)
+        else:
+            lu = vectors_at(like, factors) + piece // sides * size
+            _substitute(x, lu, pattern, transposed != 0, x + n)
+        unpack(x, 1, numbers_at(like, out) + at, stride, count, n)
+    return True
+
+
+class SparseFactors:
+    """See `interface.SparseFactors`. They lie in a `(groups, fill + 1, lanes)` tensor."""
+
+    def __init__(self, values: Tensor, pattern: FillPattern) -> None:
+        values, n, fill = rows_adjacent(values), len(pattern.diagonals), len(pattern.columns)
+        self.pattern, self.systems = pattern, len(values)
+        self.lanes = lanes_for(values.dtype, self.systems)
+        groups, table = -(-self.systems // self.lanes), self._table()
+        self.storage = values.new_empty((groups, fill + 1, self.lanes))
+        tasks = tasks_for(groups, 8 * fill)
+        scratch = values.new_empty((tasks, 2 * n + _CHUNK, self.lanes))
+        _factor_sparse(
+            values.dtype, self.lanes, groups, tasks, table.buffer_info()[0], self.systems,
+            values.data_ptr(), values.stride(0), self.storage.data_ptr(), scratch.data_ptr(),
+        )  # fmt: skip
+
+    def _table(self) -> "array[int]":
+        pattern = self.pattern
+        sizes = len(pattern.diagonals), len(pattern.slots), len(pattern.columns)
+        return array("q", (*sizes, *(part.ctypes.data for part in pattern)))
+
+    @property
+    def growth(self) -> Tensor:
+        return self.storage[:, -1].flatten()[: self.systems]
+
+    def solve(self, b: Tensor, transposed: bool) -> Tensor:
+        b, out, table = rows_adjacent(b).contiguous(), b.new_empty(b.shape), self._table()
+        systems, sides, n = b.shape
+        lanes = self.lanes if self.lanes > 1 else lanes_for(b.dtype, sides)
+        across_sides = lanes > self.lanes
+        pieces = systems * -(-sides // lanes) if across_sides else len(self.storage) * sides
+        tasks = tasks_for(pieces, self.storage.shape[1])
+        scratch = b.new_empty((tasks, 2 * n, lanes))
+        _solve_sparse(
+            b.dtype, lanes, pieces, tasks, table.buffer_info()[0], systems, sides, across_sides,
+            self.storage.data_ptr(), b.data_ptr(), out.data_ptr(), transposed, scratch.data_ptr(),
+        )  # fmt: skip
+        return out

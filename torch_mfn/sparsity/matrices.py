@@ -1,0 +1,52 @@
+"""Patterns as SciPy's boolean sparse matrices, made from what users and the tracer have."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from torch_mfn.kernels import BandPattern
+
+Shape = tuple[int, ...]
+
+
+def of_entries(rows: np.ndarray, columns: np.ndarray, shape: Shape) -> csr_array:
+    """Return the boolean matrix that has these entries."""
+    places = rows.astype(np.int32), columns.astype(np.int32)
+    return csr_array((np.ones(len(rows), bool), places), shape)
+
+
+def identity(n: int) -> csr_array:
+    """Return the pattern of the identity."""
+    return of_entries(np.arange(n), np.arange(n), (n, n))
+
+
+def as_sparse(name: str, matrix: Any) -> csr_array:
+    """Return a square tensor, array or SciPy matrix as a sparse one, keeping any stored zeros."""
+    if isinstance(matrix, Tensor) and matrix.layout == torch.strided:
+        matrix = matrix.detach().to("cpu", torch.promote_types(matrix.dtype, torch.float32)).numpy()
+    shape = tuple(np.shape(matrix))
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise ValueError(f"{name} has shape {shape}, but must be a square matrix: (n, n).")
+    if isinstance(matrix, Tensor):
+        entries = matrix.detach().to_sparse_coo().coalesce().cpu()
+        matrix = entries.values().numpy(), tuple(entries.indices().numpy())
+    elif not scipy.sparse.issparse(matrix):
+        matrix = np.asarray(matrix)
+    return csr_array(scipy.sparse.coo_array(matrix, shape))
+
+
+def stored_pattern(matrix: csr_array) -> csr_array:
+    """Return the pattern of the stored entries, whatever their values."""
+    entries = matrix.tocoo()
+    return of_entries(entries.row, entries.col, matrix.shape)
+
+
+def of_band(band: BandPattern, n: int) -> csr_array:
+    """Return the pattern of a band."""
+    columns = band.columns(n, torch.device("cpu")).numpy()
+    inside = band.periodic | (columns >= 0) & (columns < n)
+    return of_entries(inside.nonzero()[1], columns[inside] % n, (n, n))

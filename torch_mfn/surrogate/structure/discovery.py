@@ -1,0 +1,265 @@
+"""Finding the domain of a black box, and its Jacobian at the typical input.
+
+Changes at a few single sites show whether the map is local on a line or a grid, and how far it
+reaches. The Jacobian then costs one evaluation for each colour of that stencil, whatever n is. If
+there is no such domain, group testing finds a sparse pattern in any order, and failing that each
+unknown is changed in turn.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+from torch import Tensor
+
+from torch_mfn.domain import Domain, Graph
+from torch_mfn.simulator.sampling import Evaluate
+from torch_mfn.sparsity.colouring import colour_greedily
+from torch_mfn.sparsity.matrices import of_entries, stored_pattern
+from torch_mfn.sparsity.ordering import unmatched_row
+from torch_mfn.surrogate.dataset import probe_length
+
+from .differences import Differences
+from .geometry import guess_grid
+from .normalisation import centre_and_scale
+
+_SPIKES, _CHECKS = 6, 3
+# The most sites in a stencil that is cut off, and in one that ends by itself.
+_CUT_STENCIL, _WHOLE_STENCIL = 64, 256
+# The part of a response that a stencil may leave out, and the error at which a pattern is wrong.
+_TAIL, _WRONG = 1e-3, 0.03
+# A line up to the first length gets a dense Jacobian if it needs one. Nothing beyond the second does.
+_DENSE_LINE, _MOST_DENSE = 512, 8192
+# With at most so many colours, the Jacobian is measured at a uniform state too.
+_CHEAP = 50
+
+
+class Frozen(NamedTuple):
+    """The linear model `value + matrix @ (x - point)`, which holds for this `context`."""
+
+    matrix: csr_array
+    point: Tensor
+    value: Tensor
+    context: Tensor
+
+
+class Findings(NamedTuple):
+    """What the probes have shown.
+
+    Attributes:
+        domain: The one that was given, or else the one that was found.
+        stacked: How many fields lie end to end in the user's vectors. If several do, all else here
+            is for the vectors that interleave them.
+        linear_models: Those at the mean input and at a uniform state, as far as they were measured.
+        length: The step that suited their finite differences.
+    """
+
+    domain: Domain
+    stacked: int
+    linear_models: list[Frozen]
+    length: float | None = None
+
+
+def discover(
+    evaluate: Evaluate, x: Tensor, context: Tensor, domain: Domain, given: bool, seed: int
+) -> Findings:
+    """Probe a residual that is finite at the inputs `x`. A domain that is not `given` is a guess."""
+    random = np.random.default_rng(seed % 2**63)
+    # A Jacobian can be singular or undefined at the mean input and at no real one.
+    for point, known in ((x.mean(0), context.mean(0)), (x[0], context[0])):
+        found = _discover_at(evaluate, x, point, known, domain, given, random)
+        matrices = [stored_pattern(model.matrix) for model in found.linear_models]
+        if matrices and (row := unmatched_row(matrices[0])) is None:
+            return found
+    if matrices:
+        raise ValueError(
+            f"This map is structurally singular: output {row} and those like it depend on fewer "
+            "inputs than there are of them, so it has no inverse. Look for an unknown that is never "
+            "used, or an equation that is missing or constant."
+        )
+    return found
+
+
+def _discover_at(
+    evaluate: Evaluate, x: Tensor, point: Tensor, context: Tensor,
+    domain: Domain, given: bool, random: np.random.Generator,
+) -> Findings:  # fmt: skip
+    centre, spread = map(domain._spread, centre_and_scale(x, domain))
+    if len(x) >= 8:
+        spread = x.std(0).where(x.std(0) > 0, spread)
+    probe = Differences(evaluate, point, context, spread, probe_length(x.dtype))
+    checks = random.standard_normal((_CHECKS, domain.n))
+    answers = _calibrate(probe, checks) if probe.value.isfinite().all() else np.nan
+    if not np.isfinite(answers).all():
+        return Findings(domain, 1, [])
+
+    def fits(matrix: csr_array) -> bool:
+        return bool(np.linalg.norm(checks @ matrix.T - answers) <= _WRONG * np.linalg.norm(answers))
+
+    spikes = np.r_[0, domain.sites - 1, random.integers(domain.sites, size=_SPIKES - 2)]
+    spikes = np.unique(spikes)
+    seeds = (np.arange(domain.sites) == spikes[:, None])[..., None]
+    sizes = abs(probe((seeds * random.uniform(0.5, 1.5, domain.channels)).reshape(len(spikes), -1)))
+    sizes = np.where(sizes > probe.noise, sizes, 0).reshape(len(spikes), domain.sites, -1).max(2)
+
+    guess, stacked = (domain, 1) if given else guess_grid(spikes, sizes, domain.channels)
+    order = np.arange(domain.n).reshape(stacked, -1).T.ravel()
+    matrix, is_line = (
+        None,
+        guess is not None and len(guess._sizes) == 1 and not isinstance(guess, Graph),
+    )
+    if guess is not None:
+        sizes = sizes.reshape(len(spikes), stacked, -1).max(1)
+        hops, whole = _reach(guess, spikes % guess.sites, sizes, given)
+        if whole or given or domain.n > (_DENSE_LINE if is_line else 2 * _CUT_STENCIL):
+            pattern = guess._within(hops)[order.argsort()][:, order.argsort()]
+            matrix = probe.by_colours(pattern, _colours(pattern))
+            # A stencil that was cut off is known to be rough, and is kept if nothing better is cheap.
+            if (
+                not fits(matrix)
+                and not given
+                and (whole or domain.n <= _DENSE_LINE)
+                and domain.n <= _MOST_DENSE
+            ):
+                matrix, guess = None, guess if is_line or not whole else None
+    if matrix is None:
+        matrix = _measure_any_pattern(
+            probe, domain.channels * (sizes > 0).sum(1).mean(), fits, random
+        )
+    if not np.isfinite(matrix.data).all():
+        return Findings(domain, 1, [])
+
+    matrix = _without_negligible(matrix, probe.noise)
+    models = [Frozen(probe.unscaled(matrix), point, probe.value, context)]
+    pattern = stored_pattern(matrix)
+    if guess is None:
+        guess, stacked, order = _graph_of(pattern, domain.channels), 1, np.arange(domain.n)
+    elif stacked > 1:
+        centre = guess._spread(centre_and_scale(x[:, order], guess)[0])[order.argsort()]
+    if pattern.nnz <= _CHEAP * domain.n and not torch.allclose(centre, point):
+        models += _measure_again(probe, centre, pattern)
+    models = [Frozen(a[order][:, order], m[order], y[order], p) for a, m, y, p in models]
+    return Findings(guess, stacked, models, probe.length)
+
+
+def _calibrate(probe: Differences, directions: np.ndarray) -> np.ndarray:
+    """Set the step and the units of the equations, and return the responses to the directions.
+
+    A far shorter step than that of the training data is truer, if the residual is not noisy.
+    """
+    if probe.point.dtype == torch.float64:
+        usual, long = probe.length, probe(directions[:1])
+        probe.use_length(usual / 100)
+        short = probe(directions[:1])
+        if not np.quantile(abs(short - long) / (abs(long) + 1e-300), 0.75) < 0.02:
+            probe.use_length(usual)
+            short = long
+        answers = np.vstack([short, probe(directions[1:])])
+    else:
+        answers = probe(directions)
+    size = np.sqrt(np.mean(answers**2, 0))
+    probe.response = np.where(size > 0, size, 1)
+    return answers / probe.response
+
+
+def _reach(domain: Domain, spikes: np.ndarray, sizes: np.ndarray, given: bool) -> tuple[int, bool]:
+    """Return how many hops the stencil should span, and whether it then holds all the responses."""
+    adjacency = domain._adjacency()
+    distances = dijkstra(adjacency, indices=spikes, unweighted=True)
+
+    def largest_within(most: int) -> int:
+        if domain.sites <= most:
+            return int(distances[np.isfinite(distances)].max())
+        return max(1, int(np.nan_to_num(np.sort(distances)[:, most].min() - 1, posinf=most)))
+
+    farthest = distances[sizes > 0].max(initial=0)
+    is_sparse = (sizes > 0).sum(1).max() <= _CUT_STENCIL
+    is_local = domain.sites > _CUT_STENCIL or 2 * (sizes > 0).sum(1).max() < domain.sites
+    if is_local and farthest <= largest_within(
+        _WHOLE_STENCIL if is_sparse and given else _CUT_STENCIL
+    ):
+        return max(int(farthest), int(given)), True
+    strong = sizes > 0.01 * sizes.max(1, keepdims=True)
+    far = np.where(strong, distances, 0)
+    if given and is_sparse and far.max() > largest_within(_WHOLE_STENCIL):
+        spike, site = np.unravel_index(far.argmax(), far.shape)
+        raise ValueError(
+            f"The residual does not fit {domain}: site {spikes[spike]} affects site {site}, which is "
+            "nowhere near it there. Check the order of the sites, and which axes are periodic. Or "
+            "pass flat vectors with no domain, and the pattern will be found."
+        )
+    limit = largest_within(_CUT_STENCIL)
+    tails = (sizes[distances > hops].sum() for hops in range(1, limit))
+    return next(
+        (i + 1 for i, tail in enumerate(tails) if tail <= _TAIL * sizes.sum()), limit
+    ), False
+
+
+def _colours(pattern: csr_array) -> np.ndarray:
+    return colour_greedily(pattern.T.tocsr(), np.arange(pattern.shape[0]))
+
+
+def _measure_any_pattern(
+    probe: Differences, count: float, fits: Callable[[csr_array], bool], random: np.random.Generator
+) -> csr_array:
+    n = probe.n
+    expected = 3 * count * math.log(n / max(count, 1)) + 24
+    pattern = probe.by_group_testing(count, random) if expected < min(n / 2, 960) else None
+    if pattern is not None:
+        pattern = _symmetrised(pattern)
+        if fits(matrix := probe.by_colours(pattern, _colours(pattern))):
+            return matrix
+    if n > _MOST_DENSE:
+        raise ValueError(
+            f"Each of the {n:,} unknowns affects about {count:,.0f} outputs, in no pattern that could "
+            f"be found, and a dense Jacobian would take {8 * n * n / 1e9:.1f} GB. If they lie on a "
+            "grid or a mesh, say so with domain=. For a line, pass structure='banded'."
+        )
+    return probe.by_columns()
+
+
+def _without_negligible(matrix: csr_array, noise: float) -> csr_array:
+    """Drop the entries that are noise, unless the pattern needs them to be regular."""
+    entries, n = matrix.tocoo(), matrix.shape[0]
+    sizes = abs(entries.data)
+    # Entries that only fade away are cut off sooner than those of a sparse matrix.
+    kept = sizes > (max(noise, 1e-4) if (sizes > noise).sum() > _CUT_STENCIL * n else noise)
+    pattern = of_entries(entries.row[kept], entries.col[kept], matrix.shape)
+    pattern = _symmetrised(pattern) if unmatched_row(pattern) is None else csr_array(matrix != 0)
+    rows, columns = pattern.nonzero()
+    return csr_array(
+        (np.asarray(matrix[rows, columns]).ravel() if len(rows) else [], (rows, columns)),
+        matrix.shape,
+    )
+
+
+def _symmetrised(pattern: csr_array) -> csr_array:
+    """Complete a pattern that is nearly symmetric.
+
+    An entry can be zero at one point only, as on the downwind side of an upwind scheme.
+    """
+    both = csr_array(pattern + pattern.T)
+    return both if pattern.diagonal().all() and both.nnz <= 1.7 * pattern.nnz else pattern
+
+
+def _graph_of(pattern: csr_array, channels: int) -> Graph:
+    rows, columns = pattern.nonzero()
+    sites = pattern.shape[0] // channels
+    return Graph(of_entries(rows // channels, columns // channels, (sites, sites)), channels)
+
+
+def _measure_again(probe: Differences, point: Tensor, pattern: csr_array) -> list[Frozen]:
+    """Return the linear model at another point, if it is cheap and the residual is finite there."""
+    if (colours := _colours(pattern)).max() >= min(_CHEAP, probe.n / 2):
+        return []
+    other = Differences(probe.evaluate, point, probe.context, probe.spread, probe.length)
+    if not other.value.isfinite().all():
+        return []
+    matrix = other.unscaled(other.by_colours(pattern, colours))
+    return [Frozen(matrix, point, other.value, probe.context)] * bool(
+        np.isfinite(matrix.data).all()
+    )

@@ -1,0 +1,113 @@
+"""Stand-ins for simulators on grids and meshes. Each takes NumPy batches in its own shape.
+
+A field on a grid is zero outside it, unless stated. The spacing is the same for every size, so a
+larger grid is a larger domain.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.spatial
+
+import torch_mfn as mfn
+
+SPACING = 1 / 33
+
+
+class FieldProblem(NamedTuple):
+    """A residual, how to draw `count` typical inputs from a generator, and where they lie."""
+
+    residual: Callable[..., np.ndarray]
+    draw: Callable[[int, np.random.Generator], Any]
+    domain: mfn.Grid | mfn.Graph | None = None
+
+
+def _random_field(count: int, size: int, random: np.random.Generator) -> np.ndarray:
+    """Products of sines, four along each axis for every 32 sites, that fall with the frequency."""
+    ratio = size / 32
+    modes = np.arange(1, max(1, round(4 * ratio)) + 1)[:, None]
+    sines = np.sin(np.pi * modes * np.arange(1, size + 1) / (size + 1))
+    sines /= np.sqrt(ratio) * np.ceil(modes / ratio)
+    return sines.T @ random.normal(size=(count, len(modes), len(modes))) @ sines
+
+
+def _beside(u: np.ndarray) -> list[np.ndarray]:
+    """The values before and after each site, along the first axis and then along the second."""
+    wide = np.pad(u, ((0, 0), (1, 1), (1, 1)))
+    return [wide[:, :-2, 1:-1], wide[:, 2:, 1:-1], wide[:, 1:-1, :-2], wide[:, 1:-1, 2:]]
+
+
+def front(size: int = 32) -> FieldProblem:
+    """Burgers' equation along both axes with a bistable reaction, after 50 midpoint steps."""
+
+    def rate(u: np.ndarray) -> np.ndarray:
+        total, around = 2 * u * (1 - u * u), _beside(u)
+        for before, after, speed in ((*around[:2], 1.0), (*around[2:], 0.6)):
+            total += 0.002 / SPACING**2 * (before - 2 * u + after)
+            total -= speed * (before + u + after) * (after - before) / (6 * SPACING)
+        return total
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def residual(start: Any) -> np.ndarray:
+        u, step = np.asarray(start), 0.1 / 50
+        for _ in range(50):
+            u = u + step * rate(u + step / 2 * rate(u))
+        return u
+
+    return FieldProblem(
+        residual,
+        lambda count, random: 0.4 * _random_field(count, size, random),
+        mfn.Grid(size, size),
+    )
+
+
+def plate(size: int = 32) -> FieldProblem:
+    """The source that holds a plate at a temperature, against conduction and radiation."""
+
+    def residual(temperature: Any) -> np.ndarray:
+        u = np.asarray(temperature)
+        flows = sum((0.2 + (1 + (u + v) / 2) ** 2) * (u - v) for v in _beside(u))
+        return 0.02 / SPACING**2 * flows + (1 + u) ** 4 - 1
+
+    def draw(count: int, random: np.random.Generator) -> np.ndarray:
+        return 0.8 * np.tanh(_random_field(count, size, random))
+
+    return FieldProblem(residual, draw, mfn.Grid(size, size))
+
+
+def _mesh(nodes: int) -> tuple[np.ndarray, mfn.Graph, Any, np.ndarray]:
+    """Random points, their Delaunay graph, its incidence matrix and the lengths of its edges."""
+    points = np.random.default_rng(0).random((nodes, 2))
+    cells = scipy.spatial.Delaunay(points).simplices
+    edges = np.unique(np.sort(cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
+    places = np.arange(len(edges)).repeat(2), edges.ravel()
+    incidence = scipy.sparse.csr_array((np.tile([1.0, -1.0], len(edges)), places))
+    return points, mfn.Graph.from_cells(cells), incidence, np.hypot(*(incidence @ points).T)
+
+
+def _on_points(points: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    modes = np.arange(1, 5)[:, None]
+    a, b = (np.sin(np.pi * modes * coordinate) / modes for coordinate in points.T)
+    return np.einsum("skl,ki,li->si", random.normal(size=(count, 4, 4)), a, b)
+
+
+def membrane(nodes: int = 500) -> FieldProblem:
+    """The load that holds a stiffening membrane on an elastic bed, on a random mesh."""
+    points, graph, incidence, lengths = _mesh(nodes)
+
+    def residual(height: Any) -> np.ndarray:
+        slope = np.asarray(height) @ incidence.T / lengths
+        return np.sinh(np.asarray(height)) + (slope * (1 + slope**2 / 4)) @ incidence
+
+    return FieldProblem(
+        residual, lambda count, random: 0.5 * _on_points(points, count, random), graph
+    )
+
+
+PROBLEMS: dict[str, Callable[..., FieldProblem]] = {
+    "front": front,
+    "plate": plate,
+    "membrane": membrane,
+}
