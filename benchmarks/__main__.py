@@ -19,6 +19,7 @@ NAMES = (
     "paper",
     "chains",
     "scaling",
+    "grids",
     "memory",
     "process",
     "reliability",

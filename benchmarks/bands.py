@@ -11,7 +11,7 @@ from torch import Tensor
 import torch_mfn as mfn
 
 from . import jax_peers
-from .measure import DEVICE, DTYPES, OURS, Contenders, best_times, figure, race, table
+from .measure import DEVICE, DTYPES, OURS, Contenders, best_times, figure, table, time_agreeing
 
 # Systems, rows, half bandwidth, whether diagonally dominant.
 CASES = [
@@ -66,7 +66,7 @@ def _row(systems: int, n: int, m: int, dominant: bool, dtype: torch.dtype) -> li
         residual = mfn.Band(band.data.double(), m, m) @ x - b
         return float((residual.abs().amax(-1) / (band.data.abs().max() * x.abs().amax(-1))).max())
 
-    times = race(contenders, 100 * torch.finfo(dtype).eps, backward_error)
+    times = time_agreeing(contenders, 100 * torch.finfo(dtype).eps, backward_error)
     reading = best_times({"": lambda: (data.sum(), side.sum())})[""]
     joined = [time for name, time in times.items() if name.startswith("SciPy ")]
     columns = [reading, times[OURS], times["SciPy"], min(joined, default=None)]

@@ -11,7 +11,7 @@ from torch import Tensor
 import torch_mfn as mfn
 
 from . import jax_peers
-from .measure import DEVICE, DTYPES, OURS, duration, figure, race, table, tolerance_of
+from .measure import DEVICE, DTYPES, OURS, duration, figure, table, time_agreeing, tolerance_of
 
 LAYERS, BATCH, N = 16, 256, 256
 # The peers that take seconds get this many samples, and their times are scaled up to the batch.
@@ -73,19 +73,19 @@ def _rows(name: str, dtype: torch.dtype) -> list[list[str]]:
         )
 
     def beside(ours: Callable[[], Tensor], few: Callable[[], Any]) -> tuple[float, float]:
-        times = race({OURS: lambda: ours()[:_FEW], "peer": few}, 100 * tolerance)
+        times = time_agreeing({OURS: lambda: ours()[:_FEW], "peer": few}, 100 * tolerance)
         return times[OURS], times["peer"] * BATCH / _FEW
 
     with torch.no_grad():
         step = lambda: mfn.newton_step(model, x, y)  # noqa: E731
-        times = race({OURS: step} | jax_peers.newton_step(model, x, y), tolerance)
+        times = time_agreeing({OURS: step} | jax_peers.newton_step(model, x, y), tolerance)
         add("`newton_step`", "the same in JAX", times.pop(OURS), min(times.values()))
         dense = beside(step, lambda: _dense_step(model, x[:_FEW], y[:_FEW]))
         add("`newton_step`", "`jacfwd`, dense solve*", *dense)
 
     plain = mfn.Chain(*map(_PlainTorch, model))
     steps = {m: lambda m=m: _training_step(m, x, y, probe) for m in (model, plain)}
-    add("training step", "plain-torch layers", *race(steps, tolerance).values())
+    add("training step", "plain-torch layers", *time_agreeing(steps, tolerance).values())
     if dtype != torch.float64:
         return rows
 
@@ -95,7 +95,7 @@ def _rows(name: str, dtype: torch.dtype) -> list[list[str]]:
             "layer by layer": lambda: _layer_by_layer(model, y),
             "SciPy's Newton-Krylov": lambda: _krylov(model, y),
         }
-        times = race({OURS: whole} | peers, 100 * tolerance)
+        times = time_agreeing({OURS: whole} | peers, 100 * tolerance)
         for peer in peers:
             add("`invert`", peer, times[OURS], times[peer])
         newton = jax_peers.optimistix_newton(model, y[:_FEW], 1e-8)

@@ -49,7 +49,7 @@ def as_array(result: Any) -> np.ndarray:
     return result.numpy(force=True) if isinstance(result, torch.Tensor) else np.asarray(result)
 
 
-def race(
+def time_agreeing(
     contenders: Contenders, tolerance: float, error: Callable[[np.ndarray], float] | None = None
 ) -> dict[str, float]:
     """Warm each up, check its answer against the first's or by `error`, and time them."""

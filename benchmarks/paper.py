@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import torch_mfn as mfn
 
-from .measure import DEVICE, OURS, duration, figure, race, table
+from .measure import DEVICE, OURS, duration, figure, table, time_agreeing
 
 SIZES, DEPTHS, WIDTHS = (125, 250, 500, 1000), (0.5, 1, 2, 4), (1, 2, 4, 8)
 PLOT = Path(__file__).parent.parent / "docs" / "paper.png"
@@ -68,7 +68,7 @@ def _times(n: int, layers: int, m: int) -> dict[str, float]:
         "gbmv": lambda: _by_gbmv(ab, m, b.numpy()),
         "vectorised": lambda: torch.linalg.solve(torch.from_numpy(_accumulate(data.numpy(), m)), b),
     }
-    return race(contenders, 1e-8)
+    return time_agreeing(contenders, 1e-8)
 
 
 def run() -> str:

@@ -8,7 +8,7 @@ import torch
 import torch_mfn as mfn
 
 from . import programs
-from .measure import duration, figure, race, table
+from .measure import duration, figure, table, time_agreeing
 
 _SIZES = (1_000, 10_000, 100_000)
 # Each program's batch has about this many numbers, and there is a second run on one sample.
@@ -45,7 +45,7 @@ def _row(name, program, n):
         steps |= {"dense": partial(_dense_step, program, x)}
         if n < 1000:
             steps["multiplied"] = partial(_multiplied_out, fixed[0], x)
-        times = race(steps, 1e-8)
+        times = time_agreeing(steps, 1e-8)
         first = min(times[2], times.get("multiplied", times[2]))
         ratios = times[0] / min(times[1], first), times["dense"] / times[0]
         durations = map(duration, (times[0], times[1], first))
@@ -64,7 +64,7 @@ def _growth():
         # No dense step exists at these sizes, so the check is that J dx = -F(x).
         value, change = torch.func.jvp(programs.burgers, (x[0],), (step,))
         assert (value + change).norm() < 1e-9 * value.norm()
-        seconds = race({"step": partial(mfn.newton_step, model, x)}, 0)["step"]
+        seconds = time_agreeing({"step": partial(mfn.newton_step, model, x)}, 0)["step"]
         rows.append([f"{n:,}", duration(traced), duration(seconds), duration(seconds / n)])
     return table(["n", "tracing", "step", "for each unknown"], rows)
 

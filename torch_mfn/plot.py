@@ -59,13 +59,14 @@ def training(model: Chain, *, axes: Any = None) -> Any:
 
 def fields(
     model: Layer, x: Tensor, y: Tensor, *,
-    context: Tensor | None = None, axes: Any = None, domain: Grid | Graph | None = None, points: Any = None,
+    context: Tensor | None = None, axes: Any = None,
+    domain: Grid | Graph | None = None, points: Any = None,
 ) -> Any:  # fmt: skip
     """Draw `model(x)` beside the true outputs.
 
-    On a line these are curves, for the first three samples. On a grid or a mesh they are pictures of
-    the first sample: the truth, the surrogate and their difference, with a row for each channel. Of
-    a grid with three axes, the middle slice along the first is shown.
+    On a line these are curves, for the first three samples. On a grid or a mesh they are pictures
+    of the first sample: the truth, the surrogate and their difference, with a row for each channel.
+    Of a grid with three axes, the middle slice along the first is shown.
 
     Args:
         model: A layer or a chain.

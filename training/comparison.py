@@ -5,8 +5,6 @@ work, and a last call with no names writes the tables of docs/results.md.
 """
 
 import argparse
-import json
-import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -15,13 +13,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_mfn.atomic import write_atomically
-
 from . import baselines, protocol
 from .problems import PROBLEMS
+from .tables import kept, medians, publish
 
 SEEDS, SECONDS = (0, 1, 2), 120
-PAGE = Path(__file__).parent.parent / "docs" / "results.md"
 # SciPy's solvers take hundreds of evaluations for each target, so they get the first few.
 _SCIPY_TARGETS, _LONG_SCIPY_TARGETS = 32, 4
 _PEERS = ("hybr", "Newton-Krylov", "same data", "dense MLP")
@@ -80,21 +76,6 @@ def _runs(name: str, seconds: float) -> dict[str, Callable[[], dict[str, Any]]]:
     return dict(runs)
 
 
-def _kept(path: Path, run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    if not path.exists():
-        write_atomically(path, json.dumps(found := run()).encode())
-        print(path.stem, {k: max(v) if k == "costs" else v for k, v in found.items()}, flush=True)
-    return json.loads(path.read_bytes())
-
-
-def _medians(runs: list[dict[str, Any]]) -> str:
-    if not runs:
-        return ""
-    medians = ", ".join(f"{run['median']:g}" if run["median"] < math.inf else "-" for run in runs)
-    solved, targets = (sum(run[key] for run in runs) for key in ("solved", "targets"))
-    return medians + f" ({solved} of {targets})" * (solved < targets)
-
-
 def _row(name: str, results: dict[str, dict[str, Any]]) -> list[str]:
     def of(method: str) -> list[dict[str, Any]]:
         return [run for key, run in results.items() if key.startswith(method)]
@@ -103,7 +84,7 @@ def _row(name: str, results: dict[str, dict[str, Any]]) -> list[str]:
     if hybr := of("hybr"):
         even = f"{protocol.break_even(ours[0]['spent'], ours[0]['costs'], hybr[0]['costs']):g}"
     worst = str(max(max(run["costs"]) for run in ours))
-    return [name, _medians(ours), worst, *(_medians(of(peer)) for peer in _PEERS), even]
+    return [name, medians(ours), worst, *(medians(of(peer)) for peer in _PEERS), even]
 
 
 def main() -> None:
@@ -117,17 +98,12 @@ def main() -> None:
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "This surrogate will be of little help")
 
-    header = ["", "torch-mfn", "its worst", *_PEERS, "solves to break even"]
-    rows = [header, ["---"] * len(header)]
+    rows = [["", "torch-mfn", "its worst", *_PEERS, "solves to break even"]]
     for name in options.names or CASES:
         runs = {k: v for k, v in _runs(name, options.seconds).items() if k.startswith(options.only)}
-        results = {key: _kept(options.out / f"{name} {key}.json", run) for key, run in runs.items()}
+        results = {key: kept(options.out / f"{name} {key}.json", run) for key, run in runs.items()}
         rows += [] if options.only else [_row(name, results)]
-    print(table := "\n".join(f"| {' | '.join(row)} |" for row in rows))
-    if not (options.names or options.only) and options.seconds == SECONDS:
-        start, end = "<!-- comparison -->", "<!-- /comparison -->"
-        before, rest = PAGE.read_text("utf-8").split(start)
-        write_atomically(PAGE, f"{before}{start}\n{table}\n{end}{rest.split(end)[1]}".encode())
+    publish("comparison", rows, not (options.names or options.only) and options.seconds == SECONDS)
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def front(size: int = 32) -> FieldProblem:
 
     def rate(u: np.ndarray) -> np.ndarray:
         total, around = 2 * u * (1 - u * u), _beside(u)
-        for before, after, speed in ((*around[:2], 1.0), (*around[2:], 0.6)):
+        for before, after, speed in zip(around[::2], around[1::2], (1.0, 0.6), strict=True):
             total += 0.002 / SPACING**2 * (before - 2 * u + after)
             total -= speed * (before + u + after) * (after - before) / (6 * SPACING)
         return total
@@ -106,8 +106,73 @@ def membrane(nodes: int = 500) -> FieldProblem:
     )
 
 
+def soil() -> FieldProblem:
+    """The water that holds a pressure in a block of soil, against suction, gravity and roots."""
+    sizes = 10, 12, 14
+
+    def residual(pressure: Any) -> np.ndarray:
+        u = np.asarray(pressure)
+        total = 0.05 * u + 0.02 * np.tanh(2 * u)
+        for axis, gravity in ((1, 0.0), (2, 0.0), (3, 0.1)):
+            line = np.moveaxis(np.pad(u, [(int(i == axis),) * 2 for i in range(4)]), axis, -1)
+            flow = np.exp((line[..., 1:] + line[..., :-1]) / 2) * (np.diff(line) + gravity)
+            total -= np.moveaxis(np.diff(flow), -1, axis)
+        return total
+
+    def draw(count: int, random: np.random.Generator) -> np.ndarray:
+        modes = np.arange(1, 4)[:, None]
+        sines = (np.sin(np.pi * modes * np.arange(1, s + 1) / (s + 1)) / modes for s in sizes)
+        weights = random.normal(size=(count, 3, 3, 3))
+        return 0.6 * np.einsum("sabc,ai,bj,ck->sijk", weights, *sines, optimize=True)
+
+    return FieldProblem(residual, draw, mfn.Grid(*sizes))
+
+
+def spots(size: int = 24) -> FieldProblem:
+    """The two species of Gray and Scott on a torus, after 20 explicit steps."""
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def residual(start: Any) -> np.ndarray:
+        state = np.asarray(start)
+        for _ in range(20):
+            around = sum(np.roll(state, shift, axis) for shift in (-1, 1) for axis in (1, 2))
+            u, v = state[..., 0], state[..., 1]
+            made = np.stack([0.04 * (1 - u) - u * v * v, u * v * v - 0.1 * v], -1)
+            state = state + 0.2 * (np.array([0.08, 0.04]) * (around - 4 * state) + made)
+        return state
+
+    def draw(count: int, random: np.random.Generator) -> np.ndarray:
+        waves = random.normal(size=(count, 4, 4, 2)) + 1j * random.normal(size=(count, 4, 4, 2))
+        field = np.fft.fft2(waves, (size, size), (1, 2)).real / 4
+        return np.array([0.6, 0.25]) + np.array([0.3, 0.2]) * np.tanh(field)
+
+    return FieldProblem(residual, draw, mfn.Grid(size, size, channels=2, periodic=True))
+
+
+def colony(nodes: int = 400) -> FieldProblem:
+    """A population that grows and spreads from crowding on a random mesh, after 30 steps."""
+    points, graph, incidence, lengths = _mesh(nodes)
+    conductance = 0.05 / (lengths + 0.05)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def residual(start: Any) -> np.ndarray:
+        u = np.asarray(start)
+        for _ in range(30):
+            flow = conductance * ((0.1 * u + 0.2 * u * u) @ incidence.T)
+            u = u + 0.04 * (u * (1 - u) - flow @ incidence)
+        return u
+
+    def draw(count: int, random: np.random.Generator) -> np.ndarray:
+        return 0.5 + 0.4 * np.tanh(_on_points(points, count, random))
+
+    return FieldProblem(residual, draw, graph)
+
+
 PROBLEMS: dict[str, Callable[..., FieldProblem]] = {
     "front": front,
     "plate": plate,
     "membrane": membrane,
+    "soil": soil,
+    "spots": spots,
+    "colony": colony,
 }

@@ -84,7 +84,7 @@ def load(path: str | os.PathLike[str]) -> Layer:
 def _check_format(path: object, metadata: dict[str, str]) -> None:
     if metadata.get("format") != FORMAT:
         raise ValueError(f"{path} holds tensors, but no torch-mfn model. Write one with save().")
-    if (version := metadata.get("format_version")) not in map(str, range(1, VERSION + 1)):
+    if (version := metadata.get("format_version")) not in [str(i + 1) for i in range(VERSION)]:
         raise ValueError(
             f"{path} has format version {version}, but this torch-mfn reads up to {VERSION}. "
             "Upgrade to a newer torch-mfn."

@@ -108,7 +108,7 @@ def build_model(nodes: list[Node], tensors: dict[str, Tensor]) -> Layer:
 
 
 def _build(node: Node, parts: dict[str, Layer], take: Callable[[str], Tensor]) -> Layer:
-    """Make one node's layer, from the layers inside it and the tensors that `take` gives by name."""
+    """Make one node's layer, from those inside it and the tensors that `take` gives by name."""
     kind, arguments, domain = node["type"], node.get("arguments", {}), _build_domain(node, take)
     if kind in ("Chain", "FieldChain"):
         named: Any = OrderedDict(parts)

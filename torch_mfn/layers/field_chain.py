@@ -49,8 +49,8 @@ class FieldChain(Chain):
                 return flat._resized(domain, grid), shape
             remedy = "Reshape them, or for a grid of another size fit with uniform=True."
         raise ValueError(
-            f"The samples have shape {tuple(like.shape)}, but this model is for {domain}, and needs "
-            f"(..., {', '.join(map(str, domain.shape))}). {remedy}"
+            f"The samples have shape {tuple(like.shape)}, but this model is for {domain}, and "
+            f"needs (..., {', '.join(map(str, domain.shape))}). {remedy}"
         )
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:

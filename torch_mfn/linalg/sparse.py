@@ -58,7 +58,7 @@ class Layout(_Places):
         return [analyse_fill(self.rows, self.columns, np.arange(n))] if whole else []
 
     def fixed_pivots(self, values: Callable[[], np.ndarray]) -> Iterator[FillPattern]:
-        """Yield the choices of pivots. The last is matched to `values()` when it is first needed."""
+        """Yield the choices of pivots. The last is matched to `values()` when first needed."""
         from torch_mfn.sparsity.symbolic import analyse_fill, largest_matching
 
         yield from self.fill_patterns[:]
@@ -116,7 +116,7 @@ class _Factors:
         if factor and 2 * len(left) > len(entries) and len(left) * layout.fill > _SLOW:
             warnings.warn(
                 "Most of these sparse matrices need pivots of their own, or are singular, so they "
-                "are factorised one at a time, which is slower. Scaling the unknowns alike may help.",
+                "are factorised one at a time, which is slower. Try scaling the unknowns alike.",
                 stacklevel=1,
             )
         self.pivoted = {i: layout.factorise(values[i]) for i in [*unusable, *left.tolist()]}

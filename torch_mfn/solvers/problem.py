@@ -150,8 +150,8 @@ def _flattened(name: str, values: Tensor, sample: tuple[int, ...]) -> Tensor:
         for size, whole in zip(values.shape[::-1], sample[::-1], strict=False)
     ):
         raise ValueError(
-            f"{name} has shape {tuple(values.shape)}, but a sample has {sample}. Its last axes must "
-            "be those, or 1."
+            f"{name} has shape {tuple(values.shape)}, but a sample has {sample}. Its last axes "
+            "must be those, or 1."
         )
     return values.expand(*values.shape[: -len(sample)], *sample).flatten(-len(sample))
 

@@ -17,8 +17,8 @@ from .matrices import of_entries
 def largest_matching(matrix: csr_array) -> np.ndarray:
     """Return a column for each row, such that the product of those entries is the largest.
 
-    This is the choice of pivots of Duff and Koster (2001). No scaling of rows or columns changes it.
-    The pattern must not be structurally singular.
+    This is the choice of pivots of Duff and Koster (2001). No scaling of rows or columns changes
+    it. The pattern must not be structurally singular.
     """
     costs = matrix.astype(np.float64)
     logarithms = np.log(np.nan_to_num(abs(costs.data)).clip(1e-300, 1e300))

@@ -1,8 +1,8 @@
 """Training a chain to stand in for a map.
 
 `fit.py` checks the arguments, and `pipeline.py` does the work. `structure/` studies the map,
-`recipes.py` lists the chains to try, and `training/` trains them and chooses one. `floor.py` has the
-models that need no training, and `assessment.py` reports on the best of all.
+`recipes.py` lists the chains to try, and `training/` trains them and chooses one. `floor.py` has
+the models that need no training, and `assessment.py` reports on the best of all.
 """
 
 from .fit import fit

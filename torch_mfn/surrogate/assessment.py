@@ -23,7 +23,7 @@ _RANK_LIMIT = 512
 def report_on(
     model: Chain, candidate: Candidate, units: Normalisation, training: Dataset
 ) -> Report:
-    """Return the report of the model that `candidate` has become, without what the probes showed."""
+    """Return the report of the model that `candidate` has become, less the probes' findings."""
     held, budget = candidate.validation, candidate.budget
     sizes = measure(model, held, units).sqrt().tolist()
     missed = invert(model, held.y, context=held.known, check=False).x - held.x

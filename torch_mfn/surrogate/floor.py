@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
 from torch_mfn.layers import Chain, GraphLayer
@@ -17,6 +18,7 @@ from torch_mfn.surrogate.structure.normalisation import Normalisation
 from torch_mfn.surrogate.structure.polynomial import Terms
 from torch_mfn.surrogate.training.budget import Budget
 from torch_mfn.surrogate.training.candidate import Candidate
+from torch_mfn.surrogate.training.loss import measure
 
 from .dataset import Dataset
 from .parts import frozen_layer
@@ -27,6 +29,9 @@ from .parts import frozen_layer
 _DEGENERATE = 4.0
 # A polynomial is less safe away from the data, so it must lower the loss by this much.
 _WORTHWHILE = 0.1
+# From this contraction on solves are long, and a trained chain must leave at most this part of the
+# floor's. With equal contractions, the errors of least squares are the easier ones to mix away.
+_SLOW, _CLEARLY = 0.3, 0.85
 
 
 def choose_frozen(
@@ -39,6 +44,27 @@ def choose_frozen(
     mean, uniform = (abs(models[i].matrix).sum(1) for i in (0, -1))
     alike = np.mean((uniform < _DEGENERATE * mean) & (mean < _DEGENERATE * uniform)) > 0.9
     return models[-1 if alike else 0], min(each, key=lambda candidate: candidate.score)
+
+
+@torch.no_grad()
+def is_better(floor: Candidate, trained: Candidate) -> bool:
+    """Return whether the model with no training has the lower loss, or solves as fast.
+
+    The loss averages over the probes, so a chain can win it on the smooth ones alone. But the rate
+    of a long solve is that of its slowest direction.
+    """
+
+    def slowest(candidate: Candidate) -> float:
+        data = candidate.validation
+        kinds = zip(data.dx.split(1, 1), data.dy.split(1, 1), strict=True)
+        parts = (data._replace(dx=dx, dy=dy) for dx, dy in kinds)
+        return max(float(measure(candidate.model, p, candidate.units)[2].sqrt()) for p in parts)
+
+    if floor.score < trained.score or not floor.validation.probed:
+        return floor.score < trained.score
+    plain, learned = slowest(floor), slowest(trained)
+    is_no_faster = plain < 1 and learned > max(_SLOW, _CLEARLY * plain)
+    return floor.budget.group.broadcast(float(is_no_faster)) > 0
 
 
 def regress_frozen(

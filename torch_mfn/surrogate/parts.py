@@ -142,7 +142,7 @@ def edge_network(known: Analysis) -> list[Layer]:
 
 
 def split_step(known: Analysis, count: int) -> list[Layer]:
-    """Return the frozen Jacobian with `count` nonlinear layers on each side, as in Strang splitting.
+    """Return the frozen Jacobian between two runs of `count` layers, as in Strang splitting.
 
     Those start as the identity. Their edges are the strongest entries of the Jacobian, which for a
     time stepper are the near neighbours.

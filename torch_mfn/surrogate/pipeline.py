@@ -27,7 +27,7 @@ from torch_mfn.surrogate.training.model_selection import ModelSelection
 
 from . import assessment
 from .dataset import Dataset
-from .floor import choose_frozen, corrected, regress_frozen
+from .floor import choose_frozen, corrected, is_better, regress_frozen
 from .recipes import Recipe, build_all, smooths
 
 _VALIDATION_NUMBERS = 2**14
@@ -166,7 +166,7 @@ def train(gathered: Gathered, options: Options, budget: Budget, checkpoint: Chec
     best = trained
     if analyses and units.by_site:
         best = corrected(best, training)
-    if floor and floor.score < best.score:
+    if floor and is_better(floor, best):
         best, floor.history = floor, trained.history
         floor.name = f"{_kind((trained.known or analyses[0]).domain)} {floor.name}"
     chain = best.units.forward_map(best.model)

@@ -63,11 +63,11 @@ class Recipe(NamedTuple):
 def traits(known: Analysis) -> set[str]:
     """Return the words that describe a map.
 
-    Its samples are whole "fields" on a line, windows of long "records", or lie on a "grid" of several
-    axes or a "graph". The chain stands for the "forward" map or for its "inverse". That is "stiff",
-    or else "soft", and then "smoothing" or "mild". On a line, it has "fluxes" if it is one quantity
-    and not causal, and is "linear" if a banded linear model of it has an inverse. Its Jacobian may
-    have been "frozen", and be "sparse".
+    Its samples are whole "fields" on a line, windows of long "records", or lie on a "grid" of
+    several axes or a "graph". The chain stands for the "forward" map or for its "inverse". That is
+    "stiff", or else "soft", and then "smoothing" or "mild". On a line, it has "fluxes" if it is one
+    quantity and not causal, and is "linear" if a banded linear model of it has an inverse. Its
+    Jacobian may have been "frozen", and be "sparse".
     """
     units, domain, frozen = known.normalisation, known.domain, known.frozen
     is_line, is_stiff = isinstance(domain, Line), units.stiffness > _STIFF

@@ -1,8 +1,9 @@
 r"""The small network that gives the nonlinear law along an edge, with its derivatives.
 
-For the values u and v at the two ends, let :math:`a = (u + v) / 2` and :math:`d = v - u`. The law is
+With u and v at the two ends, :math:`a = (u + v) / 2` and :math:`d = v - u`, the law is
 
-.. math:: h = d \, e^{\varphi} + \zeta, \qquad (\varphi, \zeta) = V \sigma(W (a, g_1 d, g_2 d) + U f).
+.. math:: h = d \, e^{\varphi} + \zeta, \qquad
+    (\varphi, \zeta) = V \sigma(W (a, g_1 d, g_2 d) + U f).
 
 The first term is a flux with a conductivity that is always positive, and the second is any other
 function of the two ends. The gains g and the features f describe the edge. With V = 0, h is linear.
@@ -20,12 +21,12 @@ from torch_mfn.modes import is_plain
 
 from .fused import differentiate_in_torch, kernels_suffice
 
-# The conductivity can change by e to this power, and no more, however far u and v lie from the data.
+# The conductivity changes by at most e to this power, however far u and v lie from the data.
 _RANGE = 6.0
 
 
 def initial_weights(hidden: int, features: int) -> Tensor:
-    """Return `(3 + features + 2, hidden)` free weights for a linear law, with `hidden` made even."""
+    """Return `(3 + features + 2, hidden)` free weights for a linear law. `hidden` is made even."""
     half = -(-hidden // 2)
     inner = torch.randn(4, half) * torch.tensor([0.5, 0.3, 0.5, 1.0])[:, None]
     return pad(inner, (0, half, 0, features + 1))

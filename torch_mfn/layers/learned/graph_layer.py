@@ -179,7 +179,7 @@ class GraphLayer(LearnedLayer):
         return y, self._matrix(entries)
 
     def _evaluate(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return the value and the entries of the Jacobian, which an affine layer's samples share."""
+        """Return the value and the Jacobian's entries, which an affine layer's samples share."""
         check_state("x", x)
         self._check_input(x)
         terms, entries = self.slopes * take(x - self.point, self.columns), self.slopes
@@ -193,7 +193,7 @@ class GraphLayer(LearnedLayer):
         return self.value + add_at(terms, self.rows, x.shape[-1]), entries
 
     def _polynomial(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return its terms and its slopes, by entry. It stays level beyond the range of its data."""
+        """Return its terms and its slopes, by entry. It is level beyond the range of its data."""
         t, count = (x - self.point) / self.spread, len(self.rows)
         inside = take((t.abs() < self.limit) / self.spread, self.columns)
         t = pad(take(t.clamp(-self.limit, self.limit), self.columns), (0, 1), value=1)

@@ -25,7 +25,7 @@ def describe(
     matrix: Any, point: Tensor | None, value: Tensor | None, inputs: Tensor | None, channels: int,
     couplings: csr_array | None = None,
 ) -> dict[str, Tensor]:  # fmt: skip
-    """Return a layer's tensors, in float64. The edges weigh as in `matrix`, or as in `couplings`."""
+    """Return a layer's tensors, in float64. The edges weigh as in `couplings`, or `matrix`."""
     matrix = _laplacian(matrix) if isinstance(matrix, Domain) else as_sparse("matrix", matrix)
     n = matrix.shape[0]
     if n % channels or not np.isfinite(matrix.data).all() or matrix.dtype.kind == "c":
@@ -186,8 +186,8 @@ def tiled(layer: Any, old: Grid, new: Grid) -> tuple[Tensor, Tensor, dict[str, T
     offsets = np.where(wraps, (ends - starts + sizes // 2) % sizes - sizes // 2, ends - starts)
     if (np.minimum(old.sizes, new.sizes) <= 2 * abs(offsets).max(1)).any():
         raise ValueError(
-            f"This model's stencil reaches {abs(offsets).max()} sites, so it cannot be carried from "
-            f"{old} to {new}. Both grids need over twice that many along each axis."
+            f"This model's stencil reaches {abs(offsets).max()} sites, so it cannot be carried "
+            f"from {old} to {new}. Both grids need over twice that many along each axis."
         )
     places, lengths = (
         np.array(np.unravel_index(np.arange(new.sites), new.sizes)),

@@ -85,7 +85,7 @@ class Anderson:
     """Anderson acceleration (1965) on F - S, within a trust radius. It is a `Method`.
 
     Every running sample is in every trial. `refresh_cost` says what the true Jacobian would cost,
-    given the evaluations that are left. With it, a sample stalls early if it is better off with that.
+    given the evaluations that are left. A sample that is better off with that stalls early.
     """
 
     def __init__(
@@ -230,7 +230,7 @@ class Anderson:
         state.weights, state.row_weights = weights, row_weights
 
     def _step(self, jacobian: Linearization) -> tuple[Tensor, Tensor]:
-        """Return the step of the module's docstring, and the median error of J along the secants."""
+        """Return the step of the module's docstring, and J's median error along the secants."""
         state, weights = self.state, self.state.weights[:, None]
         changes = state.discrepancies - state.discrepancy[:, None]
         sides = torch.cat([state.residual[:, None], changes], 1)

@@ -69,7 +69,7 @@ class Refresher:
         self.first = _COLOURS
 
     def cost(self, left: int) -> int:
-        """Return the evaluations of a Jacobian, or 0 if a sample with so many left can have none."""
+        """Return the evaluations of a Jacobian, or 0 if so many as are left cannot buy one."""
         return self._choose(self.first, left)[1]
 
     def _choose(self, first: int, left: int) -> tuple[int, int]:
@@ -109,7 +109,7 @@ class Refresher:
         return _Differences(every, *places, lambda entries: Dense(entries.unflatten(1, (n, n))))
 
     def rescue(self, solve: RestartedSolve) -> None:
-        """Run each failed sample with one guide after another, until it converges or none is left."""
+        """Run each failed sample with one guide after another, until one makes it converge."""
         state, guides = solve.progress.state, np.full(len(self.problem.y), _COLOURS)
         while True:
             # Only a poor guide can have led to a bound that the root does not lie beyond.

@@ -32,7 +32,7 @@ _SPIKES, _CHECKS = 6, 3
 _CUT_STENCIL, _WHOLE_STENCIL = 64, 256
 # The part of a response that a stencil may leave out, and the error at which a pattern is wrong.
 _TAIL, _WRONG = 1e-3, 0.03
-# A line up to the first length gets a dense Jacobian if it needs one. Nothing beyond the second does.
+# A line up to the first length gets a dense Jacobian if need be. Nothing beyond the second does.
 _DENSE_LINE, _MOST_DENSE = 512, 8192
 # With at most so many colours, the Jacobian is measured at a uniform state too.
 _CHEAP = 50
@@ -67,7 +67,7 @@ class Findings(NamedTuple):
 def discover(
     evaluate: Evaluate, x: Tensor, context: Tensor, domain: Domain, given: bool, seed: int
 ) -> Findings:
-    """Probe a residual that is finite at the inputs `x`. A domain that is not `given` is a guess."""
+    """Probe a residual that is finite at the inputs `x`. A domain not `given` is a guess."""
     random = np.random.default_rng(seed % 2**63)
     # A Jacobian can be singular or undefined at the mean input and at no real one.
     for point, known in ((x.mean(0), context.mean(0)), (x[0], context[0])):
@@ -78,8 +78,8 @@ def discover(
     if matrices:
         raise ValueError(
             f"This map is structurally singular: output {row} and those like it depend on fewer "
-            "inputs than there are of them, so it has no inverse. Look for an unknown that is never "
-            "used, or an equation that is missing or constant."
+            "inputs than there are of them, so it has no inverse. Look for an unknown that is "
+            "never used, or an equation that is missing or constant."
         )
     return found
 
@@ -118,7 +118,7 @@ def _discover_at(
         if whole or given or domain.n > (_DENSE_LINE if is_line else 2 * _CUT_STENCIL):
             pattern = guess._within(hops)[order.argsort()][:, order.argsort()]
             matrix = probe.by_colours(pattern, _colours(pattern))
-            # A stencil that was cut off is known to be rough, and is kept if nothing better is cheap.
+            # A stencil that was cut off is rough, but is kept if nothing better is cheap.
             if (
                 not fits(matrix)
                 and not given
@@ -188,9 +188,9 @@ def _reach(domain: Domain, spikes: np.ndarray, sizes: np.ndarray, given: bool) -
     if given and is_sparse and far.max() > largest_within(_WHOLE_STENCIL):
         spike, site = np.unravel_index(far.argmax(), far.shape)
         raise ValueError(
-            f"The residual does not fit {domain}: site {spikes[spike]} affects site {site}, which is "
-            "nowhere near it there. Check the order of the sites, and which axes are periodic. Or "
-            "pass flat vectors with no domain, and the pattern will be found."
+            f"The residual does not fit {domain}: site {spikes[spike]} affects site {site}, which "
+            "is nowhere near it there. Check the order of the sites, and which axes are periodic. "
+            "Or pass flat vectors with no domain, and the pattern will be found."
         )
     limit = largest_within(_CUT_STENCIL)
     tails = (sizes[distances > hops].sum() for hops in range(1, limit))
@@ -215,9 +215,9 @@ def _measure_any_pattern(
             return matrix
     if n > _MOST_DENSE:
         raise ValueError(
-            f"Each of the {n:,} unknowns affects about {count:,.0f} outputs, in no pattern that could "
-            f"be found, and a dense Jacobian would take {8 * n * n / 1e9:.1f} GB. If they lie on a "
-            "grid or a mesh, say so with domain=. For a line, pass structure='banded'."
+            f"Each of the {n:,} unknowns affects about {count:,.0f} outputs, in no pattern that "
+            f"could be found, and a dense Jacobian would take {8 * n * n / 1e9:.1f} GB. If they "
+            "lie on a grid or a mesh, say so with domain=. For a line, pass structure='banded'."
         )
     return probe.by_columns()
 

@@ -40,7 +40,7 @@ def cubic_pairs(k: int) -> set[tuple[int, int, int]]:
 
 
 def quadratic(k: int) -> set[tuple[int, int, int]]:
-    """Return all terms of degree 2 and the cube of the row's own unknown, unless they are too many."""
+    """Return all terms of degree 2 and the cube of the row's own unknown, unless too many."""
     if k * (k + 1) / 2 > _MOST_TERMS:
         return quadratic_pairs(k)
     return {(i, j, k) for j in range(k) for i in range(j + 1)} | {(0, 0, 0)}

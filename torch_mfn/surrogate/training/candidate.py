@@ -37,8 +37,8 @@ class Candidate:
     Attributes:
         best: The best weights, as a point of `vector`.
         score: Their loss on the validation samples.
-        starts_forward: Whether its first stage leaves the solves out of the loss. Far from a strongly
-            nonlinear map, the loss with solves has poor local minima.
+        starts_forward: Whether its first stage leaves the solves out of the loss. Far from a
+            strongly nonlinear map, the loss with solves has poor local minima.
         state: The state of the optimiser.
         history: The step, the training error and the validation error at each validation.
     """

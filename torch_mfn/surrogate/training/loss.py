@@ -70,10 +70,10 @@ def _errors(model: Chain, data: Dataset, units: Normalisation, inverse: bool) ->
         return [units.normalise_y(problem.residual(data.x))]
     error, jacobian = problem.linearize(data.x)
     if not inverse:
-        missed = jacobian._multiply(data.dx.transpose(0, 1), False) - data.dy.transpose(0, 1)
+        off = jacobian._multiply(data.dx.transpose(0, 1), False) - data.dy.transpose(0, 1)
         # Each equation is measured by its own response, or a few short edges would be all.
         sizes = data.dy.square().mean((0, 1)).sqrt()
-        return [units.normalise_y(error), missed / sizes.where(sizes > 0, 1)]
+        return [units.normalise_y(error), off / sizes.where(sizes > 0, 1)]
     error = error * data.mask
     solved = jacobian._solve(torch.cat([error[None], data.dy.transpose(0, 1)]), False)[0]
     missed = [units.normalise_x(solved[1:] - data.dx.transpose(0, 1))] if data.probed else []

@@ -1,31 +1,36 @@
-"""Black boxes built on simulators that other people wrote.
+"""Black boxes built on simulators that other people wrote. The extra `simulators` installs them.
 
-    pip install py-pde scikit-fem pypower pooch xarray && pip install --no-deps climlab
-
-Each function returns (F, sample). F maps a NumPy (k, n) array to (k, n), and sample(count, rng) draws
-inputs. Where there is a context, F takes it as a second (k, p) argument and sample returns (x, context).
+Each residual maps a NumPy `(k, n)` batch to one of that shape. Where there is a context, it takes
+that as a second argument, and `draw` returns the inputs and their context.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from .fields import FieldProblem
 
-def _rows(one):
-    def F(x, *context):
+
+def _rows(one: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    def residual(x: Any, *context: Any) -> np.ndarray:
         return np.stack(
             [one(*row) for row in zip(np.asarray(x), *map(np.asarray, context), strict=True)]
         )
 
-    return F
+    return residual
 
 
-def _smooth(points, length, count, rng, waves=64):
+def _smooth(
+    points: np.ndarray, length: float, count: int, rng: np.random.Generator, waves: int = 64
+) -> np.ndarray:
     """Unit-variance Gaussian fields with this correlation length, at (n, d) points."""
     k = rng.normal(size=(count, waves, points.shape[1])) / length
     phase = rng.uniform(0, 2 * np.pi, (count, waves, 1))
     return np.sqrt(2 / waves) * np.cos(k @ points.T + phase).sum(1)
 
 
-def _pde_map(equation, grid, dt, end):
+def _pde_map(equation: Any, grid: Any, dt: float, end: float) -> Callable[..., np.ndarray]:
     import pde
 
     state = pde.ScalarField(grid, 0.0)
@@ -33,7 +38,7 @@ def _pde_map(equation, grid, dt, end):
         state, dt
     )
 
-    def one(u):
+    def one(u: np.ndarray) -> np.ndarray:
         state.data[...] = u.reshape(grid.shape)
         step(state, 0.0, end)
         return state.data.ravel().copy()
@@ -42,42 +47,48 @@ def _pde_map(equation, grid, dt, end):
     return _rows(one)
 
 
-def kpz():
-    """py-pde 0.59.0: its KPZInterfacePDE without noise, nu = 0.5, lambda = 1, on 128 cells with
-    no-flux ends, 200 Euler steps to t = 2. Use: recover the earlier interface from a later one."""
+def kpz() -> FieldProblem:
+    """An interface that grows without noise, on 128 cells between closed ends, by py-pde.
+
+    It takes 200 Euler steps to t = 2. The task is to recover the earlier interface.
+    """
     import pde
 
     grid = pde.UnitGrid([128])
     equation = pde.KPZInterfacePDE(nu=0.5, lmbda=1.0, noise=0)
-    F = _pde_map(equation, grid, 0.01, 2.0)
-    return F, lambda count, rng: 2 * _smooth(grid.axes_coords[0][:, None], 5.0, count, rng)
+    residual = _pde_map(equation, grid, 0.01, 2.0)
+    cells = grid.axes_coords[0][:, None]
+    return FieldProblem(residual, lambda count, rng: 2 * _smooth(cells, 5.0, count, rng))
 
 
-def column():
-    """climlab 0.9.2: GreyRadiationModel with 60 levels. x is the 60 air temperatures, top down, then
-    the surface's (K), and y their radiative tendencies (K/day). The Jacobian is dense. Use: the
-    temperatures that balance a given dynamical heating ("fixed dynamical heating")."""
+def column() -> FieldProblem:
+    """Grey radiation in a column of 60 levels, by climlab. Its Jacobian is dense.
+
+    The unknowns are the temperatures of the air from the top down, and then of the surface, in
+    kelvin. The values are their radiative tendencies, in kelvin a day.
+    """
     import climlab
 
     model = climlab.GreyRadiationModel(num_lev=60)
     height = np.append(model.lev, 1000.0) / 1000
 
-    def one(T):
+    def one(T: np.ndarray) -> np.ndarray:
         model.Tatm[:], model.Ts[:] = T[:-1], T[-1]
         rates = model.compute()
         return 86400 * np.append(np.asarray(rates["Tatm"]), np.asarray(rates["Ts"]))
 
-    def sample(count, rng):
+    def draw(count: int, rng: np.random.Generator) -> Any:
         standard = np.maximum(288 * height**0.19, 215)
         return standard + 8 * _smooth(height[:, None], 0.15, count, rng)
 
-    return _rows(one), sample
+    return FieldProblem(_rows(one), draw)
 
 
-def fem():
-    """scikit-fem 12.0.2: the P1 residual of -div((1 + u^2) grad u) + u^3 on a Delaunay mesh of the
-    unit disk, with u = 0 on the rim and 360 inner nodes. They come in no useful order.
-    y is the load vector. Use: many load cases."""
+def fem() -> FieldProblem:
+    """The load for -div((1 + u^2) grad u) + u^3 with linear elements, by scikit-fem.
+
+    The mesh covers the unit disk, with u = 0 on the rim. Its 360 inner nodes are in no order.
+    """
     import scipy.spatial
     import skfem
     from skfem.helpers import dot, grad
@@ -94,21 +105,23 @@ def fem():
     free = np.arange(len(inner))
     form = skfem.LinearForm(lambda v, w: (1 + w.u**2) * dot(grad(w.u), grad(v)) + w.u**3 * v)
 
-    def one(x):
+    def one(x: np.ndarray) -> np.ndarray:
         u = basis.zeros()
         u[free] = x
         return form.assemble(basis, u=basis.interpolate(u))[free]
 
-    def sample(count, rng):
+    def draw(count: int, rng: np.random.Generator) -> Any:
         return (1 - (nodes[free] ** 2).sum(1)) * _smooth(nodes[free], 0.4, count, rng)
 
-    return _rows(one), sample
+    return FieldProblem(_rows(one), draw)
 
 
-def power_flow():
-    """PYPOWER 5.1.21: AC power flow on case118. x is the 117 angles (rad) and the 64 magnitudes of PQ
-    buses, and y the P and Q injections (p.u.), in newtonpf's order. Inputs are solved states with all
-    loads and generation scaled by 0.7 to 1.2, and each by a further 20%. Use: Monte Carlo load flow."""
+def power_flow() -> FieldProblem:
+    """The power injected at the buses of the IEEE 118-bus network, by PYPOWER.
+
+    The unknowns are 117 angles and then 64 magnitudes. The inputs are solved states, with all loads
+    and generation scaled by 0.7 to 1.2, and each by a further 20%.
+    """
     from pypower.api import bustypes, case118, ext2int, makeSbus, makeYbus, newtonpf, ppoption
 
     case = ext2int(case118())
@@ -118,15 +131,15 @@ def power_flow():
     size, angle = bus[:, 7].copy(), np.deg2rad(bus[:, 8])
     size[gen[:, 0].astype(int)] = gen[:, 5]
 
-    def one(x):
+    def one(x: np.ndarray) -> np.ndarray:
         a, m = angle.copy(), size.copy()
         a[moving], m[pq] = x[: len(moving)], x[len(moving) :]
         V = m * np.exp(1j * a)
         S = V * np.conj(Y @ V)
         return np.r_[S[moving].real, S[pq].imag]
 
-    def sample(count, rng):
-        found = []
+    def draw(count: int, rng: np.random.Generator) -> Any:
+        found: list[np.ndarray] = []
         while len(found) < count:
             b, g, level = bus.copy(), gen.copy(), rng.uniform(0.7, 1.2)
             b[:, 2:4] *= level * rng.uniform(0.8, 1.2, (len(b), 1))
@@ -137,14 +150,16 @@ def power_flow():
                 found.append(np.r_[np.angle(V)[moving], abs(V)[pq]])
         return np.array(found)
 
-    return _rows(one), sample
+    return FieldProblem(_rows(one), draw)
 
 
-def seasonal():
-    """climlab 0.9.2: x - Phi(x; p) = 0, the periodic state of EBM_seasonal on 60 latitudes over 50 m of
-    water. Phi is one year in 12 steps, and x is in deg C. The ice edge is smoothed by a tanh of our own,
-    as climlab's is a step. p is (A, B) of the outgoing radiation A + B T. Inputs are the spun-up state
-    of the mean p plus smooth noise, drawn independently of p. Use: a parameter sweep."""
+def seasonal() -> FieldProblem:
+    """The change over a year of an energy balance model on 60 latitudes, by climlab.
+
+    Its root is the periodic climate, for the context (A, B) of the outgoing radiation A + B T. The
+    ice edge is smoothed by a tanh, as climlab's is a step. The inputs are the settled state for the
+    mean context, plus smooth noise.
+    """
     import climlab
 
     steps = 12
@@ -155,7 +170,7 @@ def seasonal():
     model.remove_subprocess("albedo")
     clocks = [(p, dict(p.time)) for _, p, _ in climlab.utils.walk.walk_processes(model)]
 
-    def one(T, p):
+    def one(T: np.ndarray, p: Any) -> np.ndarray:
         for process, time in clocks:
             process.time.update(time)
         model.Ts[:, 0] = T
@@ -170,8 +185,11 @@ def seasonal():
     for _ in range(30):
         state = state - one(state, (210.0, 2.0))
 
-    def sample(count, rng):
+    def draw(count: int, rng: np.random.Generator) -> Any:
         x = state + 3 * _smooth(sine[:, None], 0.7, count, rng)
         return x, np.c_[rng.uniform(205, 213, count), rng.uniform(1.9, 2.1, count)]
 
-    return _rows(one), sample
+    return FieldProblem(_rows(one), draw)
+
+
+PROBLEMS = {make.__name__: make for make in (kpz, column, fem, power_flow, seasonal)}
