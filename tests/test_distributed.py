@@ -33,7 +33,8 @@ def test_two_ranks_share_the_work_and_get_what_one_process_does(tmp_path, monkey
         assert "by zero" in found["raised"]
         assert found["code"] == 0
     assert_close(ranks[0]["calls"] + ranks[1]["calls"], alone["calls"])
-    assert mfn.load(tmp_path / "model").report.evaluations == 128
+    report = mfn.load(tmp_path / "model").report
+    assert report.evaluations == 128 + report.structure_evaluations
 
 
 def test_without_a_process_group_the_error_says_how_to_start_one():

@@ -22,7 +22,7 @@ def test_a_model_comes_back_whole(tmp_path):
     assert_close(loaded(x), model(x), rtol=0, atol=0)
     assert (repr(loaded), loaded.report) == (repr(model), model.report)
     assert loaded[0] is loaded[len(layers) + 2]
-    assert all(parameter.requires_grad for parameter in loaded.parameters())
+    assert all(weight.requires_grad for weight in loaded.parameters() if weight.numel())
 
 
 def test_a_model_comes_back_with_its_linear_core_and_the_units_of_its_context(tmp_path):

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import safetensors.torch
 import torch
 from torch.nn.functional import pad
@@ -68,3 +69,10 @@ def test_a_checkpoint_of_the_first_release_keeps_its_evaluations_and_its_best_we
     model = mfn.fit(x, residual, steps=40, seed=11, uniform=True, progress=False, checkpoint=folder)
     assert calls == [1]
     assert_close(model(x), y)
+
+
+@pytest.mark.parametrize("name", ["2-grid", "2-graph"])
+def test_a_file_of_format_2_still_gives_the_same_values(name):
+    stored = safetensors.torch.load_file(FOLDER / f"{name}-values.safetensors")
+    model = mfn.load(FOLDER / f"{name}.safetensors")
+    assert_close(model(stored["x"], stored["context"]), stored["y"], rtol=1e-10, atol=1e-10)

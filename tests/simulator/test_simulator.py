@@ -102,6 +102,7 @@ def test_a_fit_that_is_killed_again_and_again_ends_as_if_it_never_was(tmp_path, 
         return mfn.fit(x, residual, steps=steps, progress=False, **options)
 
     whole, count_step = fit(), budget.Budget.count_step
+    fit(all_at_once := dying(lambda x: gain * smooth(x), 0), 1, checkpoint=tmp_path / "other")
     with pytest.raises(Killed):
         fit(dying(lambda x: gain * smooth(x), 4), checkpoint=tmp_path)
     monkeypatch.setattr(checkpoint, "_INTERVAL", 0)
@@ -113,8 +114,8 @@ def test_a_fit_that_is_killed_again_and_again_ends_as_if_it_never_was(tmp_path, 
             fit(residual, checkpoint=tmp_path)
     monkeypatch.setattr(budget.Budget, "count_step", counter := dying(count_step, 0))
     resumed = fit(residual, checkpoint=tmp_path)
-    # Five of its eight calls were still to make, and each run checks one old value.
-    assert residual.calls == 5 + 4
+    # Three calls had ended before the first kill, and each run checks one old value.
+    assert residual.calls == all_at_once.calls - 3 + 4
     assert counter.calls < 40
     assert resumed.report.history == whole.report.history
     assert_close(resumed(x), whole(x), rtol=0, atol=0)

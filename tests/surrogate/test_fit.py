@@ -137,7 +137,7 @@ def test_raw_units_signs_and_channels_are_handled_and_the_report_is_true(pairs):
     error = relative(mfn.invert(model, residual(fresh)).x / scale, fresh / scale)
     assert error < 0.03
     assert 0.5 < model.report.inverse_error / error < 2
-    assert model.report.evaluations == (0 if pairs else 800)
+    assert model.report.evaluations == (0 if pairs else 800) + model.report.structure_evaluations
 
 
 @pytest.mark.parametrize(

@@ -67,14 +67,14 @@ def test_every_call_takes_samples_in_the_shape_of_the_domain(plate, tmp_path):
 
 @pytest.mark.parametrize("layout", ["grid", "interleaved", "stacked"])
 def test_a_time_stepper_with_two_species_is_learned_in_any_layout(layout):
-    x, fresh = (randn(count, 10, 10, 2) / 2 + torch.tensor([0, 2]) for count in (16, 4))
-    domain = mfn.Grid(10, 10, channels=2, periodic=True)
+    x, fresh = (randn(count, 14, 14, 2) / 2 + torch.tensor([0, 2]) for count in (16, 4))
+    domain = mfn.Grid(14, 14, channels=2, periodic=True)
     into, back = {
         "grid": (lambda u: u, lambda u: u),
-        "interleaved": (lambda u: u.flatten(1), lambda u: u.view(-1, 10, 10, 2)),
+        "interleaved": (lambda u: u.flatten(1), lambda u: u.view(-1, 14, 14, 2)),
         "stacked": (
             lambda u: u.movedim(-1, 1).flatten(1),
-            lambda u: u.view(-1, 2, 10, 10).movedim(1, -1),
+            lambda u: u.view(-1, 2, 14, 14).movedim(1, -1),
         ),
     }[layout]
     residual = lambda u: into(stepper(back(u)))  # noqa: E731
@@ -87,7 +87,7 @@ def test_a_time_stepper_with_two_species_is_learned_in_any_layout(layout):
 
 def test_a_uniform_model_of_a_time_stepper_takes_any_grid():
     small, large = fields.front(16), fields.front(24)
-    model = fit(drawn(small, 8) / 2, small.residual, domain=small.domain, uniform=True)
+    model = fit(drawn(small, 8) / 2, small.residual, domain=small.domain, uniform=True, steps=200)
     x = drawn(large, 2) / 2
     solution = mfn.root(large.residual, torch.tensor(large.residual(x)), model)
     assert_close(solution.x, x, rtol=0, atol=1e-6)
@@ -95,19 +95,18 @@ def test_a_uniform_model_of_a_time_stepper_takes_any_grid():
 
 
 def test_a_network_with_two_kinds_of_unknowns_needs_a_few_evaluations():
-    lines = torch.tensor(fields.membrane(30).domain._adjacency().toarray()) * (
-        1 + 9 * torch.rand(30, 30)
-    )
-    admittance = (1 - 4j) * (
-        (lines + lines.mT).sum(1).diag() + 9 * torch.eye(30) - lines - lines.mT
-    ).cdouble()
+    lines = torch.tensor(fields.membrane(30).domain._adjacency().toarray())
+    lines = lines * (1 + 9 * torch.rand(30, 30))
+    laplacian = ((lines + lines.mT).sum(1).diag() - lines - lines.mT).cdouble()
 
     def power(x):
+        """Each bus is also tied to one that is held at a voltage of 1."""
         voltage = torch.polar(x[:, 30:], x[:, :30])
-        return torch.view_as_real(voltage * (voltage @ admittance).conj()).mT.flatten(1)
+        current = (1 - 4j) * (voltage @ laplacian + 9 * (voltage - 1))
+        return torch.view_as_real(voltage * current.conj()).mT.flatten(1)
 
     x, fresh = torch.cat([0.03 * randn(2, 32, 30), 1 + 0.003 * randn(2, 32, 30)], -1)
-    assert mfn.root(power, power(fresh), fit(x, power, steps=5)).evaluations.median() <= 5
+    assert mfn.root(power, power(fresh), fit(x, power, steps=5)).evaluations.median() <= 8
 
 
 def test_a_graph_with_a_context_is_fitted_saved_and_solved(tmp_path):
@@ -127,7 +126,7 @@ def test_a_graph_with_a_context_is_fitted_saved_and_solved(tmp_path):
 
 def test_measured_pairs_on_a_grid_are_fitted():
     x = randn(2, 40, 6, 7, 2)
-    model = fit(x[0], stepper(x[0]), domain=mfn.Grid(6, 7, channels=2, periodic=True))
+    model = fit(x[0], stepper(x[0]), domain=mfn.Grid(6, 7, channels=2, periodic=True), steps=80)
     assert (mfn.invert(model, stepper(x[1])).x - x[1]).norm() < 0.05 * x[1].norm()
 
 

@@ -14,7 +14,7 @@ from torch_mfn.precision import full_precision
 from torch_mfn.solvers.iteration import mixing
 from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.iteration.restarts import RestartedSolve
-from torch_mfn.solvers.steps.anderson import Anderson
+from torch_mfn.solvers.steps.anderson import FEW_UNKNOWNS, GOOD_SLOPES, Anderson
 from torch_mfn.solvers.steps.layer_by_layer import solve_model
 from torch_mfn.solvers.steps.refresh import Refresher
 
@@ -100,9 +100,13 @@ def root(
         )
         try:
             whole.run()
-            refresher.rescue(whole)
+            # A restart is the likelier remedy where the surrogate's slopes were right.
+            guided = whole.progress.state["slope_error"] < GOOD_SLOPES
+            guided |= refresher.n <= FEW_UNKNOWNS
+            refresher.rescue(whole, ~guided)
             whole.method = Anderson
             whole.recover()
+            refresher.rescue(whole, guided)
         except BaseException as error:
             _attach(error, whole.solution() if distributed else whole.solution()._reshaped(shapes))
             raise

@@ -41,6 +41,9 @@ _SLACK = 4
 # The evaluations over which the rate of convergence is judged, and the first steps' number, from
 # which the surrogate's slopes are.
 _WINDOW, _FIRST_STEPS = 20, 8
+# The true Jacobian would guide no better than slopes with a smaller error than this, or than the
+# secants themselves if there are only so many unknowns.
+GOOD_SLOPES, FEW_UNKNOWNS = 0.3, 12
 
 
 @dataclass
@@ -136,10 +139,6 @@ class Anderson:
             torch.stack([size, fraction, *norms(previous, state.residual), state.idle, slope_error])
         )
         accept, started, usable, unmoved = to_host(torch.stack([accept, started, usable, unmoved]))
-        if self.trials <= _FIRST_STEPS:
-            self.progress.state["slope_error"][self.samples] = np.fmin(
-                self.earlier_errors[self.samples], slope_error
-            )
         self.resting[self.samples] = ~(present < 0.5 * before)
         near = self.test.may_pass(self.samples, present) & started
         stagnant, candidates = started & ((idle >= _STAGNATION) | unmoved), None
@@ -149,7 +148,9 @@ class Anderson:
             candidates = self._candidates(chosen, stagnant, step)
             unmoved &= ~self._probe(candidates, chosen, usable & (near | unmoved), step)
 
-        slow = self._is_slow(present) & ~near
+        slow = self._is_slow(present) & ~near & ~(slope_error < GOOD_SLOPES)
+        noted, least = slow | (self.trials <= _FIRST_STEPS), self.earlier_errors[self.samples]
+        self.progress.state["slope_error"][self.samples[noted]] = np.fmin(least, slope_error)[noted]
         failure = np.where(unmoved | (idle >= _PATIENCE) | slow, Status.STALLED, RUNNING)
         failure[(failure != RUNNING) & ~(usable & started)] = Status.NON_FINITE
         failure[~started & self.progress.exhausted(self.samples)] = Status.NON_FINITE
@@ -168,7 +169,8 @@ class Anderson:
         least[self.samples] = now = np.fmin(least[self.samples], present)
         self.least.append(least)
         slow = np.zeros(len(now), bool)
-        if self.refresh_cost is None or len(self.least) <= _WINDOW:
+        few = self.state.x.shape[1] <= FEW_UNKNOWNS
+        if self.refresh_cost is None or len(self.least) <= _WINDOW or few:
             return slow
         target = self.test.target[self.samples]
         goal = self.test.atol[self.samples] + self.test.tolerances.norm * target

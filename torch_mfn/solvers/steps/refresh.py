@@ -108,17 +108,16 @@ class Refresher:
         places = every.repeat_interleave(n), every.repeat(n)
         return _Differences(every, *places, lambda entries: Dense(entries.unflatten(1, (n, n))))
 
-    def rescue(self, solve: RestartedSolve) -> None:
-        """Run each failed sample with one guide after another, until one makes it converge."""
-        state, guides = solve.progress.state, np.full(len(self.problem.y), _COLOURS)
+    def rescue(self, solve: RestartedSolve, among: np.ndarray) -> None:
+        """Run each of these samples that failed with one guide after another, until one works."""
+        state, guides = solve.progress.state, np.where(among, _COLOURS, _NONE)
         while True:
             # Only a poor guide can have led to a bound that the root does not lie beyond.
             misled = solve.failed(Status.AT_BOUND) & ~(state["slope_error"] < 0.5)
             failed = (solve.failed(*_FAILURES) | misled) & np.isfinite(state["residual_norm"])
             for i in np.flatnonzero(failed):
-                guides[i] = self._choose(guides[i], solve.progress.limit - state["evaluations"][i])[
-                    0
-                ]
+                left = solve.progress.limit - state["evaluations"][i]
+                guides[i] = self._choose(guides[i], left)[0]
             if (guide := guides[failed].min(initial=_NONE)) == _NONE:
                 return
             chosen, before = failed & (guides == guide), state["residual_norm"].copy()
