@@ -100,6 +100,9 @@ def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: i
 
     if solver == "invert":
         solution = mfn.invert(layer(0), y, x0, context=context, check=False)
+    elif solver == "Solver":
+        # Samples in unlike units have nothing to teach each other, which it has to find out.
+        solution = mfn.root(system, y, x0=x0, context=context, check=False)
     else:
         solution = mfn.root(system, y, layer(0.2), x0, context=context, check=False)
     error = (solution.x / units[0] - root).abs() / root.abs().where(root != 0, 1)

@@ -18,6 +18,7 @@ from .layers import (
     TriangularLayer,
 )
 from .linalg import LU, Band, Jacobian, Product, SingularError, solve_banded
+from .online import Solver, root
 from .simulator import Simulator
 from .solvers import (
     Condition,
@@ -28,7 +29,6 @@ from .solvers import (
     condition,
     invert,
     newton_step,
-    root,
 )
 from .surrogate import Report, fit
 from .tracing import TracedChain, TraceError, trace
@@ -59,6 +59,7 @@ __all__ = [
     "Simulator",
     "SingularError",
     "Solution",
+    "Solver",
     "SparseLayer",
     "Status",
     "TraceError",

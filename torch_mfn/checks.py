@@ -1,13 +1,23 @@
 """Checks on what users pass, and the wording that their errors share."""
 
+import math
 import operator
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 REAL = (torch.float32, torch.float64)
 REAL_OR_COMPLEX = (*REAL, torch.complex64, torch.complex128)
+
+
+def from_array(values: Any) -> Any:
+    """Return a copy of a NumPy array of numbers as a tensor, and anything else as it is."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biufc":
+        return torch.from_numpy(np.array(values, values.dtype.newbyteorder("=")))
+    return values
 
 
 def check_state(name: str, value: object, dtypes: tuple[torch.dtype, ...] = REAL) -> None:
@@ -64,6 +74,13 @@ def as_count(name: str, value: int, least: int = 0) -> int:
     if count < least:
         raise ValueError(f"{name} is {count}, but must be at least {least}.")
     return count
+
+
+def check_allowance(seconds: float | None, steps: int | None) -> None:
+    """Require that any limits on training are positive and finite."""
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise ValueError(f"seconds is {seconds}, but must be positive and finite.")
+    optional_count("steps", steps)
 
 
 def optional_count(name: str, value: int | None) -> int | None:

@@ -4,7 +4,7 @@ Each function returns the figure, to show or to `savefig`.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,13 @@ from torch import Tensor
 
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
+from torch_mfn.online import Solver
 from torch_mfn.solvers import Solution
 from torch_mfn.surrogate import Report
 
 from .domain import Graph, Grid
 
-__all__ = ["convergence", "fields", "training"]
+__all__ = ["convergence", "cost", "fields", "training"]
 
 _MOST_CURVES = 200
 
@@ -175,6 +176,7 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, axes: Any = Non
     named = {"": solutions} if isinstance(solutions, Solution) else solutions
     stepped = False
     for i, (name, solution) in enumerate(named.items()):
+        solution = solution._map(torch.as_tensor)
         flat = solution._map(lambda f, s=solution: f.reshape(-1, *f.shape[s.status.ndim :]).cpu())
         lengths = (~flat.history.isnan()).sum(1)
         stepped |= not torch.equal(lengths, flat.evaluations)
@@ -190,4 +192,31 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, axes: Any = Non
             label = ""
     axes.set(xlabel="iterates" if stepped else "evaluations of F", ylabel="|F(x) - y|")
     axes.legend()
+    return axes.figure
+
+
+def cost(solvers: Solver | Mapping[str, Solver | Sequence[float]], *, axes: Any = None) -> Any:
+    """Draw the total evaluations of F as the solves accumulate, with all probes and training.
+
+    Args:
+        solvers: One solver, or several by name. Any other method is given as its evaluations for
+            each target in turn. Its curve ends at the first that is not finite.
+        axes: The matplotlib axes to draw on. By default a new figure is made.
+
+    Example:
+        >>> solver = Solver(torch.sinh)
+        >>> _ = solver.solve(torch.rand(5, 3, dtype=torch.float64))
+        >>> len(cost({"ours": solver, "theirs": [14] * 5}).axes[0].lines)
+        2
+    """
+    axes = _axes(axes)
+    named = {"Solver": solvers} if isinstance(solvers, Solver) else solvers
+    for name, given in named.items():
+        if isinstance(given, Solver):
+            axes.plot(*zip(*given._totals, strict=True), label=name)
+        else:
+            axes.plot(np.cumsum([0, *given]), label=name)
+    axes.set(xlabel="targets", ylabel="evaluations of F in all", xlim=(0, None), ylim=(0, None))
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, frameon=False)
     return axes.figure

@@ -72,7 +72,7 @@ def _run(case: Case, seed: int, seconds: float) -> dict[str, Any]:
     if known:
         at_mean = problem.residual(x.mean(0).expand(y.shape), *known)
         scale = np.median(np.linalg.norm(at_mean, axis=1))
-        options = {"context": known[0]}
+        options = {"context": known[0], "atol": TOLERANCE * scale, "rtol": 0.0}
     solution = mfn.root(problem.residual, y, model, check=False, **options)
     left = np.linalg.norm(
         (problem.residual(solution.x, *known) - y.numpy()).reshape(len(y), -1), axis=1

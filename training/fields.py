@@ -17,11 +17,15 @@ SPACING = 1 / 33
 
 
 class FieldProblem(NamedTuple):
-    """A residual, how to draw `count` typical inputs from a generator, and where they lie."""
+    """A residual, how to draw `count` typical inputs from a generator, and where they lie.
+
+    In a sweep, the target is always zero and only the context varies.
+    """
 
     residual: Callable[..., np.ndarray]
     draw: Callable[[int, np.random.Generator], Any]
     domain: mfn.Grid | mfn.Graph | None = None
+    is_sweep: bool = False
 
 
 def _random_field(count: int, size: int, random: np.random.Generator) -> np.ndarray:

@@ -189,7 +189,7 @@ def seasonal() -> FieldProblem:
         x = state + 3 * _smooth(sine[:, None], 0.7, count, rng)
         return x, np.c_[rng.uniform(205, 213, count), rng.uniform(1.9, 2.1, count)]
 
-    return FieldProblem(_rows(one), draw)
+    return FieldProblem(_rows(one), draw, is_sweep=True)
 
 
 PROBLEMS = {make.__name__: make for make in (kpz, column, fem, power_flow, seasonal)}

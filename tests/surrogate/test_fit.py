@@ -7,14 +7,14 @@ from torch.testing import assert_close
 
 import torch_mfn as mfn
 from torch_mfn.domain import Line
-from torch_mfn.surrogate import parts
+from torch_mfn.surrogate import parts, payback
 from torch_mfn.surrogate.dataset import Dataset
 from torch_mfn.surrogate.structure.analysis import analyse
 from torch_mfn.surrogate.structure.linear_model import FilterShape, fit_filter
 from torch_mfn.surrogate.structure.normalisation import Normalisation
 from torch_mfn.surrogate.training import bfgs, growth, loss
 from torch_mfn.surrogate.training.parameters import ParameterVector
-from training import amplifier, protocol
+from training import amplifier, protocol, sweeps
 from training.problems import PROBLEMS
 
 
@@ -38,8 +38,27 @@ def test_reference_residuals_are_solved_in_a_handful_of_evaluations(name):
     assert outcome.median <= 12
     assert longer.median <= 20
     assert abs(surrogate.report.expected_evaluations - outcome.median) < 4
-    measured = protocol.break_even(256, outcome.costs, [64 + 10])
-    assert abs(surrogate.report.break_even - measured) <= 1
+
+
+@pytest.mark.parametrize("name", ["radiation", "wall"])
+def test_the_break_even_is_reckoned_against_what_a_frozen_jacobian_really_costs(name):
+    sweep = sweeps.Sweep(problem := sweeps.load(name), 0, 16)
+    x = problem.draw(64, np.random.default_rng(0))
+    report = (surrogate := mfn.fit(x, problem.residual, steps=500, progress=False)).report
+    rival = min(np.mean(sweep.by_rival(kind)["costs"][1:]) for kind in ("frozen", "coloured"))
+    ours = mfn.root(problem.residual, sweep.y, surrogate).evaluations.mean()
+    measured = (report.evaluations - 65) / (rival - ours)
+    assert 0.6 < report.frozen_evaluations / rival < 1.4
+    assert 0.5 < report.break_even / measured < 2
+    assert report.time_break_even > report.break_even
+
+
+def test_by_default_training_takes_no_longer_than_it_could_repay():
+    x = torch.randn(32, 16, dtype=torch.float64)
+    assert mfn.fit(x, lambda x: 3 * x + x.roll(1, 1), progress=False).report.steps == 0
+    cheap, dear = (payback.seconds_repaid(-1.0, call, x.dtype) for call in (1e-6, 1.0))
+    assert cheap == 10
+    assert dear > 60
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 
 from torch_mfn import plot
-from torch_mfn.solvers import invert, root
+from torch_mfn.online import root
+from torch_mfn.solvers import invert
 
 from .inputs import import_residual, read_known, read_model_and_data
 from .outputs import check_plot, draw, is_distributed, is_first_rank, write_result

@@ -40,18 +40,20 @@ class FieldChain(Chain):
         remedy = "Reshape them."
         if isinstance(domain, Grid):
             axes = len(domain.sizes)
-            if (
-                self.uniform
-                and len(shape) == len(domain.shape)
-                and shape[axes:] == domain.shape[axes:]
-            ):
-                grid = Grid(*shape[:axes], channels=domain.channels, periodic=domain.periodic)
-                return flat._resized(domain, grid), shape
+            has_axes = len(shape) == len(domain.shape) and shape[axes:] == domain.shape[axes:]
+            if self.uniform and has_axes:
+                return flat._resized(domain, self._domain_of(shape)), shape
             remedy = "Reshape them, or for a grid of another size fit with uniform=True."
         raise ValueError(
             f"The samples have shape {tuple(like.shape)}, but this model is for {domain}, and "
             f"needs (..., {', '.join(map(str, domain.shape))}). {remedy}"
         )
+
+    def _domain_of(self, shape: tuple[int, ...]) -> Any:
+        """Return the domain of samples of a shape that it takes."""
+        if not isinstance(domain := self.domain, Grid):
+            return domain
+        return Grid(*shape[: len(domain.sizes)], channels=domain.channels, periodic=domain.periodic)
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         flat, shape = self._for_samples(x)

@@ -60,23 +60,29 @@ class EvaluationCache:
         with self._open() as file:
             file.executemany("INSERT OR REPLACE INTO evaluations VALUES (?, ?)", rows)
 
-    def find(self, samples: Sequence[Arguments], compute: Compute) -> dict[int, np.ndarray]:
+    def find(
+        self, samples: Sequence[Arguments], compute: Compute | None = None
+    ) -> dict[int, np.ndarray]:
         """Return the values on record, by index. The first that is ever found is computed again."""
         with self._open() as file:
             query = "SELECT value FROM evaluations WHERE key = ?"
             rows = [file.execute(query, [_key(sample)]).fetchone() for sample in samples]
         found = {i: np.frombuffer(row[0], "<f8") for i, row in enumerate(rows) if row}
         i = next((i for i, value in found.items() if np.isfinite(value).all()), None)
-        if self.unverified and i is not None:
+        if self.unverified and compute and i is not None:
             again = [values[i] for values in compute(samples, [i])] or [np.array(np.nan)]
-            limit = _AGREEMENT[samples[i][0].itemsize] * np.linalg.norm(found[i])
-            if not np.linalg.norm(again[0] - found[i]) <= limit:
+            if not agree(again[0], found[i], samples[i][0].itemsize):
                 raise ValueError(
                     f"The function no longer gives a value that {self.path} holds for it. If it "
                     "has changed, give another path. If it is noisy, use Simulator(verify=False)."
                 )
             self.unverified = False
         return found
+
+
+def agree(value: np.ndarray, kept: np.ndarray, itemsize: int) -> bool:
+    """Return whether a value is the one on record, but for rounding in numbers of this size."""
+    return bool(np.linalg.norm(value - kept) <= _AGREEMENT[itemsize] * np.linalg.norm(kept))
 
 
 def evaluate_cached(

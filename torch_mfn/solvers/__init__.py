@@ -8,10 +8,9 @@ from .diagnosis import Condition, condition
 from .inverse import Inverse
 from .invert import invert
 from .newton_step import newton_step
-from .root import root
 from .solution import ConvergenceError, Solution, Status
 
 __all__ = [
     "Condition", "ConvergenceError", "Inverse", "Solution", "Status",
-    "condition", "invert", "newton_step", "root",
+    "condition", "invert", "newton_step",
 ]  # fmt: skip

@@ -17,6 +17,12 @@ class RowByRow(ABC):
         """Return the values of the samples along the first axis, whatever their shape."""
 
 
+def check_residual(residual: object) -> None:
+    """Require that a residual can be called."""
+    if not callable(residual):
+        raise TypeError(f"residual is a {type(residual).__name__}, but must be a function.")
+
+
 def call_residual(
     function: Callable[..., Any], shape: tuple[int, ...], x: Tensor, context: Tensor | None
 ) -> Tensor:

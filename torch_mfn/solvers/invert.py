@@ -16,6 +16,7 @@ from torch_mfn.solvers.checkpointing.recomputation import Recomputed, within
 from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.steps.layer_by_layer import MAX_STEPS, solve_model
 
+from .arrays import as_tensors, is_numpy
 from .implicit import differentiable
 from .problem import Problem, as_problem, check_tolerance, solve_distributed
 from .solution import Solution
@@ -48,7 +49,8 @@ def invert(
 
     Args:
         model: A layer or a chain.
-        y: The targets, `(..., n)`. They may be complex if the model is holomorphic.
+        y: The targets, `(..., n)`. They may be complex if the model is holomorphic. If they are a
+            NumPy array, the solution holds those too.
         x0: The starts. The default is `y`, in the units of x if the model came from `fit`.
         context: Known parameters, `(..., p)`, for the layers that ask for them.
         rtol: By default 1e-10 in float64 and 1e-5 in float32. If rounding is shown to allow no
@@ -76,6 +78,7 @@ def invert(
         tensor([0.6823, 1.2134])
     """
     check_tolerance("rtol", rtol)
+    numpy, (y, x0, context) = is_numpy(y, x0), as_tensors(y, x0, context)
     problem, start, shapes = as_problem(model, y, x0, context, atol=atol, bounds=bounds)
     tolerances = Tolerances.for_model(y.dtype, rtol)
     max_steps = as_count("max_steps", max_steps)
@@ -86,12 +89,14 @@ def invert(
         solution = solve_model(problem, start, tolerances, max_steps).solution()
         return replace(solution, x=differentiable(problem, solution.x, solution.converged))
 
-    with torch.set_grad_enabled(torch.is_grad_enabled() and not distributed), full_precision(y):
+    tracked = torch.is_grad_enabled() and not (distributed or numpy)
+    with torch.set_grad_enabled(tracked), full_precision(y):
         if distributed:
             solution = solve_distributed(solve, problem, start, ProcessGroup.of(True))
         else:
             solution = solve(problem, start)
-    return solution._reshaped(shapes)._checked(check)
+    solution = solution._reshaped(shapes)
+    return (solution._as_numpy() if numpy else solution)._checked(check)
 
 
 def _bounded(

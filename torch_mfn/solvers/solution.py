@@ -59,6 +59,8 @@ class Shapes(NamedTuple):
 class Solution:
     """The result of `invert` or `root`. Fields have the shape of the batch, unless stated.
 
+    They are tensors, or NumPy arrays if the targets were.
+
     Attributes:
         x: The solution, `(..., n)` or in the shape of a domain, or for a sample that failed the
             point where it stopped.
@@ -105,7 +107,7 @@ class Solution:
         )
         residual, steps = float(self.residual_norm[index]), int(self.steps[index])
         words = f"After {steps} steps, with a residual of {residual:.3g}, {cause}."
-        error = float(self.slope_error.expand(self.status.shape)[index])
+        error = float(torch.as_tensor(self.slope_error).expand(self.status.shape)[index])
         if status == Status.CONVERGED or math.isnan(error):
             return words
         if error >= _POOR_GUIDE:
@@ -119,6 +121,9 @@ class Solution:
 
     def _map(self, function: Any) -> "Solution":
         return Solution(*(function(getattr(self, field.name)) for field in fields(self)))
+
+    def _as_numpy(self) -> "Solution":
+        return self._map(lambda field: field.numpy(force=True) if torch.is_tensor(field) else field)
 
     def _reshaped(self, shapes: Shapes) -> "Solution":
         shaped = self._map(lambda tensor: tensor.reshape(shapes.batch + tensor.shape[1:]))
@@ -152,7 +157,7 @@ class ConvergenceError(RuntimeError):
     """Some samples did not converge. `.solution` holds every sample, the converged ones too."""
 
     def __init__(self, solution: Solution) -> None:
-        samples, first = name_samples(~solution.converged)
+        samples, first = name_samples(torch.as_tensor(~solution.converged))
         super().__init__(
             f"Did not converge: {samples}. {'The first: ' * bool(first)}{solution.explain(first)} "
             "Pass check=False to get every status."

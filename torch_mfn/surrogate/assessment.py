@@ -29,7 +29,9 @@ def report_on(
     missed = invert(model, held.y, context=held.known, check=False).x - held.x
     inverse = float(mean_square(units.normalise_x(missed), held.mask).sqrt())
     contraction = sizes[2] if held.probed else None
-    expected = None if contraction is None else _expected(inverse, contraction, held.x.dtype)
+    expected = (
+        None if contraction is None else expected_evaluations(inverse, contraction, held.x.dtype)
+    )
     return Report(
         architecture=candidate.name,
         forward_error=sizes[0],
@@ -49,20 +51,12 @@ def report_on(
     )
 
 
-def _expected(start: float, contraction: float, dtype: torch.dtype) -> float:
+def expected_evaluations(start: float, contraction: float, dtype: torch.dtype) -> float:
     """Return the evaluations of a solve: one to start, and one for each correction it needs."""
     tolerance = 1e-8 if dtype == torch.float64 else 1e-5
     if not (contraction < 1 and start < math.inf):
         return math.inf
     return 1 + math.log(tolerance / max(start, tolerance)) / math.log(max(contraction, tolerance))
-
-
-def break_even(report: Report, spent: int, n: int) -> float | None:
-    """Return the solves that repay `spent` evaluations, beside n + 10 for each solve."""
-    if report.expected_evaluations is None:
-        return None
-    saved = n + 10 - report.expected_evaluations
-    return math.ceil(spent / saved) if saved > 0 else math.inf
 
 
 def warn_if_singular(data: Dataset, units: Normalisation) -> None:
@@ -82,8 +76,7 @@ def warn_if_singular(data: Dataset, units: Normalisation) -> None:
 
 def warn_if_poor(report: Report) -> None:
     """Warn if the report shows that the surrogate will save little or nothing."""
-    slow = (report.contraction or 0) >= 0.6 or report.break_even == math.inf
-    if slow or not report.inverse_error < 0.5:
+    if (report.contraction or 0) >= 0.6 or not report.inverse_error < 0.5:
         warnings.warn(
             f"This surrogate will be of little help.\n{report}\nThe map may not be invertible on "
             "these inputs, or not local on its domain. Otherwise give more time or data.",

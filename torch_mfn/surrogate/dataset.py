@@ -5,11 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.checks import check_state, name_samples
+from torch_mfn.checks import check_state, from_array, name_samples
 from torch_mfn.domain import Line
 
 # A few long records are cut into windows of this many sites, whose margins the loss leaves out.
@@ -125,9 +124,7 @@ def probe_length(dtype: torch.dtype) -> float:
 
 def as_samples(name: str, values: Any, rank: int = 1) -> Tensor:
     """Return finite floats whose last `rank` axes are one sample, as `(samples, n)`."""
-    if isinstance(values, np.ndarray) and values.dtype.kind in "biufc":
-        values = torch.from_numpy(np.array(values, values.dtype.newbyteorder("=")))
-    check_state(name, values)
+    check_state(name, values := from_array(values))
     samples = values.detach().reshape(-1, math.prod(values.shape[-rank:])).clone()
     if not len(samples):
         raise ValueError(f"{name} has shape {tuple(values.shape)}, so there is nothing to fit.")

@@ -12,13 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.checks import as_count, check_alike, common_batch
+from torch_mfn.checks import as_count, check_alike, check_allowance, common_batch
 from torch_mfn.distributed import ProcessGroup, digest
 from torch_mfn.domain import STRUCTURES, Graph, Grid
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.modes import untracked
 from torch_mfn.simulator.sampling import evaluator
+from torch_mfn.solvers.arrays import OnArrays
+from torch_mfn.solvers.black_box import RowByRow
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.surrogate.training.budget import Budget
 from torch_mfn.surrogate.training.checkpoint import Checkpoint
@@ -52,7 +54,8 @@ def fit(
     meets them. The result is never worse by that loss than the frozen Jacobian.
 
     Args:
-        x: Typical inputs, `(..., n)`, or with a domain `(..., *domain.shape)`. Arrays will do too.
+        x: Typical inputs, `(..., n)`, or with a domain `(..., *domain.shape)`. If they are a NumPy
+            array, the residual gets those too.
         y: Their outputs, or the residual, which maps a batch of inputs to one of the same shape. It
             is evaluated four times for each input, and some more to find its Jacobian. Give the
             residual if you can: `root` then needs far fewer calls.
@@ -65,7 +68,8 @@ def fit(
         channels: The numbers at each site, interleaved. If left at 1, the data may show more.
         uniform: Keep the same weights at every site, so that the model takes any n, or any grid
             with as many axes.
-        seconds: The time for training, beside the residual's. It is 60 if `steps` is not given.
+        seconds: The time for training, beside the residual's. Without it or `steps`, training takes
+            as long as a thousand solves could repay, from 10 to 60 s, and none if F is linear.
         steps: A limit on optimiser steps. Alone, it makes the result repeatable.
         seed: Seeds the probes, the validation split and the first weights.
         checkpoint: A folder for the evaluations and the state of training. The same call then
@@ -101,6 +105,7 @@ def fit(
         saved = Checkpoint(folder and folder / "training.safetensors", group)
         options = pipeline.Options(model, domain, structure, channels, uniform, seed)
         if callable(y):
+            y = OnArrays.wrap(y, may_need_tensors=True) if isinstance(x, np.ndarray) else y
             evaluate = evaluator(y, shape, folder and folder / "evaluations.sqlite", group)
             gathered = pipeline.from_residual(evaluate, inputs, known, options, saved.version)
         else:
@@ -118,6 +123,8 @@ def fit(
         )
         saved.require(f"{digest(*gathered.data)} {settings}{domain or ''}" if folder else "")
         budget = Budget(seconds, steps, progress, group)
+        # Where values may come from a cache, their time says nothing of the residual's.
+        budget.is_default &= folder is None and not isinstance(y, RowByRow)
         with budget.bar, untracked(), torch.enable_grad():
             trained = pipeline.train(gathered, options, budget, saved)
             budget.show(1.0)
@@ -166,10 +173,7 @@ def _check_options(
         base.check_layer_type("model", model)
     if structure not in STRUCTURES:
         raise ValueError(f"structure is {structure!r}. Choose one of {STRUCTURES}.")
-    if seconds is not None and not 0 < seconds < math.inf:
-        raise ValueError(f"seconds is {seconds}, but must be positive and finite.")
-    if steps is not None:
-        as_count("steps", steps, 1)
+    check_allowance(seconds, steps)
 
 
 def _known(context: Any, inputs: Tensor, shape: tuple[int, ...], rank: int) -> Tensor:

@@ -1,6 +1,7 @@
 """The work of `fit`, once its arguments are checked: gathering the data, and training on it."""
 
 import math
+import time
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from torch_mfn.solvers import Inverse
 from torch_mfn.surrogate.structure import probing
 from torch_mfn.surrogate.structure.analysis import Analysis, analyse
 from torch_mfn.surrogate.structure.channels import count_channels
-from torch_mfn.surrogate.structure.discovery import Findings, discover
+from torch_mfn.surrogate.structure.discovery import Findings, discover, with_uniform_model
 from torch_mfn.surrogate.structure.normalisation import Normalisation, with_small_units
 from torch_mfn.surrogate.training import growth
 from torch_mfn.surrogate.training.budget import Budget
@@ -25,7 +26,7 @@ from torch_mfn.surrogate.training.checkpoint import Checkpoint
 from torch_mfn.surrogate.training.migration import build_first_release
 from torch_mfn.surrogate.training.model_selection import ModelSelection
 
-from . import assessment
+from . import assessment, payback
 from .dataset import Dataset
 from .floor import choose_frozen, corrected, is_better, regress_frozen
 from .recipes import Recipe, build_all, smooths
@@ -52,6 +53,7 @@ class Gathered(NamedTuple):
         structure: For a line, the one that the user or the probes have named, or "auto".
         findings: What the search for the Jacobian found, if there was one.
         evaluations: All those of the residual, and `probes` those that this search took.
+        call: The seconds that one of them took.
     """
 
     data: Dataset
@@ -60,6 +62,7 @@ class Gathered(NamedTuple):
     findings: Findings | None = None
     evaluations: int = 0
     probes: int = 0
+    call: float = math.inf
 
 
 def _as_trained(domain: Domain) -> Domain:
@@ -82,14 +85,17 @@ def from_pairs(data: Dataset, options: Options) -> Gathered:
 
 
 def from_residual(
-    evaluate: Evaluate, x: Tensor, context: Tensor, options: Options, checkpoint_version: int
-) -> Gathered:
-    """Evaluate the residual at the inputs, search for its Jacobian, and evaluate the probes."""
-    counts = []
+    evaluate: Evaluate, x: Tensor, context: Tensor, options: Options, checkpoint_version: int,
+    known: Findings | None = None,
+) -> Gathered:  # fmt: skip
+    """Evaluate the residual at the inputs, find its Jacobian unless it is `known`, and probe it."""
+    counts, times = [], []
 
     def counted(x: Tensor, context: Tensor) -> Tensor:
+        start, values = time.perf_counter(), evaluate(x, context)
         counts.append(len(x))
-        return evaluate(x, context)
+        times.append(time.perf_counter() - start)
+        return values
 
     good = probing.require_some((y := counted(x, context)).isfinite().all(1))
     (domain, structure), findings = _first_guess(x[good], y[good], options), None
@@ -100,7 +106,13 @@ def from_residual(
         shape = options.domain or Grid(
             domain.sites, channels=domain.channels, periodic=structure == "periodic"
         )
-        findings = discover(counted, x[good], context[good], shape, bool(given), options.seed)
+        findings = known or discover(
+            counted, x[good], context[good], shape, bool(given), options.seed
+        )
+        if known and known.domain.shape == (x.shape[1],) and isinstance(known.domain, Grid):
+            # Only the data can show the channels of a line.
+            findings = known._replace(domain=shape)
+        findings = with_uniform_model(counted, x[good], findings)
     probes = sum(counts[1:])
     # A mesh may have edges so short that the usual step bends them. On a line it is kept as ever,
     # so that the values in an earlier release's cache still serve.
@@ -111,9 +123,8 @@ def from_residual(
     if findings and findings.stacked > 1:
         data, seen = data.mapped(Transpose(findings.stacked)), "auto"
     domain = _as_trained(findings.domain) if findings else domain
-    return Gathered(
-        data, domain, seen if structure == "auto" else structure, findings, sum(counts), probes
-    )
+    structure, count = seen if structure == "auto" else structure, sum(counts)
+    return Gathered(data, domain, structure, findings, count, probes, sum(times) / count)
 
 
 def train(gathered: Gathered, options: Options, budget: Budget, checkpoint: Checkpoint) -> Chain:
@@ -139,6 +150,8 @@ def train(gathered: Gathered, options: Options, budget: Budget, checkpoint: Chec
             models = [regress_frozen(training, held, units, budget)]
         frozen, floor = choose_frozen(models, held, units, budget) if models else (None, None)
         floor = corrected(floor, training) if floor and units.by_site else floor
+        if floor and findings:
+            budget.limit_default(payback.seconds_repaid(floor.score, gathered.call, data.x.dtype))
         ways = [units]
         if smooths(units) and isinstance(domain, Line) and not windowed:
             ways.append(Normalisation(training, domain, units.by_site, fit_inverse=True))
@@ -150,7 +163,7 @@ def train(gathered: Gathered, options: Options, budget: Budget, checkpoint: Chec
         build = build_first_release if checkpoint.version == 1 else build_all
         candidates = [
             _candidate(recipe, layers, known, training, held, budget)
-            for known in analyses
+            for known in (analyses if budget.seconds else [])
             for recipe, layers in build(known)
         ]
     else:
@@ -172,17 +185,20 @@ def train(gathered: Gathered, options: Options, budget: Budget, checkpoint: Chec
     chain = best.units.forward_map(best.model)
     chain = with_small_units(chain, training.x) if units.by_site else chain
     report = assessment.report_on(chain, best, units, training)
-    if findings and findings.stacked > 1:
-        chain = Chain(Transpose(findings.stacked), *chain._layers, Transpose(domain.sites))
     linear = (trained.known or analyses[0]).linear if analyses else None
-    chain.report = replace(
+    report = replace(
         report,
         evaluations=gathered.evaluations,
         reach=linear.reach if linear else None,
-        break_even=assessment.break_even(report, gathered.evaluations, gathered.data.x.shape[1]),
         structure=findings and _describe(findings),
         structure_evaluations=gathered.probes,
     )
+    at_mean = findings.linear_models[0] if findings and findings.linear_models else None
+    call = budget.group.broadcast(gathered.call)
+    report = payback.with_break_even(report, chain, held, None if windowed else at_mean, call)
+    if findings and findings.stacked > 1:
+        chain = Chain(Transpose(findings.stacked), *chain._layers, Transpose(domain.sites))
+    chain.report = report
     return chain
 
 

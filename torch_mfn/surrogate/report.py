@@ -26,10 +26,13 @@ class Report:
         reach: How many sites the best linear model needs to see. None for a model of your own.
         stiffness: How much more the map amplifies rough changes than smooth ones.
         expected_evaluations: What the errors predict that `root` will need for each solve.
-        break_even: The solves after which `evaluations` are repaid, beside a solver that needs
-            n + 10 for each: one finite-difference Jacobian and ten steps. It may be infinite.
+        break_even: The solves after which `evaluations` are repaid, beside Anderson acceleration
+            under a frozen or coloured Jacobian. It may be infinite.
         structure: The domain that was given or found, and the pattern of the Jacobian, in words.
         structure_evaluations: How many of the `evaluations` went to that and to the Jacobian.
+        frozen_evaluations: What that rival needs for each solve, as measured on the surrogate.
+        time_break_even: The solves after which the seconds of the evaluations and of training are
+            repaid too, at the speed that the residual had in `fit`. It may be infinite.
     """
 
     architecture: str
@@ -51,6 +54,8 @@ class Report:
     break_even: float | None = None
     structure: str | None = None
     structure_evaluations: int = 0
+    frozen_evaluations: float | None = None
+    time_break_even: float | None = None
 
     def __str__(self) -> str:
         errors = f"forward error {self.forward_error:.2%}, inverse error {self.inverse_error:.2%}"
@@ -69,11 +74,13 @@ class Report:
             lines.insert(
                 1, f"{self.structure}, from {self.structure_evaluations} of those evaluations"
             )
-        if self.break_even == math.inf:
-            lines.append("a solve will cost more than one by finite differences: no break-even")
-        elif self.break_even is not None:
-            lines.append(
-                f"expect about {self.expected_evaluations:.0f} evaluations for each solve, "
-                f"and to break even after {self.break_even:.0f} solves"
+        if self.expected_evaluations is not None:
+            lines.append(f"expect about {self.expected_evaluations:.0f} evaluations for each solve")
+        if self.frozen_evaluations is not None:
+            evaluations, time = (
+                "never" if solves == math.inf else f"after {solves:,.0f} solves"
+                for solves in (self.break_even, self.time_break_even)
             )
+            lines[-1] += f", where a frozen Jacobian needs {self.frozen_evaluations:.0f}"
+            lines.append(f"it breaks even in evaluations {evaluations}, and in time {time}")
         return "\n".join(lines)

@@ -70,7 +70,7 @@ def describe(
         columns == pivots[rows], 1, softness**0.5
     )
     features = [np.ones(len(rows)), logarithm(edge), row_size]
-    features += [np.sign(weights * slopes[rows]), kind[pivots[rows]], kind[columns]]
+    features += [np.sign(weights) * np.sign(slopes[rows]), kind[pivots[rows]], kind[columns]]
     features += [columns // channels == pivots[rows] // channels]
     features += [
         (end % channels == c) * (channels > 1) for end in (rows, columns) for c in range(channels)

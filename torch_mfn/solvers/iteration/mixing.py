@@ -83,12 +83,17 @@ def check_sample(
     if not (difference > allowed).any():
         return
     if (differs := difference > allowed + 100 * (alone() - first).abs().max()).any():
-        raise MixingError(
-            f"The residual mixes the rows of a batch: output {int(differs.nonzero()[0, 1])} of one "
-            f"row changes by {float(difference[differs][0]):.3g} when that row is evaluated alone. "
-            "It gets a (k, n) batch, and must act along the last axis only, as "
-            "np.roll(u, 1, axis=-1) does. Wrap a function of one sample in torch_mfn.Simulator."
-        )
+        raise mixing_error(difference[0], differs[0])
+
+
+def mixing_error(difference: Tensor, differs: Tensor) -> MixingError:
+    """Return the error for a row whose values alone differ by so much, too much where marked."""
+    return MixingError(
+        f"The residual mixes the rows of a batch: output {int(differs.nonzero()[0, 0])} of one "
+        f"row changes by {float(difference[differs][0]):.3g} when that row is evaluated alone. "
+        "It gets a (k, n) batch, and must act along the last axis only, as "
+        "np.roll(u, 1, axis=-1) does. Wrap a function of one sample in torch_mfn.Simulator."
+    )
 
 
 def with_checks_counted(solution: Solution, calls: list[int]) -> Solution:

@@ -151,7 +151,10 @@ class Refresher:
         places = rows.new_zeros(len(start), 1).index_copy(
             0, rows, torch.arange(len(x)).to(rows)[:, None]
         )
-        model = _Frozen(x, residual + problem.y, entries, way.matrix if way else _diagonal)
+        # The test believes a model that agrees with F. Only a whole Jacobian has earned that.
+        is_whole = way is not None and len(way.rows) == self.n**2
+        values = problem.y + residual * is_whole
+        model = _Frozen(x, values, entries, way.matrix if way else _diagonal)
         solve.test.problem = whole._replace(model=model, context=places, function=function)
         try:
             solve.restart(chosen, start)

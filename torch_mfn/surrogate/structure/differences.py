@@ -81,13 +81,13 @@ class Differences:
 
         Each probe changes a random group of the unknowns. A row that does not respond depends on
         none of them (Dorfman, 1943). Once a row has few suspects left, least squares on the same
-        probes sorts them out. That takes about `3 count log(n / count)` evaluations. It is given
-        up after n / 2 of them.
+        probes sorts them out. That takes about `3 count log(n / count)` evaluations. It ends after
+        n / 2 of them, or later if most rows are done. Those that are left keep all their suspects.
         """
-        n, found = self.n, dict[int, np.ndarray]()
+        n, found, open_rows = self.n, dict[int, np.ndarray](), dict[int, np.ndarray]()
         groups, responses = np.empty((2, 0, n))
         chance, left = 1 / (count + 1), np.arange(n)
-        while len(left) and len(groups) + _ROUND <= min(n / 2, 40 * _ROUND):
+        while len(left) and len(groups) + _ROUND <= min(n - len(left) / 2, 40 * _ROUND):
             new = (random.random((_ROUND, n)) < chance) * random.uniform(0.5, 1.5, (_ROUND, n))
             groups, responses = np.vstack([groups, new]), np.vstack([responses, self(new)])
             if not np.isfinite(responses).all():
@@ -96,7 +96,7 @@ class Differences:
             for rows in np.array_split(left, 1 + len(left) * n // 2**24):
                 cleared = quiet[:, rows].T.astype(np.float32) @ members
                 for row, suspects in zip(rows, cleared == 0, strict=True):
-                    columns = np.flatnonzero(suspects)
+                    columns = open_rows[row] = np.flatnonzero(suspects)
                     if len(columns) <= _SUSPECTS * len(groups):
                         system, sides = groups[:, columns], responses[:, row]
                         entries, missed, rank, _ = np.linalg.lstsq(system, sides, None)
@@ -109,7 +109,8 @@ class Differences:
             # The rows that are left may be long ones, which only smaller groups leave quiet.
             if len(left) and quiet[-_ROUND:, left].mean() < 0.2:
                 chance /= 1.6
-        if len(left):
+        found |= {row: open_rows.get(row, np.arange(n)) for row in left.tolist()}
+        if max(map(len, found.values())) > n / 2:
             return None
         rows = np.repeat(list(found), list(map(len, found.values())))
         return of_entries(rows, np.concatenate(list(found.values())), (n, n))

@@ -63,20 +63,41 @@ class Findings(NamedTuple):
     linear_models: list[Frozen]
     length: float | None = None
 
+    @property
+    def order(self) -> np.ndarray:
+        """For each unknown of the domain, its place in the user's vectors."""
+        return np.arange(self.domain.n).reshape(self.stacked, -1).T.ravel()
+
+    def in_user_order(self, model: Frozen) -> Frozen:
+        """Return one of the linear models as it is for the user's vectors."""
+        return _reordered(model, self.order.argsort()) if self.stacked > 1 else model
+
+
+class NoJacobianError(ValueError):
+    """The Jacobian is singular, or would take too many evaluations, which `cost` then gives."""
+
+    def __init__(self, message: str, cost: float = math.inf) -> None:
+        super().__init__(message)
+        self.cost = cost
+
 
 def discover(
-    evaluate: Evaluate, x: Tensor, context: Tensor, domain: Domain, given: bool, seed: int
-) -> Findings:
-    """Probe a residual that is finite at the inputs `x`. A domain not `given` is a guess."""
+    evaluate: Evaluate, x: Tensor, context: Tensor, domain: Domain, given: bool, seed: int,
+    most: float = math.inf,
+) -> Findings:  # fmt: skip
+    """Probe a residual that is finite at the inputs `x`. A domain not `given` is a guess.
+
+    A Jacobian with no stencil is refused if it would take over `most` evaluations.
+    """
     random = np.random.default_rng(seed % 2**63)
     # A Jacobian can be singular or undefined at the mean input and at no real one.
     for point, known in ((x.mean(0), context.mean(0)), (x[0], context[0])):
-        found = _discover_at(evaluate, x, point, known, domain, given, random)
+        found = _discover_at(evaluate, x, point, known, domain, given, random, most)
         matrices = [stored_pattern(model.matrix) for model in found.linear_models]
         if matrices and (row := unmatched_row(matrices[0])) is None:
             return found
     if matrices:
-        raise ValueError(
+        raise NoJacobianError(
             f"This map is structurally singular: output {row} and those like it depend on fewer "
             "inputs than there are of them, so it has no inverse. Look for an unknown that is "
             "never used, or an equation that is missing or constant."
@@ -86,12 +107,9 @@ def discover(
 
 def _discover_at(
     evaluate: Evaluate, x: Tensor, point: Tensor, context: Tensor,
-    domain: Domain, given: bool, random: np.random.Generator,
+    domain: Domain, given: bool, random: np.random.Generator, most: float,
 ) -> Findings:  # fmt: skip
-    centre, spread = map(domain._spread, centre_and_scale(x, domain))
-    if len(x) >= 8:
-        spread = x.std(0).where(x.std(0) > 0, spread)
-    probe = Differences(evaluate, point, context, spread, probe_length(x.dtype))
+    probe = Differences(evaluate, point, context, _spread(x, domain), probe_length(x.dtype))
     checks = random.standard_normal((_CHECKS, domain.n))
     answers = _calibrate(probe, checks) if probe.value.isfinite().all() else np.nan
     if not np.isfinite(answers).all():
@@ -128,22 +146,54 @@ def _discover_at(
                 matrix, guess = None, guess if is_line or not whole else None
     if matrix is None:
         matrix = _measure_any_pattern(
-            probe, domain.channels * (sizes > 0).sum(1).mean(), fits, random
+            probe, domain.channels * (sizes > 0).sum(1).mean(), fits, random, most
         )
     if not np.isfinite(matrix.data).all():
         return Findings(domain, 1, [])
 
     matrix = _without_negligible(matrix, probe.noise)
-    models = [Frozen(probe.unscaled(matrix), point, probe.value, context)]
-    pattern = stored_pattern(matrix)
+    model = Frozen(probe.unscaled(matrix), point, probe.value, context)
     if guess is None:
-        guess, stacked, order = _graph_of(pattern, domain.channels), 1, np.arange(domain.n)
-    elif stacked > 1:
-        centre = guess._spread(centre_and_scale(x[:, order], guess)[0])[order.argsort()]
-    if pattern.nnz <= _CHEAP * domain.n and not torch.allclose(centre, point):
-        models += _measure_again(probe, centre, pattern)
-    models = [Frozen(a[order][:, order], m[order], y[order], p) for a, m, y, p in models]
-    return Findings(guess, stacked, models, probe.length)
+        guess, stacked = _graph_of(stored_pattern(matrix), domain.channels), 1
+    return Findings(
+        guess, stacked, [_reordered(model, order) if stacked > 1 else model], probe.length
+    )
+
+
+def with_uniform_model(evaluate: Evaluate, x: Tensor, findings: Findings) -> Findings:
+    """Add the linear model at a uniform state, if it is cheap and the residual is finite there."""
+    if len(findings.linear_models) != 1:
+        return findings
+    first, domain, order = (
+        findings.in_user_order(findings.linear_models[0]),
+        findings.domain,
+        findings.order,
+    )
+    centre = domain._spread(centre_and_scale(x[:, order], domain)[0])[order.argsort()]
+    if first.matrix.nnz > _CHEAP * domain.n or torch.allclose(centre, first.point):
+        return findings
+    if (colours := _colours(pattern := stored_pattern(first.matrix))).max() >= min(
+        _CHEAP, domain.n / 2
+    ):
+        return findings
+    spread, length = _spread(x[:, order], domain)[order.argsort()], findings.length or 0
+    probe = Differences(evaluate, centre, first.context, spread, length)
+    if not probe.value.isfinite().all():
+        return findings
+    matrix = probe.unscaled(probe.by_colours(pattern, colours))
+    models = [_reordered(Frozen(matrix, centre, probe.value, first.context), order)]
+    usable = bool(np.isfinite(matrix.data).all())
+    return findings._replace(linear_models=findings.linear_models + models * usable)
+
+
+def _spread(x: Tensor, domain: Domain) -> Tensor:
+    shared = domain._spread(centre_and_scale(x, domain)[1])
+    return x.std(0).where(x.std(0) > 0, shared) if len(x) >= 8 else shared
+
+
+def _reordered(model: Frozen, order: np.ndarray) -> Frozen:
+    matrix, point, value, context = model
+    return Frozen(matrix[order][:, order], point[order], value[order], context)
 
 
 def _calibrate(probe: Differences, directions: np.ndarray) -> np.ndarray:
@@ -155,13 +205,17 @@ def _calibrate(probe: Differences, directions: np.ndarray) -> np.ndarray:
         usual, long = probe.length, probe(directions[:1])
         probe.use_length(usual / 100)
         short = probe(directions[:1])
-        if not np.quantile(abs(short - long) / (abs(long) + 1e-300), 0.75) < 0.02:
+        with np.errstate(invalid="ignore"):
+            difference = np.quantile(abs(short - long) / (abs(long) + 1e-300), 0.75)
+        if not difference < 0.02:
             probe.use_length(usual)
             short = long
         answers = np.vstack([short, probe(directions[1:])])
     else:
         answers = probe(directions)
-    size = np.sqrt(np.mean(answers**2, 0))
+    if not np.isfinite(answers).all():
+        return answers
+    size = np.hypot.reduce(answers, 0) / math.sqrt(len(answers))
     probe.response = np.where(size > 0, size, 1)
     return answers / probe.response
 
@@ -204,17 +258,21 @@ def _colours(pattern: csr_array) -> np.ndarray:
 
 
 def _measure_any_pattern(
-    probe: Differences, count: float, fits: Callable[[csr_array], bool], random: np.random.Generator
-) -> csr_array:
+    probe: Differences, count: float, fits: Callable[[csr_array], bool],
+    random: np.random.Generator, most: float,
+) -> csr_array:  # fmt: skip
     n = probe.n
     expected = 3 * count * math.log(n / max(count, 1)) + 24
-    pattern = probe.by_group_testing(count, random) if expected < min(n / 2, 960) else None
+    is_sparse = count < n / 8 and expected < min(n / 2, 960)
+    if (cost := expected + 3 * count if is_sparse else n) > most:
+        raise NoJacobianError(f"The Jacobian would take {cost:.0f} evaluations.", cost)
+    pattern = probe.by_group_testing(count, random) if is_sparse else None
     if pattern is not None:
         pattern = _symmetrised(pattern)
         if fits(matrix := probe.by_colours(pattern, _colours(pattern))):
             return matrix
     if n > _MOST_DENSE:
-        raise ValueError(
+        raise NoJacobianError(
             f"Each of the {n:,} unknowns affects about {count:,.0f} outputs, in no pattern that "
             f"could be found, and a dense Jacobian would take {8 * n * n / 1e9:.1f} GB. If they "
             "lie on a grid or a mesh, say so with domain=. For a line, pass structure='banded'."
@@ -250,16 +308,3 @@ def _graph_of(pattern: csr_array, channels: int) -> Graph:
     rows, columns = pattern.nonzero()
     sites = pattern.shape[0] // channels
     return Graph(of_entries(rows // channels, columns // channels, (sites, sites)), channels)
-
-
-def _measure_again(probe: Differences, point: Tensor, pattern: csr_array) -> list[Frozen]:
-    """Return the linear model at another point, if it is cheap and the residual is finite there."""
-    if (colours := _colours(pattern)).max() >= min(_CHEAP, probe.n / 2):
-        return []
-    other = Differences(probe.evaluate, point, probe.context, probe.spread, probe.length)
-    if not other.value.isfinite().all():
-        return []
-    matrix = other.unscaled(other.by_colours(pattern, colours))
-    return [Frozen(matrix, point, other.value, probe.context)] * bool(
-        np.isfinite(matrix.data).all()
-    )

@@ -19,6 +19,10 @@ from .normalisation import centre_and_scale
 _SPIKES = 12
 
 
+class NoSamplesError(ValueError):
+    """The residual was finite at none of the inputs."""
+
+
 def sample(
     evaluate: Evaluate,
     inputs: Tensor,
@@ -54,7 +58,7 @@ def sample(
 def require_some(good: Tensor) -> Tensor:
     """Return which inputs are good, and raise if none is."""
     if not good.any():
-        raise ValueError(
+        raise NoSamplesError(
             "The residual gave NaN or infinity at or beside every input. "
             "Check that x lies inside its domain."
         )

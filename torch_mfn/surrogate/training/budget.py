@@ -26,10 +26,16 @@ class Budget:
     ) -> None:
         self.seconds = seconds or (math.inf if steps else _DEFAULT_SECONDS)
         self.limit, self.group = steps or math.inf, group
+        self.is_default = not (seconds or steps)
         layout = "fit {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         shown = progress and not group.rank
         self.bar = tqdm(total=1.0, bar_format=layout, disable=not shown, mininterval=0.5)
         self.resume(0, 0.0)
+
+    def limit_default(self, seconds: float) -> None:
+        """Take no longer than this, unless the user has set the limits."""
+        if self.is_default:
+            self.seconds = self.group.broadcast(min(self.seconds, seconds))
 
     def resume(self, steps: int, used: float) -> None:
         """Go on from a state that a checkpoint holds."""

@@ -1,0 +1,109 @@
+"""Solving a black box, with a surrogate for the start and for the Jacobian."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from torch_mfn.distributed import ProcessGroup
+from torch_mfn.modes import untracked
+from torch_mfn.precision import full_precision
+from torch_mfn.solvers.iteration import mixing
+from torch_mfn.solvers.iteration.criteria import Tolerances
+from torch_mfn.solvers.iteration.restarts import RestartedSolve
+from torch_mfn.solvers.steps.anderson import FEW_UNKNOWNS, GOOD_SLOPES, Anderson
+from torch_mfn.solvers.steps.layer_by_layer import solve_model
+from torch_mfn.solvers.steps.refresh import Refresher
+
+from .black_box import RowByRow, call_residual
+from .problem import Problem, solve_distributed
+from .solution import Shapes, Solution, Status
+from .vectors import to_device
+
+
+def solve_black_box(
+    residual: Callable[..., Any], problem: Problem, start: Tensor | None, shapes: Shapes,
+    tolerances: Tolerances, limit: int, distributed: bool,
+) -> Solution:  # fmt: skip
+    """Do the work of `root`, for a problem whose model is the surrogate."""
+    group, runs = ProcessGroup.of(distributed), []
+
+    def solve(problem: Problem, start: Tensor | None) -> Solution:
+        if start is None:
+            start = surrogate_start(problem._replace(atol=0.0))
+        problem = problem._replace(function=partial(call_residual, residual, shapes.sample))
+        runs.append(whole := prepare(problem, start, tolerances, limit))
+        try:
+            correct(whole)
+        except BaseException as error:
+            attach(error, whole.solution() if distributed else whole.solution()._reshaped(shapes))
+            raise
+        return whole.solution()
+
+    with untracked(), full_precision(problem.y):
+        if distributed:
+            solution = solve_distributed(solve, problem, start, group)
+        else:
+            solution = solve(problem, start)
+        if not isinstance(residual, RowByRow):
+            solution = _check_rows(solution, runs[0], group, shapes)
+    return solution._reshaped(shapes)
+
+
+def prepare(problem: Problem, start: Tensor, tolerances: Tolerances, limit: int) -> RestartedSolve:
+    """Return the solve of a black box, before its first evaluation."""
+    return RestartedSolve(problem, problem.start(start), tolerances, limit, Anderson)
+
+
+def correct(solve: RestartedSolve) -> None:
+    """Run a solve under its surrogate, and then rescue the samples that fail."""
+    refresher = Refresher(solve.problem)
+    solve.method = partial(Anderson, refresh_cost=refresher.cost)
+    solve.run()
+    # A restart is the likelier remedy where the surrogate's slopes were right.
+    guided = (solve.progress.state["slope_error"] < GOOD_SLOPES) | (refresher.n <= FEW_UNKNOWNS)
+    refresher.rescue(solve, ~guided)
+    solve.method = Anderson
+    solve.recover()
+    refresher.rescue(solve, guided)
+
+
+def surrogate_start(problem: Problem) -> Tensor:
+    """Return the surrogate's inverse, or its own guess where the search for that went astray."""
+    found = solve_model(problem, None, Tolerances.for_model(problem.y.dtype, 1e-5), 50).progress
+    astray = (found.status != Status.CONVERGED) & (
+        found.state["residual_norm"] > found.history[:, 0]
+    )
+    if not astray.any():
+        return found.x
+    return problem.start(None).where(to_device(astray, found.x)[:, None], found.x)
+
+
+def _check_rows(
+    solution: Solution, local: RestartedSolve, group: ProcessGroup, shapes: Shapes
+) -> Solution:
+    """Check one sample of the whole batch for mixing, on the rank that solved it."""
+    if (sample := mixing.sample_to_check(solution, local.progress.limit)) is None:
+        return solution
+    place, rank = divmod(sample, group.size)
+    calls: list[int] = []
+
+    def check() -> int:
+        if rank == group.rank and (record := local.progress.batches):
+            mixing.check_sample(local.problem, record, place, local.test.tolerances, calls)
+        return len(calls)
+
+    try:
+        return mixing.with_checks_counted(solution, [sample] * sum(group.all_gather(check)))
+    except BaseException as error:
+        if isinstance(error, mixing.MixingError):
+            # No answer that such a residual gave can be believed.
+            solution.status[solution.converged] = Status.STALLED
+        attach(error, mixing.with_checks_counted(solution, [sample] * len(calls))._reshaped(shapes))
+        raise
+
+
+def attach(error: BaseException, solution: Solution) -> None:
+    """Let whatever stops the iteration carry away what it found, as evaluations are costly."""
+    error.solution = solution  # type: ignore[attr-defined]
