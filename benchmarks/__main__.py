@@ -20,6 +20,7 @@ NAMES = (
     "chains",
     "scaling",
     "grids",
+    "overhead",
     "memory",
     "process",
     "reliability",

@@ -1,62 +1,70 @@
-"""The whole method, end to end: train on two expensive residuals, then solve them beside SciPy."""
+"""The whole method: solve runs of targets on a line, a grid and a mesh, with no training set."""
 
 import argparse
+import math
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import torch_mfn as mfn
 
-from . import protocol
-from .problems import PROBLEMS
+from . import baselines, protocol, rivals, sweeps
 
-_COLOURS = {"torch-mfn": "tab:blue", "SciPy hybr": "tab:orange"}
+# For each: the problem, and its size.
+_PROBLEMS = {
+    "a line": ("burgers", {}),
+    "a grid": ("plate", {"size": 16}),
+    "a mesh": ("membrane", {"nodes": 200}),
+}
 
 
-def run(name: str, options: argparse.Namespace) -> dict[str, protocol.Outcome]:
-    problem = PROBLEMS[name]
-    print(f"\n{name}: training on {protocol.TRAINING_INPUTS} inputs", flush=True)
-    surrogate = protocol.train(
-        problem, None if options.steps else options.seconds, options.seed, steps=options.steps
+def _hybr(sweep: sweeps.Sweep) -> list[float]:
+    costs = []
+    for k, y in enumerate(sweep.y):
+        size = float(np.linalg.norm(y))
+        trace = protocol.watch(
+            lambda x, k=k, size=size: sweep.error(x, k) / size, max(2000, 8 * len(y)),  # type: ignore[misc]
+            lambda watched: baselines.hybr(watched, sweep.x0),
+        )  # fmt: skip
+        costs.append(len(trace) if min(trace) <= sweeps.TOLERANCE else math.inf)
+    return costs
+
+
+def run(title: str, options: argparse.Namespace) -> dict[str, list[float]]:
+    """Solve one problem's targets by each method, print what that cost, and return it."""
+    name, size = _PROBLEMS[title]
+    sweep = sweeps.Sweep(sweeps.load(name, **size), options.seed, options.targets)
+    print(f"\nOn {title}: {name}, with {len(sweep.x0)} unknowns", flush=True)
+    seconds = None if options.steps else options.seconds
+    ours = sweep.by_solver(seconds=seconds, steps=options.steps, seed=options.seed, progress=True)
+    variants = [*rivals.VARIANTS[:2], *["frozen from y", "coloured from y"] * (name == "burgers")]
+    best = min((sweep.by_rival(variant)["costs"] for variant in variants), key=sum)
+    costs = {"torch-mfn": ours["costs"], "frozen Jacobian": best, "SciPy hybr": _hybr(sweep)}
+    print("\n  evaluations to 1e-8   solved    first   median   in all")
+    for method, each in costs.items():
+        solved, total = np.isfinite(each).sum(), sum(filter(math.isfinite, each))
+        print(f"  {method:<20}{solved:>8}{each[0]:>9g}{np.median(each):>9g}{total:>9g}")
+    return costs
+
+
+def plot(results: dict[str, dict[str, list[float]]], path: Path) -> None:
+    """Draw the total cost for each problem, with one legend below them all."""
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    for panel, (title, costs) in zip(figure.subplots(1, 3), results.items(), strict=True):
+        mfn.plot.cost(costs, axes=panel)
+        panel.get_legend().remove()
+        highest = sorted(sum(filter(math.isfinite, each)) for each in costs.values())[1]
+        panel.set(title=f"{_PROBLEMS[title][0]}, on {title}", ylim=(0, 2 * highest))
+    figure.legend(
+        *panel.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )
-    mfn.save(surrogate, options.out / f"{name}.safetensors")
-    print(surrogate.report, flush=True)
-
-    y = protocol.targets(problem, options.targets, options.seed)
-    ours = protocol.solve_with_surrogate(problem, surrogate, y)
-    theirs = protocol.solve_with_scipy(problem, y, options.seed)
-    outcomes = dict(zip(_COLOURS, (ours, theirs), strict=True))
-    print(f"\n  to {protocol.TOLERANCE:g}      solved   median evaluations   worst")
-    for method, outcome in outcomes.items():
-        solved = f"{outcome.solved} of {options.targets}"
-        print(f"  {method:<12}{solved:>8}{outcome.median:>21g}{max(outcome.costs):>8}")
-    cost = surrogate.report.evaluations
-    print(
-        f"  Training cost {cost} evaluations, and breaks even after "
-        f"{protocol.break_even(cost, ours.costs, theirs.costs)} solves."
-    )
-    return outcomes
-
-
-def plot(results: dict[str, dict[str, protocol.Outcome]], path: Path) -> None:
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
-    for panel, (name, outcomes) in zip(panels, results.items(), strict=True):
-        for method, outcome in outcomes.items():
-            for i, trace in enumerate(outcome.traces):
-                label = None if i else f"{method}: median {outcome.median:g}"
-                counts = range(1, len(trace) + 1)
-                panel.loglog(counts, trace, color=_COLOURS[method], alpha=0.5, lw=0.8, label=label)
-        panel.axhline(protocol.TOLERANCE, color="grey", linestyle=":")
-        panel.set(title=name, xlabel="evaluations of F", ylim=(1e-10, 1e2))
-        panel.legend(loc="lower left")
-    panels[0].set_ylabel("|F(x) - y| / |y|")
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=45, help="training time for each residual")
+    parser.add_argument("--seconds", type=float, default=40, help="training time for each problem")
     parser.add_argument("--steps", type=int, help="optimiser steps, in place of a time")
     parser.add_argument("--targets", type=int, default=32)
     parser.add_argument("--seed", type=int, default=0)
@@ -65,9 +73,9 @@ def main() -> None:
 
     options.out.mkdir(parents=True, exist_ok=True)
     print(f"Back end: {mfn.get_backend()}. The first run compiles its kernels, and caches them.")
-    results = {name: run(name, options) for name in ("burgers", "radiation")}
-    plot(results, options.out / "demo.png")
-    print(f"\nThe plot is {options.out / 'demo.png'}, and the surrogates are beside it.")
+    print("These residuals are cheap, so the solver is told to train as if they were not.")
+    plot({title: run(title, options) for title in _PROBLEMS}, options.out / "demo.png")
+    print(f"\nThe plot is {options.out / 'demo.png'}.")
 
 
 if __name__ == "__main__":

@@ -54,8 +54,9 @@ class Outcome(NamedTuple):
 
     @property
     def median(self) -> float:
-        """A solve that failed counts as endless."""
-        return float(np.median([len(t) if min(t) <= TOLERANCE else math.inf for t in self.traces]))
+        """The evaluations until the 2-norm is met. A solve that failed counts as endless."""
+        reached = ((k + 1 for k, size in enumerate(t) if size <= TOLERANCE) for t in self.traces)
+        return float(np.median([next(counts, math.inf) for counts in reached]))
 
 
 def train(
@@ -135,25 +136,38 @@ def solve_with_dense_network(
     )  # fmt: skip
 
 
+def watch(
+    error: baselines.Watched, limit: int, solve: Callable[[baselines.Watched], None]
+) -> list[float]:
+    """Run a solver until the norm of a relative error is small, and return that at each call."""
+    trace: list[float] = []
+
+    def watched(x: np.ndarray) -> np.ndarray:
+        trace.append(float(np.linalg.norm(value := error(x))))
+        if trace[-1] <= TOLERANCE or len(trace) >= limit:
+            raise StopIteration
+        return value
+
+    # SciPy raises ValueError where a solve has gone to NaN, and LinAlgError is one too.
+    with suppress(StopIteration, ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        solve(watched)
+    return trace
+
+
 def _each(
     problem: Problem, goal: Targets, limit: int, solve: Callable[[baselines.Watched, int], None]
 ) -> Outcome:
-    traces: list[list[float]] = [[] for _ in goal.y]
-    for i, (y, trace) in enumerate(zip(goal.y, traces, strict=True)):
+    def one(i: int) -> list[float]:
+        size = float(goal.y[i].norm())
 
-        def watched(x: np.ndarray, i: int = i, y: Tensor = y, trace: Any = trace) -> np.ndarray:
-            with torch.inference_mode():
-                error = problem(torch.tensor(x), goal.known(i)) - y
-            trace.append(float(error.norm() / y.norm()))
-            if trace[-1] <= TOLERANCE or len(trace) >= limit:
-                raise StopIteration
-            return error.numpy()
+        @torch.inference_mode()
+        def error(x: np.ndarray) -> np.ndarray:
+            return (problem(torch.tensor(x), goal.known(i)) - goal.y[i]).numpy() / size
 
-        # SciPy raises ValueError where a solve has gone to NaN, and LinAlgError is one too.
-        with suppress(StopIteration, ValueError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            solve(watched, i)
-    return Outcome(traces)
+        return watch(error, limit, lambda watched: solve(lambda x: size * watched(x), i))
+
+    return Outcome([one(i) for i in range(len(goal.y))])
 
 
 def break_even(training_evaluations: int, ours: list[int], theirs: list[int]) -> float:

@@ -77,11 +77,20 @@ class Sweep:
         found |= {"seconds": self.clock() - start, "inside": self.seconds}
 
     def by_rival(self, variant: str) -> dict[str, Any]:
-        """Return the evaluations for each target, and the time in all and inside F."""
-        targets = None if self.known else self.y
+        """Return the evaluations for each target, and the time in all and inside F.
+
+        A variant whose name ends in "from y" starts from the target, as suits a time stepper.
+        """
+        targets, starts = None if self.known else self.y, self.y if "from y" in variant else None
         with self.measured() as found:
             costs = rivals.run(
-                variant, self.error, self.x0, self.tolerances, self.h, targets=targets
+                variant.split()[0],
+                self.error,
+                self.x0,
+                list(self.tolerances),
+                self.h,
+                targets=targets,
+                starts=starts,
             )
         return found | {"costs": costs.tolist()}
 

@@ -14,8 +14,8 @@ PAGE = Path(__file__).parent.parent / "docs" / "results.md"
 def kept(path: Path, run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     """Return the result that the file holds, and make the run first if there is no such file."""
     if not path.exists():
-        write_atomically(path, json.dumps(found := run()).encode())
-        print(path.stem, {k: max(v) if k == "costs" else v for k, v in found.items()}, flush=True)
+        write_atomically(path, json.dumps(run()).encode())
+        print(path.stem, "is done", flush=True)
     return json.loads(path.read_bytes())
 
 

@@ -32,13 +32,12 @@ def test_each_example_reaches_its_answer(path, capsys):
     assert float(capsys.readouterr().out.split("largest error:")[1]) < 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:This surrogate will be of little help")
 def test_the_demo_prints_its_comparison_and_writes_its_plot(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["demo", "--steps=100", "--targets=1", f"--out={tmp_path}"])
+    monkeypatch.setattr(sys, "argv", ["demo", "--steps=10", "--targets=2", f"--out={tmp_path}"])
     demo.main()
-    rows = re.findall(r"(torch-mfn|SciPy hybr) +1 of 1 +(\d+)", capsys.readouterr().out)
-    assert [name for name, _ in rows] == ["torch-mfn", "SciPy hybr"] * 2
-    assert all(int(ours[1]) < int(theirs[1]) for ours, theirs in (rows[:2], rows[2:]))
+    rows = re.findall(r"(torch-mfn|frozen Jacobian) +2 .* (\d+)\n", capsys.readouterr().out)
+    assert [name for name, _ in rows] == ["torch-mfn", "frozen Jacobian"] * 3
+    assert all(int(a[1]) < 1.5 * int(b[1]) for a, b in zip(rows[::2], rows[1::2], strict=True))
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -10,6 +10,7 @@ from torch_mfn.linalg import Jacobian, Product
 
 from . import base
 from .base import FusedLayers, Layer
+from .constant_weights import remembered
 
 # The Jacobian of a longer chain is taken to have no useful pattern.
 _MOST_PRODUCTS = 32
@@ -56,6 +57,9 @@ class Chain(Layer, nn.Sequential):
 
     def _fused(self) -> list[Layer | FusedLayers]:
         """Return the layers, with each run of those that offer one fusion joined by it."""
+        return remembered(self, self._fuse)
+
+    def _fuse(self) -> list[Layer | FusedLayers]:
         if not len(self):
             raise ValueError("This Chain is empty. Give it at least one layer.")
         runs: list[tuple[Any, list[Layer]]] = []

@@ -5,14 +5,19 @@ from typing import Any
 
 from torch_mfn.checks import as_count
 from torch_mfn.layers import Layer
-from torch_mfn.modes import eager
+from torch_mfn.layers.constant_weights import constant_weights
+from torch_mfn.modes import eager, untracked
+from torch_mfn.precision import full_precision
 from torch_mfn.solvers.arrays import OnArrays, as_tensors, is_numpy, numpy_solutions
 from torch_mfn.solvers.black_box import check_residual
-from torch_mfn.solvers.corrections import solve_black_box
+from torch_mfn.solvers.corrections import attach, solve_black_box, suits_alone
 from torch_mfn.solvers.iteration.criteria import Tolerances
-from torch_mfn.solvers.problem import as_problem, check_tolerance
-from torch_mfn.solvers.solution import Solution
+from torch_mfn.solvers.problem import Problem, as_problem, check_tolerance
+from torch_mfn.solvers.solution import Shapes, Solution
+from torch_mfn.solvers.vectors import to_device
 
+from .evaluator import Evaluator
+from .journal import Journal
 from .solver import Solver
 
 
@@ -95,5 +100,40 @@ def root(
         Tolerances.for_black_box(y.dtype, rtol),
     )
     with numpy_solutions(numpy) as convert:
-        solution = solve_black_box(residual, problem, start, shapes, tolerances, limit, distributed)
+        solution = None
+        if start is None and not distributed and suits_alone(problem):
+            solution = _solve_alone(residual, problem, shapes, tolerances, limit)
+        if solution is None:
+            solution = solve_black_box(
+                residual, problem, start, shapes, tolerances, limit, distributed
+            )
         return convert(solution)._checked(check)
+
+
+def _solve_alone(
+    residual: Callable[..., Any],
+    problem: Problem,
+    shapes: Shapes,
+    tolerances: Tolerances,
+    limit: int,
+) -> Solution | None:
+    """Solve one target, or return None before any evaluation if the surrogate is hard to invert."""
+    # These stand on SciPy's sparse matrices, which take long to import.
+    from torch_mfn.solvers.quasi_newton.model_jacobian import model_inverse
+
+    from . import waves
+
+    with untracked(), full_precision(problem.y), constant_weights():
+        if (inverse := model_inverse(problem)) is None:
+            return None
+        (start, jacobian), evaluator = inverse, Evaluator(residual, Journal(None), shapes.sample)
+        sample = (samples := waves.as_samples(problem, tolerances, limit))[0]
+        try:
+            waves.guide_alone(sample, jacobian, start, problem, evaluator)
+            if not sample.converged and sample.left > 0:
+                best = to_device(sample.x[None], problem.y)
+                waves.guide(samples, problem.model, best, sample.left, problem, evaluator)
+        except BaseException as error:
+            attach(error, waves.assemble(samples, problem.y, shapes))
+            raise
+    return waves.assemble(samples, problem.y, shapes)

@@ -137,8 +137,9 @@ class Solver:
         Returns:
             A `Solution`, of NumPy arrays if `y` is one. Its `evaluations` include the probes.
         """
-        # This stands on SciPy's sparse matrices, which take long to import.
+        # These stand on SciPy's sparse matrices, which take long to import.
         from .strategy import Strategy
+        from .waves import assemble
 
         check_tolerance("rtol", rtol)
         numpy, (y, x0, context) = is_numpy(y, x0), as_tensors(y, x0, context)
@@ -160,8 +161,7 @@ class Solver:
         samples = self._strategy.prepare(problem, Tolerances.for_black_box(y.dtype, rtol), limit)
 
         def solution() -> Solution:
-            whole = self._strategy.assemble(samples, problem.y)._reshaped(shapes)
-            return whole._as_numpy() if numpy else whole
+            return assemble(samples, problem.y, shapes, numpy)
 
         try:
             with untracked(), full_precision(y):

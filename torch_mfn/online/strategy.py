@@ -13,12 +13,13 @@ from torch import Tensor
 
 from torch_mfn.domain import Domain
 from torch_mfn.layers import Chain, GraphLayer, Layer
-from torch_mfn.solvers.corrections import surrogate_start
+from torch_mfn.layers.constant_weights import constant_weights
+from torch_mfn.solvers.corrections import suits_alone, surrogate_start
 from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.quasi_newton.frozen_jacobian import FrozenJacobian
+from torch_mfn.solvers.quasi_newton.model_jacobian import model_inverse
 from torch_mfn.solvers.quasi_newton.multisecant import norm, run_together, usual_sizes
-from torch_mfn.solvers.quasi_newton.stopping import Target
 from torch_mfn.solvers.vectors import to_device, to_host
 
 from . import waves
@@ -47,8 +48,6 @@ class Strategy:
         costs: The evaluations of the last solves, without probes, by whether a surrogate led them.
         misses: How far the start from each source has lately been from the solution.
     """
-
-    assemble = staticmethod(waves.assemble)
 
     def __init__(
         self, residual: Callable[..., Any], given: Layer | None, domain: Domain | None,
@@ -82,15 +81,7 @@ class Strategy:
                 f"This Solver has learned a problem with {words.format(*self.kind)}, but now got "
                 f"{words.format(*kind)}. Make a new Solver for it."
             )
-        y, count = to_host(problem.y), len(problem.y)
-        known = np.empty((count, 0)) if problem.context is None else to_host(problem.context)
-        atol = to_host(problem.atol) if isinstance(problem.atol, Tensor) else [problem.atol] * count
-        box = [to_host(side) for side in problem.bounds or ()]
-        targets = (
-            Target(y[i], tolerances, atol[i], limit, *(b[i] for b in box)) for i in range(count)
-        )
-        with np.errstate(all="ignore"):
-            return [Sample(target, i, known[i]) for i, target in enumerate(targets)]
+        return waves.as_samples(problem, tolerances, limit)
 
     def solve(self, samples: list[Sample], hints: Tensor | None, problem: Problem) -> Iterator[int]:
         """Solve in waves that double, so as to learn between them. Yield how many each solved."""
@@ -104,7 +95,8 @@ class Strategy:
                     self._guess(sample, None if starts is None else starts[sample.row])
             usable = [sample for sample in wave if sample.is_finite]
             if (model := self._leader()) is not None and usable:
-                self._follow(model, usable, problem)
+                with constant_weights():
+                    self._follow(model, usable, problem)
             self._classical([s for s in usable if not s.converged and s.left > 0], problem)
             for sample in wave:
                 if not sample.converged and sample.left > 0:
@@ -154,12 +146,20 @@ class Strategy:
     def _follow(self, model: Layer, wave: list[Sample], problem: Problem) -> None:
         """Let the surrogate lead, for as long as the classical method would hardly be done."""
         rows = torch.tensor([sample.row for sample in wave], device=problem.y.device)
-        inverses = surrogate_start(problem.take(rows)._replace(model=model, atol=0.0))
-        for sample, x in zip(wave, to_host(inverses), strict=True):
+        part = problem.take(rows)._replace(model=model, atol=0.0)
+        alone = model_inverse(part) if suits_alone(part) else None
+        for sample, x in zip(
+            wave, alone[:1] if alone else to_host(surrogate_start(part)), strict=True
+        ):
             sample.guesses["surrogate"] = x
-        starts = to_device(np.stack([self._ranked(sample)[0] for sample in wave]), problem.y)
+        starts = np.stack([self._ranked(sample)[0] for sample in wave])
+        if alone:
+            waves.guide_alone(first := wave[0], alone[1], starts[0], problem, self.evaluator)
+            if first.converged or first.left <= 0:
+                return
+            starts = first.x[None]
         limit = min(int(2 * self._cost(False)) + USUAL_COST, *(sample.left for sample in wave))
-        waves.guide(wave, model, starts, limit, problem, self.evaluator)
+        waves.guide(wave, model, to_device(starts, problem.y), limit, problem, self.evaluator)
 
     def _classical(self, wave: list[Sample], problem: Problem) -> None:
         runs = []

@@ -1,6 +1,7 @@
 """Solving some targets side by side, so that each call of F serves all that are still running."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,11 +9,14 @@ from torch import Tensor
 
 from torch_mfn.layers import Layer
 from torch_mfn.solvers.corrections import correct, prepare
+from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.quasi_newton.frozen_jacobian import Colouring, FrozenJacobian
+from torch_mfn.solvers.quasi_newton.model_jacobian import ModelJacobian
 from torch_mfn.solvers.quasi_newton.multisecant import Multisecant, Points, run_together
+from torch_mfn.solvers.quasi_newton.secants import Secants
 from torch_mfn.solvers.quasi_newton.stopping import Target
-from torch_mfn.solvers.solution import Solution, Status
+from torch_mfn.solvers.solution import Shapes, Solution, Status
 from torch_mfn.solvers.steps.anderson import FEW_UNKNOWNS
 from torch_mfn.solvers.vectors import to_device, to_host
 
@@ -21,6 +25,8 @@ from .jacobians import linear_layer
 
 # The largest n for a dense Jacobian, and the evaluations in which an answer must pass again.
 _MOST_DENSE, _CONFIRMING = 2048, 10
+# The evaluations after which a target that is solved alone goes to the general loop.
+_BRIEF = 14
 # The fields of a solution that only the general loop can fill, and their values otherwise.
 _DETAILS = {"singular_layer": -1, "singular_row": -1, "slope_error": np.nan}
 
@@ -81,6 +87,36 @@ def residuals(
     if first.left > 2 + owners.count(owners[0]):
         first.charge(evaluator.check_rows(x, context, values))
     return values.numpy(force=True) - np.array([samples[i].target.y for i in owners])
+
+
+def as_samples(problem: Problem, tolerances: Tolerances, limit: int) -> list[Sample]:
+    """Return the samples of a batch, on the host."""
+    y, count = to_host(problem.y), len(problem.y)
+    known = np.empty((count, 0)) if problem.context is None else to_host(problem.context)
+    atol = to_host(problem.atol) if isinstance(problem.atol, Tensor) else [problem.atol] * count
+    box = [to_host(side) for side in problem.bounds or ()]
+    targets = (Target(y[i], tolerances, atol[i], limit, *(b[i] for b in box)) for i in range(count))
+    with np.errstate(all="ignore"):
+        return [Sample(target, i, known[i]) for i, target in enumerate(targets)]
+
+
+def guide_alone(
+    sample: Sample,
+    jacobian: ModelJacobian,
+    start: np.ndarray,
+    problem: Problem,
+    evaluator: Evaluator,
+) -> None:
+    """Take the few steps in which a good surrogate solves a target, with little overhead."""
+    target = sample.target
+    sample.target = target._replace(limit=min(target.limit, len(sample.history) + _BRIEF))
+    try:
+        run = sample.run(
+            [start], lambda x: Secants(jacobian.renewed(x) or jacobian), lambda _: None
+        )
+        run_together([run], partial(residuals, [sample], problem, evaluator))
+    finally:
+        sample.target, sample.secants = target, None
 
 
 def guide(
@@ -163,20 +199,26 @@ def finish(
             sample.converged, sample.status = False, Status.STALLED
 
 
-def assemble(samples: list[Sample], like: Tensor) -> Solution:
-    """Return the solution of a batch, as far as it has come."""
+def assemble(samples: list[Sample], like: Tensor, shapes: Shapes, numpy: bool = False) -> Solution:
+    """Return the solution of a batch as far as it has come, in the user's shapes and kind."""
     history = np.full((len(samples), max((len(s.history) for s in samples), default=0)), np.nan)
     for row, sample in zip(history, samples, strict=True):
         row[: len(sample.history)] = sample.history
-    columns = {
-        "x": np.reshape([s.x for s in samples], like.shape),
-        "status": np.array([0 if s.converged else s.status for s in samples], np.int64),
-        "steps": np.array([s.steps for s in samples], np.int64),
-        "evaluations": np.array([len(s.history) for s in samples], np.int64),
-        "residual_norm": np.array([s.size for s in samples]),
-        "step_length": np.array([s.fraction for s in samples]),
-        "history": history,
-    }
+    real = np.float64 if like.dtype == torch.float64 else np.float32
+    with np.errstate(over="ignore"):
+        columns = {
+            "x": np.array([s.x for s in samples], real).reshape(len(samples), *shapes.sample),
+            "status": np.array([0 if s.converged else s.status for s in samples], np.int64),
+            "steps": np.array([s.steps for s in samples], np.int64),
+            "evaluations": np.array([len(s.history) for s in samples], np.int64),
+            "residual_norm": np.array([s.size for s in samples], real),
+            "step_length": np.array([s.fraction for s in samples], real),
+            "history": history.astype(real),
+        }
     for name, usual in _DETAILS.items():
-        columns[name] = np.array([s.details[name] for s in samples], type(usual))
-    return Solution(**{name: to_device(column, like) for name, column in columns.items()})
+        columns[name] = np.array(
+            [s.details[name] for s in samples], np.int64 if usual < 0 else real
+        )
+    shaped: dict[str, Any] = {k: v.reshape(shapes.batch + v.shape[1:]) for k, v in columns.items()}
+    solution = Solution(**shaped)
+    return solution if numpy else solution._map(lambda v: torch.from_numpy(v).to(like.device))

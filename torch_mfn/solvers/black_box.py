@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.layers.constant_weights import constant_weights
+
 
 class RowByRow(ABC):
     """The base of residuals that take one sample at a time, and so cannot mix the rows."""
@@ -31,10 +33,11 @@ def call_residual(
     The function gets them as `(k, *shape)`. They are copies, which it may change, and it may reuse
     the array that it returns.
     """
-    x = x.unflatten(1, shape)
+    x = x if len(shape) == 1 else x.unflatten(1, shape)
     arguments = [tensor.detach().clone() for tensor in (x, context) if tensor is not None]
-    value = (function._batch if isinstance(function, RowByRow) else function)(*arguments)
-    if not isinstance(value, Tensor):
+    with constant_weights(False):
+        value = (function._batch if isinstance(function, RowByRow) else function)(*arguments)
+    if not (is_tensor := isinstance(value, Tensor)):
         array = np.array(value)
         if array.dtype.kind not in "fiuc":
             raise TypeError(
@@ -50,4 +53,4 @@ def call_residual(
     if not (value.is_complex() if x.is_complex() else value.is_floating_point()):
         kind = "complex numbers, as x is complex" if x.is_complex() else "real floats"
         raise TypeError(f"The residual returned dtype {value.dtype}, but must return {kind}.")
-    return value.detach().to(x, copy=True).flatten(1)
+    return value.detach().to(x, copy=is_tensor).flatten(1)

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_mfn.distributed import ProcessGroup
+from torch_mfn.layers.constant_weights import constant_weights
 from torch_mfn.modes import untracked
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers.iteration import mixing
@@ -41,7 +42,7 @@ def solve_black_box(
             raise
         return whole.solution()
 
-    with untracked(), full_precision(problem.y):
+    with untracked(), full_precision(problem.y), constant_weights():
         if distributed:
             solution = solve_distributed(solve, problem, start, group)
         else:
@@ -49,6 +50,12 @@ def solve_black_box(
         if not isinstance(residual, RowByRow):
             solution = _check_rows(solution, runs[0], group, shapes)
     return solution._reshaped(shapes)
+
+
+def suits_alone(problem: Problem) -> bool:
+    """Return whether this is one plain target with a fitted surrogate, where overhead is most."""
+    y, is_fitted = problem.y, getattr(problem.model, "report", None) is not None
+    return len(y) == 1 and is_fitted and y.is_cpu and problem.bounds is None and bool(y.any())
 
 
 def prepare(problem: Problem, start: Tensor, tolerances: Tolerances, limit: int) -> RestartedSolve:

@@ -16,6 +16,7 @@ from torch_mfn.modes import untracked
 from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.quasi_newton.frozen_jacobian import FrozenJacobian
+from torch_mfn.solvers.quasi_newton.model_jacobian import ModelJacobian
 from torch_mfn.solvers.quasi_newton.multisecant import Multisecant, run_together
 from torch_mfn.solvers.quasi_newton.secants import Secants
 from torch_mfn.solvers.quasi_newton.stopping import Target
@@ -78,11 +79,9 @@ def _rival_evaluations(model: Chain, held: Dataset, frozen: Frozen | None) -> fl
     start, jacobian = to_host(point), None
     if frozen is not None and n <= _NUMBERS:
         jacobian = FrozenJacobian.of(frozen.matrix, start)
-    if jacobian is None:
-        own = problem.take(slice(1)).linearize(point[None])[1]._factored()
-        jacobian = FrozenJacobian(
-            None, start, lambda r: to_host(own._solve(to_device(r[None], point), False)[0][0])
-        )
+    jacobian = jacobian or FrozenJacobian(
+        None, start, ModelJacobian(problem.take(slice(1)), start).solve
+    )
 
     def residuals(owners: list[int], points: np.ndarray) -> np.ndarray:
         return to_host(problem.take(torch.tensor(owners)).residual(to_device(points, point)))

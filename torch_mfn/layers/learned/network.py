@@ -12,6 +12,7 @@ from torch_mfn.kernels import NetworkShape, backend_for, kernels_for
 from torch_mfn.kernels.reference_network import evaluate_run
 from torch_mfn.layers import base
 from torch_mfn.layers.base import Footprint, FusedLayers, Layer
+from torch_mfn.layers.constant_weights import remembered
 from torch_mfn.linalg import Band, Jacobian, Product
 from torch_mfn.modes import is_plain
 from torch_mfn.precision import full_precision
@@ -226,7 +227,9 @@ class FusedNetworks(FusedLayers):
         """Return the value, and if asked the Jacobian."""
         check_state("x", x)
         with full_precision(x):
-            weights, modulation = self.coefficients(x), self._modulation(x, context)
+            key = (x.dtype, x.device, x.shape[-1], *self.layers)
+            weights = remembered(key, lambda: self.coefficients(x))
+            modulation = self._modulation(x, context)
         patterns, kernels = [shape.pattern for shape in self.shapes] if jacobian else [], None
         if is_plain(x, weights, x if modulation is None else modulation):
             kernels = kernels_for(self.shapes, self.offsets, x.reshape(-1, x.shape[-1]))

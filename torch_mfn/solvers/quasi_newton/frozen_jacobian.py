@@ -56,7 +56,7 @@ class FrozenJacobian:
     Attributes:
         matrix: J, as a sparse matrix, or as a number if nothing more is known.
         point: Where it was measured.
-        solve: Applies its inverse to a vector, or to the columns of a matrix.
+        solve: Applies its inverse to a vector.
         colouring: How to measure it again, if it is a matrix.
     """
 
@@ -91,7 +91,23 @@ class FrozenJacobian:
             return None
         return FrozenJacobian(matrix, point, solve, colouring or Colouring(matrix))
 
+    @property
+    def is_matrix(self) -> bool:
+        """Whether it has slopes for each equation, and is not just a number."""
+        return self.colouring is not None
+
     @cached_property
-    def magnitudes(self) -> Any:
-        """The matrix of the sizes of the entries."""
+    def _magnitudes(self) -> Any:
         return abs(self.matrix)
+
+    def multiply(self, rows: np.ndarray) -> np.ndarray:
+        """Return the product of J with each row."""
+        return (self.matrix @ rows.T).T
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """Return |J| |x|, the size of the terms of each equation."""
+        return self._magnitudes @ abs(x)
+
+    def renewed(self, x: np.ndarray) -> "FrozenJacobian | None":
+        """Return a better one for the point x, if that is to be had with no evaluation."""
+        return None

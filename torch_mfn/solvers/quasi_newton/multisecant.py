@@ -178,7 +178,10 @@ class Multisecant:
                 old = FrozenJacobian(jacobian.matrix, self.x, jacobian.solve, jacobian.colouring)
                 self.secants = Secants((yield from self.measured(jacobian.colouring)) or old)
                 return True
-            may_acquire = not near and jacobian.colouring is None and len(least) > _WINDOW
+            if not near and fraction == 1 and (renewed := jacobian.renewed(self.x)):
+                self.secants = Secants(renewed)
+                return True
+            may_acquire = not near and not jacobian.is_matrix and len(least) > _WINDOW
             if may_acquire and (better := self.acquire(self._needed(least, goal))):
                 self.secants = Secants(better)
                 return True
@@ -191,10 +194,10 @@ class Multisecant:
             residual = (yield trial[None])[0]
             self.history.append(size := norm(residual))
             idle = 0 if size < 0.99 * self.size else idle + 1
-            is_first = len(least) == 1 and jacobian.colouring is not None and not near
+            is_first = len(least) == 1 and jacobian.is_matrix and not near
             if size > self.size * (1 if is_first else _GROWTH) and (not near or size > 1e3 * goal):
                 fraction *= min(max(math.sqrt(self.size / size), 0.1), 0.5)
-                if jacobian.colouring is None:
+                if not jacobian.is_matrix:
                     least.append(self.size)
                 continue
             new_error = jacobian.solve(residual)

@@ -1,8 +1,8 @@
 r"""A sufficient condition for the test of `iteration/criteria.py`, with no allowance for zeros.
 
 It believes only this solve's own evaluations. A short step s that changes F by f proves that
-:math:`|J| |x| \ge |f| / \max_j |s_j / x_j|`. A measured Jacobian may show larger terms, and counts
-in each equation as far as the last steps bear it out.
+:math:`|J| |x| \ge |f| / \max_j |s_j / x_j|`. A Jacobian, measured or a model's, may show larger
+terms, and counts in each equation as far as the last steps bear it out.
 """
 
 from typing import NamedTuple
@@ -52,17 +52,17 @@ def has_converged(
         return True
     if not secants or not (abs(step) <= tolerances.unknown * abs(x)).all():
         return False
-    terms, is_measured = abs(target.y), jacobian.colouring is not None
-    if is_measured:
+    terms = abs(target.y)
+    if jacobian.is_matrix:
         steps, changes = map(np.array, zip(*secants[-_RECENT:], strict=True))
-        ratios = abs(changes / (jacobian.matrix @ steps.T).T)
+        ratios = abs(changes / jacobian.multiply(steps))
         gain = np.where(changes.any(0), np.fmin(_SLACK * np.fmax.reduce(ratios), 1), 0)
         # The step has allowed for what the secants show, and this for an equation that is flatter.
         unseen = jacobian.solve(np.where(residual == 0, 0, residual / gain - residual))
         if not (abs(unseen) <= tolerances.unknown * abs(x)).all():
             return False
         is_borne_out = ((ratios < _FAR_OFF) & (ratios > 1 / _FAR_OFF)).any(0)
-        terms = terms + is_borne_out * gain * (jacobian.magnitudes @ abs(x))
+        terms = terms + is_borne_out * gain * jacobian.terms(x)
     if (size < target.atol + tolerances.equation * terms).all():
         return True
     steps, changes = map(np.array, zip(*secants[::-1], strict=True))

@@ -124,8 +124,11 @@ class Anderson:
         state, surrogate = self.state, self.problem._replace(function=None)
         fraction, size = state.fraction, norms(residual)[0].nan_to_num(torch.inf, torch.inf)
         previous = state.residual
-        accept = self._record(trial, residual, residual - surrogate.residual(trial))
-        self.jacobian = jacobian = Linearization.of(surrogate.linearize(state.x)[1], state.x)
+        modelled, slopes = surrogate.linearize(trial)
+        accept = self._record(trial, residual, residual - modelled)
+        if not accept.all():
+            slopes = surrogate.linearize(state.x)[1]
+        self.jacobian = jacobian = Linearization.of(slopes, state.x)
         scaled = self.scaled[self.samples]
         if scaled.any():
             self._weigh(jacobian, to_device(scaled, trial)[:, None])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_mfn.layers import Layer, base
+from torch_mfn.layers.constant_weights import constant_weights
 from torch_mfn.modes import untracked
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers.checkpointing.schedule import reversed_states
@@ -32,7 +33,7 @@ def solve_model(
     problem: Problem, x0: Tensor | None, tolerances: Tolerances, max_steps: int = MAX_STEPS
 ) -> RestartedSolve:
     """Invert a model by damped Newton, and where that fails on a chain, one layer at a time."""
-    with untracked(), full_precision(problem.y):
+    with untracked(), full_precision(problem.y), constant_weights():
         whole = RestartedSolve(problem, problem.start(x0), tolerances, max_steps, DampedNewton)
         layers = problem.model._flattened()
         layered = len(layers) > 1 or any(layer.homotopy(1.0) is not None for layer in layers)

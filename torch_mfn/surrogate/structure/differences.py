@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from scipy.linalg.lapack import dposv
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -98,13 +99,10 @@ class Differences:
                 for row, suspects in zip(rows, cleared == 0, strict=True):
                     columns = open_rows[row] = np.flatnonzero(suspects)
                     if len(columns) <= _SUSPECTS * len(groups):
-                        system, sides = groups[:, columns], responses[:, row]
-                        entries, missed, rank, _ = np.linalg.lstsq(system, sides, None)
-                        if rank == len(columns):
+                        entries, missed = _least_squares(groups[:, columns], responses[:, row])
+                        if entries is not None:
                             # Curvature gives the innocent suspects entries as large as the misfit.
-                            found[row] = columns[
-                                abs(entries) > self.noise + 3 * missed.sum() ** 0.5
-                            ]
+                            found[row] = columns[abs(entries) > self.noise + 3 * missed]
             left = np.array([row for row in left if row not in found], np.int64)
             # The rows that are left may be long ones, which only smaller groups leave quiet.
             if len(left) and quiet[-_ROUND:, left].mean() < 0.2:
@@ -122,3 +120,13 @@ class Differences:
             entries.data * self.response[entries.row] / np.where(units > 0, units, 1)[entries.col]
         )
         return csr_array((values, (entries.row, entries.col)), matrix.shape)
+
+
+def _least_squares(system: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray | None, float]:
+    """Return the solution and the norm of its misfit, or None if the columns are dependent."""
+    if not system.shape[1]:
+        return sides[:0], 0.0
+    factor, entries, failed = dposv(system.T @ system, sides @ system)
+    if failed or factor.diagonal().min() < 1e-5:
+        return None, 0.0
+    return entries, float(np.linalg.norm(system @ entries - sides))
