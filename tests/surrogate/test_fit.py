@@ -47,7 +47,7 @@ def test_the_break_even_is_reckoned_against_what_a_frozen_jacobian_really_costs(
     report = (surrogate := mfn.fit(x, problem.residual, steps=500, progress=False)).report
     rival = min(np.mean(sweep.by_rival(kind)["costs"][1:]) for kind in ("frozen", "coloured"))
     ours = mfn.root(problem.residual, sweep.y, surrogate).evaluations.mean()
-    measured = (report.evaluations - 65) / (rival - ours)
+    measured = (report.evaluations - report.structure_evaluations) / (rival - ours)
     assert 0.6 < report.frozen_evaluations / rival < 1.4
     assert 0.5 < report.break_even / measured < 2
     assert report.time_break_even > report.break_even

@@ -58,7 +58,7 @@ def get_backend(device: Tensor | torch.device | str = "cpu") -> str:
     if kind != native and not (name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"):
         raise ValueError(
             f"The {name} back end was chosen, but it runs on {native} and the tensors are on "
-            f"{kind}. Move them, or choose_format 'torch'."
+            f"{kind}. Move them, or choose 'torch'."
         )
     return name
 
@@ -77,7 +77,7 @@ def _has_triton() -> bool:
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """NetworkKernels a block of the current thread on the back end "numba", "triton" or "torch".
+    """Run a block of the current thread on the back end "numba", "triton" or "torch".
 
     Args:
         name: The back end. It must run on the device of the tensors that the block uses.

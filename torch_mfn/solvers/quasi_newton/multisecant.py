@@ -119,6 +119,10 @@ class Multisecant:
             self.size, self.x, self.residual = found.pop(0)
             self.first, self.secants = self.x, nearest(self.x)
             self.largest = np.fmax(self.largest, abs(self.x))
+            # Only an equation whose y is zero can seem to be met because it has underflowed.
+            if not self.residual.any() and self.target.y.all():
+                self.converged = True
+                return
             if self.secants is None and (n := len(self.x)) <= min(_FEW, self.left / 2):
                 jacobian = yield from self.measured(Colouring.dense(n))
                 self.secants = Secants(jacobian) if jacobian else None

@@ -188,13 +188,13 @@ def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 def _chooser(comparison: str) -> Any:
     @intrinsic
-    def choose_format(typing: Any, a: Any, b: Any) -> Any:
+    def choose(typing: Any, a: Any, b: Any) -> Any:
         """The second wins a tie, and any comparison with NaN."""
         return a(a, b), lambda _, builder, __, args: builder.select(
             builder.fcmp_ordered(comparison, *args), *args
         )
 
-    return choose_format
+    return choose
 
 
 larger, smaller = _chooser(">"), _chooser("<")
