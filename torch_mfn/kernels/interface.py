@@ -55,6 +55,31 @@ class HiddenLayer(Protocol):
         """Return the gradients of the inputs, the biases and the weights."""
 
 
+class GeneratedKernels(Protocol):
+    """Compiled code for consecutive traced layers, on `(batch, n)` points and their context.
+
+    It is made from the `LayerCode` of each distinct layer, the order in which those act, and the
+    count of each one's numbers. `numbers` holds all of those in turn.
+    """
+
+    def sweep(
+        self, numbers: Tensor, context: Tensor | None, x: Tensor, entries: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The value and, if asked, the `(batch, stored)` numbers of each layer, end to end."""
+
+    def newton_step(
+        self, numbers: Tensor, context: Tensor | None, x: Tensor, y: Tensor, measured: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The step d towards `y`, or if it is `measured` x + d and six numbers for each sample.
+
+        With r the residual, those are the squared norms of x, r and d, and the largest entries of
+        |r| / |y|, |r| / (|y| + |J| |x|) and |d| / |x|. There |r| is kept well above underflow, and
+        |J| |x| counts only for a single layer.
+
+        Every layer must have loops for its solve. The step is NaN where it would take pivoting.
+        """
+
+
 class Backend(NamedTuple):
     """The functions of a back end. Its module defines them by these names, and needs only `factor`.
 
@@ -70,6 +95,8 @@ class Backend(NamedTuple):
             Without it, SciPy's SuperLU takes one system at a time.
         hidden_layer: `hidden_layer(x, bias, weights)` returns a `HiddenLayer`. Without it, the
             network along a graph's edges runs in plain torch.
+        generated_kernels: `generated_kernels(codes, order, counts)` returns `GeneratedKernels`.
+            Without it, a traced program runs one torch operation at a time.
         vector_bytes: The size of the vectors whose lanes the samples of a batch fill, or 0.
     """
 
@@ -78,6 +105,7 @@ class Backend(NamedTuple):
     network_kernels: Callable[..., "NetworkKernels"] | None = None
     factor_sparse: Callable[[Tensor, FillPattern], SparseFactors] | None = None
     hidden_layer: Callable[[Tensor, Tensor, Tensor], HiddenLayer] | None = None
+    generated_kernels: Callable[..., GeneratedKernels] | None = None
     vector_bytes: int = 0
 
 

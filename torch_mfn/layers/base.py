@@ -34,6 +34,21 @@ class Footprint(NamedTuple):
     shared: int = 0
 
 
+class Step(NamedTuple):
+    """A Newton step from one kernel, on `(samples, n)` points.
+
+    Attributes:
+        result: The step, or x plus it if it is measured. Where it is not finite, a solve with the
+            Jacobian may do better.
+        measures: If they were asked for, those of `kernels.interface.GeneratedKernels`.
+        finite: Whether the step is known to be finite.
+    """
+
+    result: Tensor
+    measures: Tensor | None = None
+    finite: bool = False
+
+
 class Layer(nn.Module):
     r"""A map from :math:`\mathbb{R}^n` to itself that can give its Jacobian.
 
@@ -142,8 +157,8 @@ class Layer(nn.Module):
         """Return the memory that the layer needs on points such as `like`."""
         return Footprint()
 
-    def _fused_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool] | None:
-        """Return the Newton step and whether it is surely finite, if one kernel can compute it."""
+    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+        """Return the Newton step towards `y`, if one kernel can compute it."""
         return None
 
 
@@ -158,7 +173,7 @@ class FusedLayers(ABC):
     @abstractmethod
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]: ...
 
-    def _fused_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool] | None:
+    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
         return None
 
 

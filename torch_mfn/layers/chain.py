@@ -9,7 +9,7 @@ from torch_mfn.domain import Grid
 from torch_mfn.linalg import Jacobian, Product
 
 from . import base
-from .base import FusedLayers, Layer
+from .base import FusedLayers, Layer, Step
 from .constant_weights import remembered
 
 # The Jacobian of a longer chain is taken to have no useful pattern.
@@ -105,7 +105,7 @@ class Chain(Layer, nn.Sequential):
     def _typical_size(self, like: Tensor) -> Tensor | float:
         return self._layers[0]._typical_size(like) if len(self) else 0.0
 
-    def _fused_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool] | None:
+    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
         layers = self._fused()
-        whole = len(layers) == 1 and not base.overrides(self, Chain)
-        return layers[0]._fused_step(x, y) if whole else None
+        is_one = len(layers) == 1 and not base.overrides(self, Chain)
+        return layers[0]._fused_step(x, y, context, measured) if is_one else None

@@ -49,21 +49,24 @@ class Assembly:
         if banding and banding.rows is not None and banding.columns is not None:
             self.orders = Order.of(banding.rows), Order.of(banding.columns)
 
-    def arrange(self, rows: np.ndarray, columns: np.ndarray, sources: Any, zero: int) -> Tensor:
-        """Return the source of each stored number, given that of each entry and that of a zero."""
+    def places_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return which of the stored numbers each of these entries is."""
         n, banding, layout = self.structure.n, self.structure.banding, self.structure.layout
+        rows, columns = rows.astype(np.int64), columns.astype(np.int64)
         if self.orders:
             rows = self.orders[0].restored.numpy()[rows]
             columns = self.orders[1].restored.numpy()[columns]
         if layout is not None:
-            targets = np.searchsorted(layout.columns * n + layout.rows, columns * n + rows)
-        elif banding is None:
-            targets = rows * n + columns
-        else:
-            diagonals = columns - rows + banding.band.lower
-            targets = (diagonals % n if banding.band.periodic else diagonals) * n + rows
+            return np.searchsorted(layout.columns * n + layout.rows, columns * n + rows)
+        if banding is None:
+            return rows * n + columns
+        diagonals = columns - rows + banding.band.lower
+        return (diagonals % n if banding.band.periodic else diagonals) * n + rows
+
+    def arrange(self, rows: np.ndarray, columns: np.ndarray, sources: Any, zero: int) -> Tensor:
+        """Return the source of each stored number, given that of each entry and that of a zero."""
         places = np.full(self.structure.stored, zero)
-        places[targets] = sources
+        places[self.places_of(rows, columns)] = sources
         return torch.tensor(places, device="cpu")
 
     def jacobian(self, stored: Tensor) -> Jacobian:

@@ -67,8 +67,17 @@ def newton_step(
 
 def _step(problem: Problem, x: Tensor) -> tuple[Tensor, bool]:
     """Return the step, and True if it is known to be finite."""
-    if (fused := problem.model._fused_step(x, problem.y)) is not None:
-        return fused
+    if (fused := problem.model._fused_step(x, problem.y, problem.context, False)) is None:
+        return _solved(problem, x)
+    step = fused.result
+    if fused.finite or step.sum().isfinite():
+        return step, True
+    if len(rows := (~step.isfinite().all(-1)).nonzero()[:, 0]):
+        step[rows] = _solved(problem.take(rows), x[rows])[0]
+    return step, False
+
+
+def _solved(problem: Problem, x: Tensor) -> tuple[Tensor, bool]:
     # Nothing here can back off from an inner solve that fails, so that raises its own error.
     value, jacobian = base.linearize(problem.model, x, problem.context)
     return jacobian._solve(problem.y - value, False)

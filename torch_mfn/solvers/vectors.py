@@ -15,13 +15,21 @@ def norms(*vectors: Tensor) -> Tensor:
     if vectors[0].is_cpu and vectors[0].numel() >= _LARGE:
         # Copies cost more than a look at the result here, and the plain norm is nearly always safe.
         plain = torch.stack([torch.linalg.vector_norm(vector, dim=-1) for vector in vectors])
-        if ((plain > torch.finfo(plain.dtype).tiny ** 0.4) & plain.isfinite()).all():
+        safe = ((plain > torch.finfo(plain.dtype).tiny ** 0.4) & plain.isfinite()).view(len(plain), -1).all(1)
+        if all(sure or not v.count_nonzero() for sure, v in zip(safe, vectors, strict=True)):
             return plain
     stacked = torch.stack(vectors)
     stacked = stacked.abs() if stacked.is_complex() else stacked.abs_()
     limits = torch.finfo(stacked.dtype)
     largest = stacked.amax(-1, keepdim=True).clamp(limits.tiny, limits.max)
     return torch.linalg.vector_norm(stacked.div_(largest), dim=-1) * largest[..., 0]
+
+
+def all_finite(vectors: Tensor) -> Tensor:
+    """Return whether each vector is finite. On the CPU, a finite sum shows that in one pass."""
+    if vectors.is_cpu and (finite := vectors.sum(-1).isfinite()).all():
+        return finite
+    return vectors.isfinite().all(-1)
 
 
 def to_host(values: Tensor) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Running a tape on a batch. Every value is `(samples, size)`, or `(1, size)` if all share it."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,17 +35,26 @@ class Program(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_code": {}}
 
+    @cached_property
+    def _leaves(self) -> list[Tensor]:
+        return [node.step for node in self.tape.nodes if isinstance(node.step, Tensor)]
+
+    def leaves(self, x: Tensor | None) -> list[Tensor]:
+        """Return the tensors that are read afresh in every run, and check that they suit `x`."""
+        parameters = iter(self.weights) if self._leaves else iter(())
+        weights = [next(parameters) if isinstance(w, nn.Parameter) else w for w in self._leaves]
+        for weight in weights:
+            if x is not None and weight.is_floating_point():
+                check_alike("x", x, "a weight of the traced program", weight)
+        return weights
+
     def forward(self, x: Tensor, context: Tensor | None) -> Tensor:
         if (code := self._code.get((x.dtype, x.device))) is None:
             with torch.inference_mode(False):
                 code = _Code(self.tape, x)
             if is_plain(x):
                 self._code[x.dtype, x.device] = code
-        parameters = iter(self.weights)
-        weights = [next(parameters) if isinstance(w, nn.Parameter) else w for w in code.weights]
-        for weight in (weight for weight in weights if weight.is_floating_point()):
-            check_alike("x", x, "a weight of the traced program", weight)
-        return code.run([x, context, *(weight.reshape(1, -1) for weight in weights)])
+        return code.run([x, context, *(weight.reshape(1, -1) for weight in self.leaves(x))])
 
 
 class _Code:

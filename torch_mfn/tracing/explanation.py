@@ -11,6 +11,7 @@ from torch_mfn.kernels import BandPattern
 from torch_mfn.linalg.formats import MatrixFormat, band_multiply_adds, choose_format
 from torch_mfn.tracing.graph import layering
 from torch_mfn.tracing.graph.dag import Dag, dag_of, multiply, size_of, terms_in
+from torch_mfn.tracing.recording.operations import label
 
 from .tape import Tape
 from .traced_layer import TracedLayer
@@ -130,7 +131,7 @@ def draw(tape: Tape, stage: str) -> str:
 def _labels(tape: Tape, dag: Dag) -> list[str]:
     labels = [f"x{i}" for i in range(tape.n)]
     for node in tape.nodes_of(dag.ids[tape.n :]):
-        labels.append(node.step.function.__name__.split(".")[0].strip("_"))
+        labels.append(label(node.step.function))
     for i, vertex in enumerate(dag.outputs):
         labels[vertex] = f"y{i} = {labels[vertex]}"
     return labels

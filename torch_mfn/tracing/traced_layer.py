@@ -1,9 +1,8 @@
-"""A part of a traced program as a layer, and runs of such layers."""
+"""A part of a traced program as a layer."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
-from itertools import groupby
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -12,12 +11,15 @@ from torch_mfn.checks import check_alike, check_length, check_state
 from torch_mfn.layers import Layer
 from torch_mfn.layers.base import Footprint, FusedLayers
 from torch_mfn.layers.compression import Compression
-from torch_mfn.linalg import Jacobian, Product
+from torch_mfn.linalg import Jacobian
 
+from .codegen.expressions import NotGenerated
+from .codegen.lowering import Generated, generate
 from .execution import Program
+from .fused_steps import FusedSteps
 
-# Turns of a loop are differentiated together, up to this many numbers of state.
-_TOGETHER = 2**16
+# The code of each layer for each dtype. It is kept apart, so that no copy or pickle holds it.
+_GENERATED: "WeakKeyDictionary[Layer, dict[torch.dtype, Generated | str]]" = WeakKeyDictionary()
 
 
 class TracedLayer(Layer):
@@ -69,54 +71,31 @@ class TracedLayer(Layer):
             x = program.forward(x, context).to(x.dtype)
         return x
 
-    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+    def _value(self, x: Tensor, context: Tensor | None) -> Tensor:
         return self._run(*self._rows(x, context)).reshape(x.shape)
 
     def _entries(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor]:
         y, stored, _ = self._compression.entries(self._run, *self._rows(x, context))
         return y.reshape(x.shape), stored.view(*x.shape[:-1], stored.shape[1])
 
+    def _weights(self, like: Tensor | None = None) -> list[Tensor]:
+        programs: Any = self.programs
+        return [weight for program in programs for weight in program.leaves(like)]
+
+    def _generated(self, dtype: torch.dtype) -> Generated | str:
+        """Return the layer's code, or else the reason that it has none."""
+        known, programs = _GENERATED.setdefault(self, {}), list[Any](self.programs)
+        if dtype not in known:
+            tapes, context = [p.tape for p in programs], self._parameters_each * self._takes_context
+            try:
+                known[dtype] = generate(tapes, self._compression, context, dtype)
+            except NotGenerated as reason:
+                known[dtype] = str(reason)
+        return known[dtype]
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        return FusedSteps([self])(x, context)
+
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
-        y, stored = self._entries(x, context)
-        return y, self._compression.jacobian(stored)
-
-
-class FusedSteps(FusedLayers):
-    """Consecutive traced layers, which differentiate the turns of a loop as one batch."""
-
-    def __init__(self, layers: list[TracedLayer]) -> None:
-        self.layers = layers
-
-    def __call__(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        for layer in self.layers:
-            x = layer.forward(x, context)
-        return x
-
-    def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
-        check_state("x", x)
-        most, turns = _TOGETHER // max(1, x.numel()), Counter(self.layers)
-        waiting: dict[TracedLayer, list[tuple[int, Tensor]]] = {}
-        # For each position: its Jacobian, or the stored numbers of its batch and its row there.
-        found: dict[int, Any] = {}
-        for position, layer in enumerate(self.layers):
-            turns[layer] -= 1
-            if most < 4 or not (turns[layer] or layer in waiting):
-                x, found[position] = layer.linearize(x, context)
-                continue
-            waiting.setdefault(layer, []).append((position, x))
-            x = layer.forward(x, context)
-            if len(waiting[layer]) == most or not turns[layer]:
-                positions, states = zip(*waiting.pop(layer), strict=True)
-                stored = layer._entries(torch.stack(states), context)[1]
-                found |= {place: (stored, row) for row, place in enumerate(positions)}
-        return x, Product(self._factors(found))
-
-    def _factors(self, found: dict[int, Any]) -> list[Jacobian]:
-        """Consecutive rows of one batch become one stacked product."""
-        factors, each = [], [(layer, found[i]) for i, layer in enumerate(self.layers)]
-        for _, group in groupby(each, lambda p: id(p[1][0] if type(p[1]) is tuple else p[1])):
-            (layer, first), *rest = group
-            if type(first) is tuple:
-                first = layer._compression.product(first[0][first[1] :][: 1 + len(rest)])
-            factors.append(first)
-        return factors
+        y, product = FusedSteps([self]).linearize(x, context)
+        return y, product.factors[0]

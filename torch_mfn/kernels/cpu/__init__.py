@@ -3,13 +3,15 @@
 `elimination.py` and `network_kernels.py` hold the algorithms, for one group of systems that fills
 the lanes. `band_lu.py`, `direct_solve.py` and `fused_kernels.py` run them over a batch.
 `sparse_lu.py` has both for sparse matrices, and `edge_kernels.py` for the edges of a graph.
+`generated/` compiles and runs the loops of traced programs.
 """
 
 from .band_lu import factor
 from .direct_solve import solve
 from .edge_kernels import HiddenLayer as hidden_layer
 from .fused_kernels import NetworkKernels as network_kernels
+from .generated.driver import GeneratedKernels as generated_kernels
 from .runtime.launch import VECTOR_BYTES as vector_bytes
 from .sparse_lu import SparseFactors as factor_sparse
 
-__all__ = ["factor", "factor_sparse", "hidden_layer", "network_kernels", "solve", "vector_bytes"]
+__all__ = ["factor", "factor_sparse", "generated_kernels", "hidden_layer", "network_kernels", "solve", "vector_bytes"]

@@ -11,7 +11,7 @@ from torch_mfn.checks import as_count, check_alike, check_state
 from torch_mfn.kernels import NetworkShape, backend_for, kernels_for
 from torch_mfn.kernels.reference_network import evaluate_run
 from torch_mfn.layers import base
-from torch_mfn.layers.base import Footprint, FusedLayers, Layer
+from torch_mfn.layers.base import Footprint, FusedLayers, Layer, Step
 from torch_mfn.layers.constant_weights import remembered
 from torch_mfn.linalg import Band, Jacobian, Product
 from torch_mfn.modes import is_plain
@@ -147,8 +147,10 @@ class NetworkLayer(LearnedLayer):
         kept = 6 * shape.modulation_size(like.shape[-1])
         return Footprint([shape.pattern], temporaries, 0, kept, 8 * shape.size)
 
-    def _fused_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool] | None:
-        return FusedNetworks([self])._fused_step(x, y) if self._has_exact_jacobian else None
+    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+        if not self._has_exact_jacobian:
+            return None
+        return FusedNetworks([self])._fused_step(x, y, context, measured)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from the first release has another name for the shape.
@@ -246,7 +248,8 @@ class FusedNetworks(FusedLayers):
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Product]:
         return self._run(x, context, True)
 
-    def _fused_step(self, x: Tensor, y: Tensor) -> tuple[Tensor, bool] | None:
-        if any(shape.modulated for shape in self.shapes):
+    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+        if measured or any(shape.modulated for shape in self.shapes):
             return None
-        return step_operator.fused_step(self.shapes, self.offsets, self.coefficients(x), x, y)
+        found = step_operator.fused_step(self.shapes, self.offsets, self.coefficients(x), x, y)
+        return found and Step(found[0], finite=found[1])

@@ -9,7 +9,7 @@ from torch_mfn.layers.differentiation import irregular
 from torch_mfn.solvers.bounds import Bounds
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Solution, Status
-from torch_mfn.solvers.vectors import to_device, to_host
+from torch_mfn.solvers.vectors import all_finite, to_device, to_host
 
 from .convergence import ConvergenceTest
 from .criteria import Tolerances
@@ -37,14 +37,16 @@ class RestartedSolve:
         self.problem, self.start, self.method = problem, start, method
         self.progress = Progress(problem, start, limit)
         self.test = ConvergenceTest(problem, tolerances, self.progress)
-        self.finite = to_host(problem.y.isfinite().all(-1) & start.isfinite().all(-1))
+        self.finite = to_host(all_finite(problem.y) & all_finite(start))
         # Whether a sample's latest run ended where it began.
         self.unmoved = np.zeros(len(start), bool)
 
     def run(self) -> None:
-        """Make the first run, from the start."""
+        """Make the first run, on the samples that have not converged already."""
         self.progress.status[~self.finite] = Status.NON_FINITE
-        self._iterate(np.flatnonzero(self.finite), False)
+        left = self.finite & (self.progress.status != Status.CONVERGED)
+        if left.any():
+            self._iterate(np.flatnonzero(left), False)
 
     def _iterate(self, samples: np.ndarray, scaled: bool) -> None:
         steps = self.progress.state["steps"][samples]

@@ -21,6 +21,7 @@ from torch_mfn.solvers.solution import Solution, Status
 from torch_mfn.solvers.vectors import to_device, to_host
 
 from .damped_newton import DampedNewton
+from .full_steps import take_full_steps
 
 MAX_STEPS = 200
 # Steps on a whole chain before its layers are inverted one by one.
@@ -38,6 +39,7 @@ def solve_model(
         layers = problem.model._flattened()
         layered = len(layers) > 1 or any(layer.homotopy(1.0) is not None for layer in layers)
         whole.progress.limit = min(max_steps, _PATIENCE) if layered else max_steps
+        take_full_steps(whole)
         whole.run()
         whole.progress.limit = max_steps
         if layered and (chosen := whole.failed(*list(Status)[1:])).any():

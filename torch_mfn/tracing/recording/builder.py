@@ -126,10 +126,9 @@ class Builder:
     ) -> np.ndarray:
         """Record a reduction, a scan or a softmax."""
         shape = tuple(arguments[0].shape)
-        axes = operations.named(operation, arguments, keywords).get("dim")
-        axes = [axes] if isinstance(axes, int) else axes or range(len(shape))
+        axes = operations.axes_of(operation, arguments, keywords, len(shape))
         kind = operations.ALONG_AXES[operations.name_of(operation)]
-        maker = dependence.along, shape, tuple(axis % max(len(shape), 1) for axis in axes), kind
+        maker = dependence.along, shape, axes, kind
         return self.call(operation, arguments, keywords, size, {0: maker})
 
     def matrix_product(self, a: Tensor, b: Tensor) -> np.ndarray:

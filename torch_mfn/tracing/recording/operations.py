@@ -50,6 +50,18 @@ def name_of(operation: Any) -> str:
     return name[:-1] if name.endswith("_") and not name.endswith("__") else name
 
 
+def label(function: Any) -> str:
+    """Return the name of a node's function, without that of its overload."""
+    return getattr(function, "__name__", type(function).__name__).split(".")[0].strip("_")
+
+
+def axes_of(operation: Any, arguments: Any, keywords: dict[str, Any], ndim: int) -> tuple[int, ...]:
+    """Return the axes along which a reduction or a scan acts."""
+    axes = named(operation, arguments, keywords).get("dim")
+    axes = [axes] if isinstance(axes, int) else axes or range(ndim)
+    return tuple(axis % max(ndim, 1) for axis in axes)
+
+
 @cache
 def out_of_place(operation: Any) -> Any:
     packet = getattr(aten, name_of(operation), None)

@@ -103,7 +103,7 @@ def _build(body: Callable[..., bool], bits: int, lanes: int) -> Any:
     try:
         function._cache = _Cache(entry)
     except RuntimeError as error:
-        _warn_uncached(error)
+        warn_uncached(error)
     function.compile()
     return function
 
@@ -124,10 +124,10 @@ class _Cache(FunctionCache):
         try:
             super().save_overload(signature, result)
         except _CACHE_ERRORS as error:
-            _warn_uncached(error)
+            warn_uncached(error)
 
 
-def _warn_uncached(error: Exception) -> None:
+def warn_uncached(error: Exception) -> None:
     warnings.warn(
         f"torch-mfn cannot cache its kernels ({error}), so each process compiles them anew. "
         "Set NUMBA_CACHE_DIR to a folder that can be written.",

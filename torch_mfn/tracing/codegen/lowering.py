@@ -1,0 +1,158 @@
+"""Fusing the nodes of a layer's tapes into loops, for its value and for its Jacobian's entries.
+
+A node that only one loop reads, each turn its own element, is computed in that loop. Any other gets
+a loop of its own, and cells for its values and for the rows of its Jacobian. A loop differentiates
+its result by what it has loaded, and multiplies by those rows. So the code grows with the program,
+and not with n or with the number of rows near a boundary.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mfn.kernels.loops import LayerCode, Loop
+from torch_mfn.layers.compression import Assembly
+from torch_mfn.tracing.tape import CONTEXT, Operand, Tape
+
+from . import band_loops
+from . import workspace as regions
+from .chain_rule import ChainRule
+from .expressions import NotGenerated, Scalar
+from .node_rules import Vector, scalar_of
+from .workspace import DISCARDED, TEMPORARY, LoopBody, Workspace
+
+
+class Generated(NamedTuple):
+    """The code of a layer, and the first of the numbers that it takes. Its weights follow them."""
+
+    code: LayerCode
+    constants: np.ndarray
+
+
+def generate(
+    tapes: Sequence[Tape], assembly: Assembly, context: int, dtype: torch.dtype
+) -> Generated:
+    """Return the code of these tapes in turn, whose Jacobian is stored as `assembly` says.
+
+    Raises:
+        NotGenerated: If some operation has no rule, or the code would be too long.
+    """
+    lowering = _Lowering(assembly, context, dtype)
+    x = lowering.x
+    for i, tape in enumerate(tapes, 1):
+        x = lowering.add(tape, x, i == len(tapes))
+    return lowering.finish()
+
+
+def _is_whole(operand: Operand) -> bool:
+    """Return whether the operand is just one node, in its own order."""
+    alone = len(operand.sources) == 1 and operand.starts[1] == len(operand.index)
+    return alone and np.array_equal(operand.index, np.arange(len(operand.index)))
+
+
+def _fused_nodes(tape: Tape) -> dict[int, list[int]]:
+    """Return the nodes of each loop, under its last one, in the order of the tape."""
+    readers: dict[int, set[int]] = {k: {-1} for k in tape.output.sources}
+    loops: dict[int, list[int]] = {}
+    for k in reversed(range(len(tape.nodes))):
+        if (node := tape.nodes[k]).operands and k in readers:
+            last = min(readers[k]) if len(readers[k]) == 1 and -1 not in readers[k] else k
+            loops.setdefault(last, []).insert(0, k)
+            for operand in node.operands:
+                reader = last if node.patterns is None and _is_whole(operand) else -1
+                for source in operand.sources:
+                    readers.setdefault(source, set()).add(reader)
+    return dict(reversed(loops.items()))
+
+
+class _Lowering:
+    def __init__(self, assembly: Assembly, context: int, dtype: torch.dtype) -> None:
+        self.assembly, self.dtype, self.workspace = assembly, dtype, Workspace()
+        n, allocate = assembly.structure.n, self.workspace.allocate
+        self.x, self.value, self.side = (allocate(region, n) for region in range(3))
+        self.stored = allocate(regions.STORED, assembly.structure.stored)
+        self.context, self.chain_rule = allocate(regions.CONTEXT, context), ChainRule(self.x)
+        self.value_loops, self.jacobian_loops = list[Loop](), list[Loop]()
+        self.constants: dict[int, np.ndarray] = {}
+
+    def add(self, tape: Tape, x: np.ndarray, is_last: bool) -> np.ndarray:
+        """Add the loops of a tape whose input lies at `x`, and return where its output lies."""
+        # The addresses of each node that has any, and the dtype of every node.
+        self.cells, self.dtypes = {0: x}, [self.dtype] * len(tape.nodes)
+        for k, node in enumerate(tape.nodes):
+            if node.step is CONTEXT:
+                self.cells[k] = self.context
+            elif isinstance(node.step, Tensor):
+                if not node.step.is_floating_point():
+                    raise NotGenerated("one of its weights holds no real numbers")
+                self.cells[k] = self.workspace.allocate(regions.WEIGHTS, node.size)
+        for last, members in _fused_nodes(tape).items():
+            body, inside = LoopBody(self.workspace, tape.nodes[last].size), dict[int, Scalar]()
+            for k in members:
+                operands = [self._vector(operand, inside) for operand in tape.nodes[k].operands]
+                inside[k], self.dtypes[k] = scalar_of(tape.nodes[k], body, operands, self.dtype)
+            if is_last and tape.output.sources == (last,) and _is_whole(tape.output):
+                return self._output(body, inside[last])
+            self.cells[last] = self._temporary(body, inside[last])
+        cells = self._vector(tape.output, {}).cells
+        if not is_last:
+            return cells
+        return self._output(body := LoopBody(self.workspace, len(cells)), body.load(cells))
+
+    def _vector(self, operand: Operand, inside: dict[int, Scalar]) -> Vector:
+        dtypes, constants = [self.dtypes[k] for k in operand.sources], operand.constants
+        if operand.sources and operand.sources[0] in inside:
+            return Vector(operand.index, dtypes[0], inside[operand.sources[0]])
+        parts = [self.cells[k] for k in operand.sources]
+        if constants is not None:
+            if id(constants) not in self.constants:
+                self.constants[id(constants)] = self.workspace.constant(constants)
+            parts.append(self.constants[id(constants)])
+            dtype = torch.from_numpy(constants).dtype
+            dtypes.append(self.dtype if dtype.is_floating_point else dtype)
+        return Vector(np.concatenate(parts)[operand.index], reduce(torch.promote_types, dtypes))
+
+    def _temporary(self, body: LoopBody, result: Scalar) -> np.ndarray:
+        body.store(cells := self.workspace.allocate(TEMPORARY, body.turns), result)
+        self.value_loops.append(body.finish())
+        self.chain_rule.keep(body, result, cells)
+        self.jacobian_loops.append(body.finish())
+        return cells
+
+    def _output(self, body: LoopBody, result: Scalar) -> np.ndarray:
+        body.store(self.value, result)
+        self.value_loops.append(body.finish())
+        targets, writes = [], np.zeros(len(self.stored), np.int64)
+        for columns, scalar in self.chain_rule.entries(body, result):
+            rows, cells = np.flatnonzero(columns >= 0), np.full(body.turns, DISCARDED)
+            places = self.assembly.places_of(rows, columns[rows])
+            cells[rows], earlier = self.stored[places], np.zeros(body.turns, bool)
+            earlier[rows] = writes[places] > 0
+            writes[places] += 1
+            targets.append((cells, earlier, scalar))
+        for cells, earlier, scalar in targets:
+            # On an irregular pattern, two paths may lead to the same column in only some rows.
+            if earlier.any():
+                scalar += body.load(np.where(earlier, cells, regions.ZERO), afresh=True)
+            body.store(cells, scalar)
+        self.jacobian_loops.append(body.finish())
+        if len(holes := self.stored[writes == 0]):
+            (clear := LoopBody(self.workspace, len(holes))).store(holes, 0)
+            self.jacobian_loops.append(clear.finish())
+        return self.value
+
+    def finish(self) -> Generated:
+        workspace, solve, terms = self.workspace, None, []
+        if band := band_loops.diagonals_of(self.assembly, self.stored):
+            solve = band_loops.solve_loops(workspace, band, self.side, self.side)
+            terms = [band_loops.product_loop(workspace, band, self.x, self.value, True)]
+        code = LayerCode(
+            len(self.x), len(self.stored), len(self.context), sum(workspace.sizes),
+            workspace.located(self.value_loops), workspace.located(self.jacobian_loops),
+            None if solve is None else workspace.located(solve), workspace.located(terms),
+        )  # fmt: skip
+        return Generated(code, np.concatenate([np.zeros(0), *workspace.constants]))

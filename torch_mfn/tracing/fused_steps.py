@@ -1,0 +1,144 @@
+"""Consecutive traced layers as one, in generated kernels or with a loop's turns as one batch."""
+
+from collections import Counter
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from torch_mfn.checks import check_state
+from torch_mfn.kernels import backend_for
+from torch_mfn.layers.base import FusedLayers, Step
+from torch_mfn.layers.constant_weights import remembered
+from torch_mfn.linalg import Jacobian, Product
+from torch_mfn.modes import is_tracked
+
+if TYPE_CHECKING:
+    from .traced_layer import TracedLayer
+
+# Turns of a loop are differentiated together, up to this many numbers of state.
+_TOGETHER = 2**16
+# The kernels of the last few runs that start with a layer, by the code of their layers.
+_KERNELS: "WeakKeyDictionary[TracedLayer, dict[Any, Any]]" = WeakKeyDictionary()
+_MOST_KEPT = 8
+
+
+class FusedSteps(FusedLayers):
+    """Uses generated kernels where it can. Autograd, and any back end without them, get tapes."""
+
+    def __init__(self, layers: "list[TracedLayer]") -> None:
+        self.layers, self.distinct = layers, list(dict.fromkeys(layers))
+
+    def _pieces(self, x: Tensor, context: Tensor | None) -> "list[_Compiled | _OnTapes]":
+        check_state("x", x)
+        weights = [weight for layer in self.distinct for weight in layer._weights()]
+        known = [context] if isinstance(context, Tensor) else []
+        is_suited = all(tensor.dtype == x.dtype for tensor in (*weights, *known)) and x.numel()
+        if not is_suited or is_tracked(x, *weights, *known) or not backend_for(x).generated_kernels:
+            return [_OnTapes(self.layers)]
+
+        def split() -> list[_Compiled | _OnTapes]:
+            has_code = {one: not isinstance(one._generated(x.dtype), str) for one in self.distinct}
+            runs = groupby(self.layers, has_code.get)
+            return [_Compiled([*run], x) if fast else _OnTapes([*run]) for fast, run in runs]
+
+        return remembered((self, x.dtype, x.device), split)
+
+    def __call__(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        for piece in self._pieces(x, context):
+            x = piece(x, context)
+        return x
+
+    def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Product]:
+        factors = []
+        for piece in self._pieces(x, context):
+            x, more = piece.linearize(x, context)
+            factors += more
+        return x, Product(factors)
+
+    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+        first, *others = self._pieces(x, context)
+        if others or not isinstance(first, _Compiled) or not first.solves:
+            return None
+        x, known = first.rows(x, context)
+        return Step(*first.kernels.newton_step(first.numbers, known, x, y, measured))
+
+
+class _Compiled:
+    """Layers that all have generated code, with the present values of their weights."""
+
+    def __init__(self, layers: "list[TracedLayer]", like: Tensor) -> None:
+        places = {layer: k for k, layer in enumerate(dict.fromkeys(layers))}
+        generated: list[Any] = [layer._generated(like.dtype) for layer in places]
+        numbers = [
+            [torch.from_numpy(own.constants).to(like), *map(torch.flatten, layer._weights(like))]
+            for own, layer in zip(generated, places, strict=True)
+        ]
+        self.layers, self.numbers = layers, torch.cat([part for own in numbers for part in own])
+        self.solves = all(own.code.solve is not None for own in generated)
+        # One layer checks the arguments for all that take the same sizes.
+        sizes = {(own.code.context, own.code.n): k for own, k in zip(generated, places, strict=True)}
+        self.checkers = [sizes[key] for key in sorted(sizes)]
+        order, kept = tuple(map(places.get, layers)), _KERNELS.setdefault(layers[0], {})
+        if (key := (like.device, *(id(own.code) for own in generated), order)) not in kept:
+            if len(kept) >= _MOST_KEPT:
+                kept.clear()
+            make: Any = backend_for(like).generated_kernels
+            counts = [sum(map(len, own)) for own in numbers]
+            kept[key] = make([own.code for own in generated], list(order), counts)
+        self.kernels = kept[key]
+
+    def rows(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        return [layer._rows(x, context) for layer in self.checkers][-1]
+
+    def __call__(self, x: Tensor, context: Tensor | None) -> Tensor:
+        rows, known = self.rows(x, context)
+        return self.kernels.sweep(self.numbers, known, rows, False)[0].view(x.shape)
+
+    def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, list[Jacobian]]:
+        rows, known = self.rows(x, context)
+        (y, stored), factors = self.kernels.sweep(self.numbers, known, rows, True), []
+        for compression, run in groupby(layer._compression for layer in self.layers):
+            shape = torch.Size((len([*run]), *x.shape[:-1], compression.structure.stored))
+            factors.append(compression.product(stored[: shape.numel()].view(shape)))
+            stored = stored[shape.numel() :]
+        return y.view(x.shape), factors
+
+
+class _OnTapes:
+    """Layers that run one torch operation at a time."""
+
+    def __init__(self, layers: "list[TracedLayer]") -> None:
+        self.layers = layers
+
+    def __call__(self, x: Tensor, context: Tensor | None) -> Tensor:
+        for layer in self.layers:
+            x = layer._value(x, context)
+        return x
+
+    def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, list[Jacobian]]:
+        most, turns = _TOGETHER // max(1, x.numel()), Counter(self.layers)
+        waiting: dict[TracedLayer, list[tuple[int, Tensor]]] = {}
+        # For each position, the stored numbers of its batch of turns and its row there.
+        found: dict[int, tuple[Tensor, int]] = {}
+        for position, layer in enumerate(self.layers):
+            turns[layer] -= 1
+            if most < 4 or not (turns[layer] or layer in waiting):
+                x, stored = layer._entries(x, context)
+                found[position] = stored[None], 0
+                continue
+            waiting.setdefault(layer, []).append((position, x))
+            x = layer._value(x, context)
+            if len(waiting[layer]) == most or not turns[layer]:
+                positions, states = zip(*waiting.pop(layer), strict=True)
+                stored = layer._entries(torch.stack(states), context)[1]
+                found |= {place: (stored, row) for row, place in enumerate(positions)}
+        factors = []
+        # Consecutive rows of one batch become one stacked product.
+        for _, group in groupby(range(len(self.layers)), lambda i: id(found[i][0])):
+            first, *rest = group
+            stored, row = found[first]
+            factors.append(self.layers[first]._compression.product(stored[row:][: 1 + len(rest)]))
+        return x, factors
