@@ -11,7 +11,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import ParamSpec, TypeVar
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -136,3 +137,21 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         return _outside_graph(function)(*arguments, **keywords)
 
     return call
+
+
+_inverter: ContextVar[Callable[..., Any] | None] = ContextVar("inverter", default=None)
+
+
+@contextmanager
+def inverting_by(function: Callable[..., Any] | None) -> Iterator[None]:
+    """Have `invert` hand its calls to a function inside this block, as our own tracer needs."""
+    token = _inverter.set(function)
+    try:
+        yield
+    finally:
+        _inverter.reset(token)
+
+
+def inverter() -> Callable[..., Any] | None:
+    """Return the function that stands in for `invert`, if there is one."""
+    return _inverter.get()

@@ -1,12 +1,34 @@
 """Programs of one sample, as users write them."""
 
 import random
+import re
 
 import torch
+from helpers import randn
 from torch import nn
 from torch.nn import functional as F
 
+import torch_mfn as mfn
+
 F64 = torch.float64
+
+
+def assert_right_steps(model, function, x, tolerance=1e-9):
+    """Compare with dense autograd: the fused step, the generated entries, and the tapes."""
+    y = randn(*x.shape)
+    with torch.no_grad():
+        values = torch.stack([function(row.clone()) for row in x])
+        torch.testing.assert_close(model(x), values)
+        value, jacobian = model.linearize(x)
+        steps = [mfn.newton_step(model, x, y), jacobian.solve(y - value)]
+    value, jacobian = model.linearize(x.clone().requires_grad_())
+    expected = torch.linalg.solve(mfn.testing.dense_jacobian(function, x), y - values)
+    for step in (*steps, jacobian.solve(y - value)):
+        assert (step - expected).norm() <= tolerance * expected.norm()
+
+
+def structures(model):
+    return [re.search(r"\((.*?)(, colours|\)$)", repr(layer))[1] for layer in model]
 
 
 def paper(x, variant=False):

@@ -35,7 +35,7 @@ def test_the_preaccumulation_figure_goes_from_4_middle_vertices_to_3():
 @given(st.integers(0, 10**6), st.integers(2, 7))
 def test_every_transformation_leaves_the_jacobian_unchanged(seed, n):
     program, x = random_program(seed, n), torch.randn(n).double()
-    tape = recorder.record(program, x, None)
+    tape = recorder.record(program, x, None)[0]
     dag = graph.dag_of(tape)
     dag = dag._replace(edges=dag.edges.astype(float))
     dag.edges.data[:] = np.random.default_rng(seed).uniform(0.5, 1.5, dag.edges.nnz)

@@ -8,25 +8,11 @@ import torch
 from helpers import randn
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import PROGRAMS, in_place, laplacian, network, paper, random_program, stepper, verlet
+from programs import assert_right_steps, structures, PROGRAMS, in_place, laplacian, network, paper, random_program, stepper, verlet
 from torch.testing import assert_close
 
 import torch_mfn as mfn
 from torch_mfn.tracing.graph import dag as graph
-
-
-def assert_right_steps(model, function, x, tolerance=1e-9):
-    y = randn(*x.shape)
-    with torch.no_grad():
-        values = torch.stack([function(row.clone()) for row in x])
-        assert_close(model(x), values)
-    dense = mfn.testing.dense_jacobian(function, x)
-    expected = torch.linalg.solve(dense, y - values)
-    assert (mfn.newton_step(model, x, y) - expected).norm() <= tolerance * expected.norm()
-
-
-def structures(model):
-    return [re.search(r"\((.*), colours", repr(layer))[1] for layer in model]
 
 
 @pytest.mark.parametrize("strategy", ["auto", "factorise", "accumulate"])
@@ -179,7 +165,7 @@ def test_a_context_a_copy_another_dtype_and_a_bad_sample_all_work():
     with torch.inference_mode():
         step = mfn.newton_step(model, x, y, context=rates.clone())
         limited = mfn.newton_step(model, x, y, context=rates, memory_limit=10**5)
-    assert_close(limited, step, equal_nan=True, atol=1e-12, rtol=1e-9)
+    assert_close(limited, step, equal_nan=True, atol=1e-7, rtol=0)
     assert step[[0, 2, 3, 4]].abs().amax(1).min() > 0.01
     assert step.isfinite().all(1).tolist() == [True, False, True, True, True]
     with pytest.raises(TypeError, match="traced with a context"):
@@ -193,7 +179,15 @@ def test_a_context_a_copy_another_dtype_and_a_bad_sample_all_work():
         (lambda x: x * float(x[0]), "depends on the values"),
         (lambda x: x[x.argsort()], "sort.* is not supported"),
         (lambda x: x + x[x > -9], "depends on the values of x, through the indices"),
-        (lambda x: torch.fft.fft(x).real, "fft.* is not supported"),
+        (lambda x: x + x[x > 9].sum(), "depends on the values of x, through the indices"),
+        (lambda x: x.index_put((x > 0,), x[x > 0].flip(0)), "assigned under the same mask"),
+        (lambda x: x.index_put((x > 0,), x[x < 0]), "assigned under the same mask"),
+        (lambda x: x.index_put((x > 0,), x[x > 0].cumsum(0)), "assigned under the same mask"),
+        (lambda x: torch.fft.fft(x).log().real, "log.* is not supported"),
+        (lambda x: x + 1e-9 * torch.randn(4, dtype=x.dtype), "gives two values"),
+        (lambda x: x + 1e-9 * float(repr(x[0]).split(",")[0][7:]), "its trace disagree"),
+        (lambda x: x + ("-" in str(x - x.new_tensor(-9.0))), "its trace disagree"),
+        (lambda x: x + pickle.loads(pickle.dumps(x)), "out of torch"),
         (lambda x: x + torch.special.zeta(x.exp() + 2, 1), "zeta.* no derivative"),
         (lambda x: x + torch.from_numpy(x.numpy()), "out of torch"),
         (lambda x: x + torch.tensor([x[1], x[0], x[2], x[3]]), "out of torch"),

@@ -133,6 +133,14 @@ class Layer(nn.Module):
         """Whether the Jacobian is right by construction, so that nothing need check it."""
         return False
 
+    @property
+    def _stands_in(self) -> bool:
+        """Whether it stands for a function of the user's, from which it might differ somewhere."""
+        return False
+
+    def _confirm(self, x: Tensor, context: Tensor | None) -> None:
+        """Raise if it differs from that function at these `(samples, n)` solutions."""
+
     def _flattened(self) -> "list[Layer]":
         """Return the layers that this one applies in order, with nested chains opened up."""
         return [self]

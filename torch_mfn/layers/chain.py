@@ -88,6 +88,15 @@ class Chain(Layer, nn.Sequential):
             y = layer.initial_guess(y, context)
         return y
 
+    @property
+    def _stands_in(self) -> bool:
+        return any(layer._stands_in for layer in self._layers)
+
+    def _confirm(self, x: Tensor, context: Tensor | None) -> None:
+        for layer in [] if base.overrides(self, Chain) else self._layers:
+            layer._confirm(x, context)
+            x = base.evaluate(layer, x, context)
+
     def _flattened(self) -> list[Layer]:
         if base.overrides(self, Chain):
             return [self]

@@ -19,6 +19,8 @@ from .sparse import Layout
 _BAND, _DENSE, _SPARSE = (0, 0.4, 2.0), (2e3, 0.06, 4.0), (2e3, 0.4, 10.0)
 # For each number that a reordering moves.
 _MOVE = 3.0
+# How much slower SuperLU is than the sparse LU with fixed pivots.
+_PIVOTING = 10
 
 
 class MatrixFormat(NamedTuple):
@@ -53,8 +55,11 @@ class MatrixFormat(NamedTuple):
         return kind + f" {lower}/{upper}" * bool(lower + upper) + " after reordering" * moved
 
 
-def choose_format(pattern: csr_array | None, n: int) -> MatrixFormat:
-    """Return the cheapest format for a pattern that is not structurally singular."""
+def choose_format(pattern: csr_array | None, n: int, pivoting: bool = False) -> MatrixFormat:
+    """Return the cheapest format for a pattern that is not structurally singular.
+
+    With `pivoting` the matrices are expected to need it, which slows the sparse LU the most.
+    """
     count = band_multiply_adds(BandPattern(n - 1, n - 1), n)
     best = MatrixFormat(n, pattern, count, n * n, _cost(_DENSE, count, n * n))
     if pattern is None:
@@ -62,8 +67,9 @@ def choose_format(pattern: csr_array | None, n: int) -> MatrixFormat:
     best = min(
         [*(_banded(pattern, way) for way in band_orderings(pattern)), best], key=lambda s: s.cost
     )
-    if best.cost > _cost(_SPARSE, pattern.nnz, pattern.nnz + n):
-        best = min(best, _sparse(pattern), key=lambda structure: structure.cost)
+    limit = best.cost / (_PIVOTING if pivoting else 1)
+    if limit > _cost(_SPARSE, pattern.nnz, pattern.nnz + n):
+        return sparse if (sparse := _sparse(pattern)).cost < limit else best
     return best
 
 
@@ -87,14 +93,22 @@ def _banded(pattern: csr_array, banding: Banding) -> MatrixFormat:
     )
 
 
-def _sparse(pattern: csr_array) -> MatrixFormat:
-    """Return the sparse format, whose fill one factorisation of made-up values shows."""
+def for_products(pattern: csr_array) -> MatrixFormat:
+    """Return the sparse format with no analysis, for a matrix that nothing solves with."""
     n, by_column = pattern.shape[0], pattern.tocsc()
     by_column.sort_indices()
     rows, columns = by_column.indices, np.repeat(np.arange(n), np.diff(by_column.indptr))
     symmetric = pattern.diagonal().all() and not (pattern != pattern.T).nnz
     places = rows.astype(np.int64), columns
     layout = Layout(*places, by_column.indptr, "MMD_AT_PLUS_A" if symmetric else "COLAMD", 0)
+    return MatrixFormat(n, pattern, pattern.nnz, pattern.nnz, _MOVE * pattern.nnz, layout=layout)
+
+
+def _sparse(pattern: csr_array) -> MatrixFormat:
+    """Return the sparse format, whose fill one factorisation of made-up values shows."""
+    n, layout = pattern.shape[0], for_products(pattern).layout
+    assert layout is not None
+    rows, columns = layout[:2]
     factors = layout.factorise(
         np.random.default_rng(0).uniform(1, 2, len(rows)) + n * (rows == columns)
     )

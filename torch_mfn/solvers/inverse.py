@@ -9,7 +9,7 @@ from torch_mfn.checks import REAL_OR_COMPLEX, check_state
 from torch_mfn.layers import Chain, Filter, Layer, base
 from torch_mfn.linalg import Jacobian
 from torch_mfn.linalg.jacobian import View
-from torch_mfn.modes import eager
+from torch_mfn.modes import eager, inverter
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.steps.layer_by_layer import solve_model
@@ -54,6 +54,8 @@ class Inverse(Layer):
 
     @eager
     def _solve(self, x: Tensor, context: Tensor | None) -> Tensor:
+        if (record := inverter()) is not None:
+            return record(self.layer, x, None, context).x
         problem, _, shapes = as_problem(self.layer, x, None, context)
         # An outer solve sees this one's error as noise, so it goes on nearly to rounding.
         eps = torch.finfo(x.dtype).eps
@@ -66,6 +68,7 @@ class Inverse(Layer):
         solution.status.masked_fill_(rounded, Status.CONVERGED)
         excused = solution.status.masked_fill(~problem.y.isfinite().all(-1), Status.CONVERGED)
         replace(solution, status=excused)._reshaped(shapes)._checked(True)
+        problem.confirm(solution)
         y = solution.x.where(solution.converged[:, None], torch.nan)
         with full_precision(x):
             return differentiable(problem, y, solution.converged).view(shapes.batch + shapes.sample)

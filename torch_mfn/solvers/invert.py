@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_mfn.checks import as_count
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.layers import Layer
-from torch_mfn.modes import eager, is_plain, untracked
+from torch_mfn.modes import eager, inverter, is_plain, untracked
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers.checkpointing.memory_plan import LOOP_VECTORS, plan_memory
 from torch_mfn.solvers.checkpointing.recomputation import Recomputed, within
@@ -78,6 +78,9 @@ def invert(
         tensor([0.6823, 1.2134])
     """
     check_tolerance("rtol", rtol)
+    if (record := inverter()) is not None:
+        options = {"rtol": rtol, "atol": atol, "bounds": bounds, "max_steps": max_steps}
+        return record(model, y, x0, context, check=check, **options)
     numpy, (y, x0, context) = is_numpy(y, x0), as_tensors(y, x0, context)
     problem, start, shapes = as_problem(model, y, x0, context, atol=atol, bounds=bounds)
     tolerances = Tolerances.for_model(y.dtype, rtol)
@@ -95,6 +98,7 @@ def invert(
             solution = solve_distributed(solve, problem, start, ProcessGroup.of(True))
         else:
             solution = solve(problem, start)
+    problem.confirm(solution)
     solution = solution._reshaped(shapes)
     return (solution._as_numpy() if numpy else solution)._checked(check)
 

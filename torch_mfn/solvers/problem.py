@@ -12,6 +12,7 @@ from torch_mfn.checks import REAL_OR_COMPLEX, check_alike, check_length, check_s
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.layers import Layer, base
 from torch_mfn.linalg import Jacobian
+from torch_mfn.modes import is_plain, untracked
 
 from .bounds import Bounds, as_bounds
 from .solution import ConvergenceError, Shapes, Solution
@@ -54,6 +55,13 @@ class Problem(NamedTuple):
         """Return the residual and the Jacobian of the model."""
         value, jacobian = self.tolerantly(base.linearize, x)
         return value - self.y, jacobian
+
+    def confirm(self, solution: Solution) -> None:
+        """Have a model that stands for a user's function compare itself with that, if need be."""
+        if self.model._stands_in and is_plain(solution.x) and solution.converged.any():
+            rows = slice(None) if solution.converged.all() else solution.converged
+            with untracked():
+                self.model._confirm(solution.x[rows], self.take(rows).context)
 
     def project(self, x: Tensor) -> Tensor:
         """Return the nearest points within the bounds."""

@@ -1,47 +1,72 @@
-"""From a function to the layers of its chain: recording it, planning, and making the modules."""
+"""From the tape of a program to the layers of its chain."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_mfn.layers import Chain
 from torch_mfn.layers.compression import Compression
-from torch_mfn.tracing.graph.planner import Planner
-from torch_mfn.tracing.recording.recorder import record
 
 from .errors import unsupported
 from .execution import Program
+from .graph.planner import PlannedFactor, Planner, reach_of
+from .recording.operations import label
 from .tape import Tape
-from .traced_layer import TracedLayer
+from .traced_layer import ProgramLayer, TracedLayer
+from .unformed_layers import BypassLayer, ExtendedLayer, InverseLayer
 
 
-def assemble(
-    function: Callable[..., Any], x: Tensor, context: Tensor | None, strategy: str
-) -> tuple[list[TracedLayer], Tape]:
-    """Return the layers and the tape. Turns of a loop that compute the same share a layer."""
-    tape, length = record(function, x, context), 0 if context is None else len(context)
-    programs: dict[Any, Program] = {}
-    compressions: dict[int, Compression] = {}
-    known: dict[Any, TracedLayer] = {}
-    tried: set[Any] = set()
-    layers = []
-    for factor in Planner(tape.n).plan(tape, strategy):
-        keys = tuple(part.identity() for part in factor.tapes)
-        if keys not in known:
-            for key, part in zip(keys, factor.tapes, strict=True):
-                if key not in programs:
-                    programs[key] = Program(part)
-                    _try_derivatives(programs[key], x, context, tried)
-            if id(factor.structure) not in compressions:
-                compressions[id(factor.structure)] = Compression(factor.structure)
-            parts = [programs[key] for key in keys]
-            known[keys] = TracedLayer(
-                parts, compressions[id(factor.structure)], factor.note, length
-            )
-        layers.append(known[keys])
-    return layers, tape
+def assemble(tape: Tape, x: Tensor, context: Tensor | None, strategy: str) -> list[ProgramLayer]:
+    """Return the layers. Turns of a loop that compute the same share one."""
+    return [*map(_Assembler(x, context).layer, Planner(tape.n, strategy).plan(tape))]
+
+
+def run_tapes(layers: Sequence[ProgramLayer], x: Tensor, context: Tensor | None) -> Tensor:
+    """Return the value of the layers by torch's own operations, as the program computes it."""
+    for layer in layers:
+        x = layer._value(x, context)
+    return x
+
+
+class _Assembler:
+    def __init__(self, x: Tensor, context: Tensor | None) -> None:
+        self.x, self.context, self.length = x, context, 0 if context is None else len(context)
+        self.programs, self.layers = dict[Any, Program](), dict[Any, ProgramLayer]()
+        self.compressions, self.tried = dict[int, Compression](), set[Any]()
+
+    def _program(self, tape: Tape) -> Program:
+        if tape not in self.programs:
+            if (key := tape.identity()) not in self.programs:
+                self.programs[key] = Program(tape)
+                if tape.n == len(self.x):
+                    _try_derivatives(self.programs[key], self.x, self.context, self.tried)
+            self.programs[tape] = self.programs[key]
+        return self.programs[tape]
+
+    def layer(self, factor: PlannedFactor) -> ProgramLayer:
+        programs = tuple(map(self._program, factor.tapes))
+        if programs not in self.layers:
+            self.layers[programs] = self._made(factor, programs)
+        return self.layers[programs]
+
+    def _made(self, factor: PlannedFactor, programs: Sequence[Program]) -> ProgramLayer:
+        if factor.is_inverse:
+            return InverseLayer(programs[0], self.length)
+        if extension := factor.extension:
+            equations = self._with_entries(factor, [Program(extension.equations)])
+            return ExtendedLayer(programs[0], Program(extension.values), equations, extension.is_solve)
+        if factor.inner:
+            inner, ends = Chain(*map(self.layer, factor.inner)), self._with_entries(factor, programs[1:])
+            return BypassLayer(programs[0], inner, ends, reach_of(factor.inner, len(self.x)))
+        return self._with_entries(factor, programs)
+
+    def _with_entries(self, factor: PlannedFactor, programs: Sequence[Program]) -> TracedLayer:
+        if id(factor.structure) not in self.compressions:
+            self.compressions[id(factor.structure)] = Compression(factor.structure)
+        return TracedLayer(programs, self.compressions[id(factor.structure)], factor.note, self.length)
 
 
 def _try_derivatives(program: Program, x: Tensor, context: Tensor | None, tried: set[Any]) -> None:
@@ -58,7 +83,7 @@ def _try_derivatives(program: Program, x: Tensor, context: Tensor | None, tried:
                 torch.autograd.grad(value.sum(), point, allow_unused=True)
     except RuntimeError as error:
         for function, node in nodes.items():
-            name = function.__name__.split(".")[0].removeprefix("special_")
+            name = label(function).removeprefix("special_")
             if re.search(rf"\b{name}\b.* not implemented", str(error)):
                 raise unsupported(node.line, f"{function}, which has no derivative,") from None
         raise

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (torch.__file__, __file__))
+_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (torch.__file__, os.path.dirname(__file__)))
 
 
 class TraceError(ValueError):
@@ -16,7 +16,7 @@ class TraceError(ValueError):
 
 
 def current_line() -> str:
-    """Return "file:line" of the innermost frame that is neither torch's nor the tracer's."""
+    """Return "file:line" of the innermost frame that is neither torch's nor our own."""
     frame: Any = sys._getframe(1)
     while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame = frame.f_back

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from torch_mfn.checks import check_alike
 from torch_mfn.modes import is_plain
-from torch_mfn.tracing.recording.operations import matrix_product, sum_into
+from torch_mfn.tracing.recording.operations import OnBatches, matrix_product, sum_into
+from torch_mfn.tracing.recording.outside_calls import CustomFunction
 
 from .tape import CONTEXT, INPUT_DTYPE, Node, Operand, Slot, Tape
 
@@ -31,6 +32,9 @@ class Program(nn.Module):
         self.tape, self.takes_context = tape, any(leaf is CONTEXT for leaf in leaves)
         self.weights = nn.ParameterList(leaf for leaf in leaves if isinstance(leaf, nn.Parameter))
         self._code: dict[Any, _Code] = {}
+        functions = dict.fromkeys(node.step.function for node in tape.nodes if node.operands)
+        if modules := [function for function in functions if isinstance(function, nn.Module)]:
+            self.inverted = nn.ModuleList(modules)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_code": {}}
@@ -143,10 +147,14 @@ class _Code:
             return lambda terms, rows: call(terms, rows[0])
         if node.patterns is None:
             return lambda *given: _widened(call(*given), node.size)
+        if isinstance(function, OnBatches):
+            return call
         shapes: list[Any] = [slot.shape for slot in slots]
         if function is matrix_product:
             left, right = shapes
             return lambda a, b: call(a.unflatten(1, left), b.unflatten(1, right)).flatten(1)
+        if isinstance(function, CustomFunction):
+            return lambda *given: _looped(call, given, shapes)
         return lambda *given: _mapped(call, given, shapes)
 
 
@@ -163,6 +171,13 @@ def _mapped(call: Callable[..., Tensor], given: Sequence[Tensor], shapes: Sequen
     ]
     result = torch.func.vmap(call, axes)(*shaped) if 0 in axes else call(*shaped)[None]
     return result.reshape(len(result), -1)
+
+
+def _looped(call: Callable[..., Tensor], given: Sequence[Tensor], shapes: Sequence[Any]) -> Tensor:
+    """The same for an operation that `vmap` cannot follow."""
+    count, pairs = max(map(len, given)), zip(given, shapes, strict=True)
+    rows = [value.expand(count, -1).reshape(count, *shape).unbind() for value, shape in pairs]
+    return torch.stack([call(*own).reshape(-1) for own in zip(*rows, strict=True)])
 
 
 def _join(*parts: Tensor) -> Tensor:

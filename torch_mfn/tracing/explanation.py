@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
 from typing import Any
 
 import numpy as np
+import torch
 
 from torch_mfn.kernels import BandPattern
 from torch_mfn.linalg.formats import MatrixFormat, band_multiply_adds, choose_format
@@ -14,7 +16,7 @@ from torch_mfn.tracing.graph.dag import Dag, dag_of, multiply, size_of, terms_in
 from torch_mfn.tracing.recording.operations import label
 
 from .tape import Tape
-from .traced_layer import TracedLayer
+from .traced_layer import ProgramLayer, TracedLayer
 
 STAGES = ("recorded", "layered", "uniform")
 # Limits on the edges that are drawn, on the rows of the table, and on the work of counting exactly.
@@ -23,13 +25,17 @@ _MOST_EDGES, _MOST_ROWS, _MOST_TERMS = 5000, 24, 10**8
 _LONG = 64
 
 
-def explain(layers: Sequence[Any], tape: Tape | None) -> str:
+def explain(layers: Sequence[Any], tape: Tape | None, dtype: torch.dtype) -> str:
     """Return the table of `TracedChain.explain`, with the totals under it."""
     rows, start = [["layers", "structure", "colours", "multiply-adds", "ends at", ""]], 0
-    for cells, group in groupby(layers, _cells):
+    for cells, group in groupby(layers, partial(_cells, dtype=dtype)):
         count = len(list(group))
         rows.append([f"{start}-{start + count - 1}" if count > 1 else str(start), *cells])
         start += count
+    # The file is named only if the program spans several.
+    if len({row[4].rpartition(":")[0] for row in rows[1:] if row[4]}) == 1:
+        for row in rows[1:]:
+            row[4] = row[4] and f"line {row[4].rpartition(':')[2]}"
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     if len(table) > _MOST_ROWS:
@@ -41,17 +47,23 @@ def explain(layers: Sequence[Any], tape: Tape | None) -> str:
     return "\n".join(lines + (_about_dag(tape) if tape else []))
 
 
-def _cells(layer: Any) -> list[str]:
-    if not isinstance(layer, TracedLayer):
+def _cells(layer: Any, dtype: torch.dtype) -> list[str]:
+    if not isinstance(layer, ProgramLayer):
         return [type(layer).__name__, "", "", "", ""]
-    structure, programs = layer._compression.structure, list[Any](layer.programs)
+    programs = list[Any](layer.programs)
     place, note = os.path.basename(programs[-1].tape.nodes[0].line), ""
+    parts = dict.fromkeys(part for part in layer.modules() if isinstance(part, TracedLayer))
+    reasons = [found for part in parts if isinstance(found := part._generated(dtype), str)]
+    slow = [f"no kernel, since {reason}" for reason in reasons[:1]]
+    if not isinstance(layer, TracedLayer):
+        return [layer.extra_repr(), "", "", place, *(slow or [""])]
+    structure = layer._compression.structure
     if len(programs) > 1:
         note = f"{len(programs)} factors merged: {layer.note}"
     elif (length := len(programs[0].tape.nodes) - 1) > _LONG:
         note = f"{length} operations with no cut of n values between them"
     counts = str(layer._compression.count), f"{structure.multiply_adds:,}"
-    return [str(structure), *counts, place, note]
+    return [str(structure), *counts, place, "; ".join(filter(None, [note, *slow]))]
 
 
 def _totals(structures: list[MatrixFormat]) -> list[str]:

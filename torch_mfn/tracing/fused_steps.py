@@ -44,7 +44,7 @@ class FusedSteps(FusedLayers):
             runs = groupby(self.layers, has_code.get)
             return [_Compiled([*run], x) if fast else _OnTapes([*run]) for fast, run in runs]
 
-        return remembered((self, x.dtype, x.device), split)
+        return remembered((*self.layers, x.dtype, x.device), split)
 
     def __call__(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         for piece in self._pieces(x, context):
@@ -57,6 +57,13 @@ class FusedSteps(FusedLayers):
             x, more = piece.linearize(x, context)
             factors += more
         return x, Product(factors)
+
+    def stored(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor]:
+        """For one layer on `(samples, n)` points, return its value and its stored numbers."""
+        if isinstance(piece := self._pieces(x, context)[0], _OnTapes):
+            return self.layers[0]._entries(x, context)
+        y, stored = piece.kernels.sweep(piece.numbers, piece.rows(x, context)[1], x, True)
+        return y, stored.view(len(x), -1)
 
     def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
         first, *others = self._pieces(x, context)

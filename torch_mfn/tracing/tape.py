@@ -4,8 +4,10 @@ A scalar's id is its node and its offset there, in one integer. Operations that 
 make no node: they show in the `Operand` that says which scalars a later node reads.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from enum import Enum
+from itertools import accumulate
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -22,7 +24,7 @@ CONTEXT, INPUT_DTYPE = Marker.CONTEXT, Marker.INPUT_DTYPE
 _SHIFT = 32
 
 
-def ids_of(node: int, offsets: np.ndarray) -> np.ndarray:
+def ids_of(node: Any, offsets: np.ndarray) -> np.ndarray:
     """Return the ids of a node's scalars at these offsets."""
     return (node << _SHIFT) + offsets.astype(np.int64, copy=False)
 
@@ -30,8 +32,12 @@ def ids_of(node: int, offsets: np.ndarray) -> np.ndarray:
 def nodes_in(ids: np.ndarray) -> list[int]:
     """Return the nodes that these ids belong to, in order, with -1 for the constants."""
     nodes = ids >> _SHIFT
-    firsts = np.concatenate([nodes[:1], nodes[1:][nodes[1:] != nodes[:-1]]])
-    return np.unique(firsts).tolist()
+    return sorted({*nodes[:1].tolist(), *nodes[1:][nodes[1:] != nodes[:-1]].tolist()})
+
+
+def split_ids(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the node of each id, and its offset there."""
+    return ids >> _SHIFT, ids & (2**_SHIFT - 1)
 
 
 class ArrayPool:
@@ -64,6 +70,12 @@ class Operand(NamedTuple):
     starts: tuple[int, ...]
     index: np.ndarray  # type: ignore[assignment]
     constants: np.ndarray | None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is just one node, in that node's own order."""
+        alone = len(self.sources) == 1 and self.starts[1] == len(self.index)
+        return alone and np.array_equal(self.index, np.arange(len(self.index)))
 
     def reads(self, chosen: Any = slice(None)) -> Iterator[tuple[int, np.ndarray]]:
         """Each source with the offsets that the chosen elements take from it."""
@@ -125,7 +137,7 @@ class Node(NamedTuple):
         line: Where the user's program makes it.
         step: Its `Operation`. A node with no operands is x, or has the context or a weight here.
         patterns: For each operand, a matrix that says which of its elements each scalar depends
-            on, or None if the operand is not active. An elementwise node has no patterns at all.
+            on, or None for all of them. An elementwise node has no patterns at all.
     """
 
     size: int
@@ -158,16 +170,27 @@ class Tape:
     def __init__(self, n: int, line: str, pool: ArrayPool) -> None:
         self.n, self.pool, self.nodes = n, pool, [Node(n, True, line)]
 
-    def append(self, node: Node) -> np.ndarray:
-        """Add a node, and return the ids of its scalars."""
+    def append(self, node: Node) -> int:
+        """Add a node, and return its number."""
         self.nodes.append(node)
-        return ids_of(len(self.nodes) - 1, np.arange(node.size))
+        return len(self.nodes) - 1
+
+    def returning(self, output: Operand) -> "Tape":
+        """Return a tape with the same nodes and another output."""
+        other = copy.copy(self)
+        other.output = output
+        return other
+
+    def is_opaque(self, node: Node) -> bool:
+        """Return whether each scalar of the node may depend on all of an active operand."""
+        pairs = zip(node.operands, node.patterns or (), strict=False)
+        return any(pattern is None and self.is_active(operand) for operand, pattern in pairs)
 
     def operand(self, ids: np.ndarray, values: Any = None) -> Operand:
         """Return the operand that reads these ids. `values()` gives those of the constants."""
         found = nodes_in(ids)
         sources = tuple(node for node in found if node >= 0)
-        starts = (0, *np.cumsum([self.nodes[node].size for node in sources]).tolist())
+        starts = (0, *accumulate(self.nodes[node].size for node in sources))
         if len(found) == 1:
             index = ids - (found[0] << _SHIFT)
         else:
@@ -207,6 +230,22 @@ class Tape:
 
     def identity(self) -> tuple[Any, ...]:
         """Return a key that is equal for tapes that compute the same."""
-        steps = (repr(n.step) if n.operands else id(n.step) for n in self.nodes)
+        steps = (id(node.step) for node in self.nodes)
         operands = [operand for node in self.nodes for operand in node.operands] + [self.output]
         return self.topology(), *steps, *(id(operand.constants) for operand in operands)
+
+
+class ValueNumbers:
+    """Numbers the nodes of a tape, so that two get one number if they compute the same vector."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.nodes, self.numbers, self.known = tape.nodes, list[int](), dict[Any, int]()
+
+    def __getitem__(self, k: int) -> int:
+        for node in self.nodes[len(self.numbers) : k + 1]:
+            reads = (
+                (*map(self.numbers.__getitem__, o.sources), id(o.index), id(o.constants))
+                for o in node.operands
+            )
+            self.numbers.append(self.known.setdefault((id(node.step), *reads), len(self.numbers)))
+        return self.numbers[k]

@@ -4,18 +4,18 @@ The rest of this package stands on SciPy's sparse matrices, which take long to i
 imported only when a program is traced.
 """
 
+import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_mfn.checks import check_state
-from torch_mfn.layers import Chain, base
-from torch_mfn.layers.differentiation import irregular
+from torch_mfn.layers import Chain
 
-from .errors import first_line, trace_error
-
+_KEY = re.compile(r"\d+\.programs\.\d+\.weights\.\d+")
 _STRATEGIES = ("auto", "factorise", "accumulate")
 
 
@@ -23,12 +23,38 @@ class TracedChain(Chain):
     """What `trace` returns: a chain that can also say how it was planned."""
 
     _tape: Any = None
+    _dtype = torch.float64
+    _agreement: Any = None
+    _agreed_layers: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has weights of its own, so the user's function no longer describes it."""
+        return super().__getstate__() | {"_agreement": None, "_agreed_layers": None}
+
+    @property
+    def _stands_in(self) -> bool:
+        return self._agreed_layers == self._layers
+
+    def _confirm(self, x: Tensor, context: Tensor | None) -> None:
+        if self._stands_in:
+            self._agreement.confirm(x, context)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        """The keys tell which factors were merged, and another release may have merged others."""
+        given = {key: _KEY.fullmatch(key[len(prefix) :]) for key in state if key.startswith(prefix)}
+        own = self.state_dict(prefix=prefix, keep_vars=True)
+        weights = [weight for key, weight in own.items() if _KEY.fullmatch(key[len(prefix) :])]
+        if len(given) == len(weights) and given.keys() != own.keys() and all(given.values()):
+            order = sorted(given, key=lambda key: [*map(int, re.findall(r"\d+", key))])
+            values = dict(zip(weights, map(state.pop, order), strict=True))
+            state.update({key: values[weight] for key, weight in own.items() if weight in values})
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def explain(self) -> str:
         """Return a table of each layer's structure, why any were merged, and what a step costs."""
         from .explanation import explain
 
-        return explain(list(self), self._tape)
+        return explain(list(self), self._tape, self._dtype)
 
     def to_dot(self, stage: str = "recorded") -> str:
         """Return the program's directed acyclic graph of scalars, in the language of Graphviz.
@@ -53,7 +79,8 @@ def trace(
     parameters. Any other tensor that the program reads is a constant from now on.
 
     Args:
-        fn: Maps one sample `(n,)` to `(n,)`. A module will do. It is called twice.
+        fn: Maps one sample `(n,)` to `(n,)`. A module will do. It is called six times, and
+            again if a solve ends far from the points at which it has been compared with the chain.
         x: An example, `(n,)`.
         context: An example of known parameters, `(p,)`, if the call is `fn(x, context)`.
         strategy: "auto" merges factors where a cost model says so, "factorise" merges none, and
@@ -75,7 +102,9 @@ def trace(
         >>> len(model), model[0]
         (10, TracedLayer(periodic 1/1, colours=4))
     """
-    from .assembly import assemble
+    from .agreement import Agreement
+    from .assembly import assemble, run_tapes
+    from .recording.recorder import record
 
     if not callable(fn):
         raise TypeError(f"fn is a {type(fn).__name__}, but must be a function of a tensor.")
@@ -91,23 +120,10 @@ def trace(
     if strategy not in _STRATEGIES:
         raise ValueError(f"strategy is {strategy!r}. Choose one of {_STRATEGIES}.")
     with torch.inference_mode(False), torch.no_grad():
-        layers, tape = assemble(fn, x, context, strategy)
+        tape, precision = record(fn, x, context)
+        layers = assemble(tape, x, context, strategy)
         chain = TracedChain(*layers)
-        chain._tape = tape
-        _verify(chain, fn, x, context)
+        chain._tape, chain._dtype = tape, x.dtype
+        chain._agreement = Agreement(fn, partial(run_tapes, layers), precision, x, context)
+        chain._agreed_layers = layers
     return chain
-
-
-def _verify(chain: Chain, fn: Callable[..., Tensor], x: Tensor, context: Tensor | None) -> None:
-    """Whatever escaped the recording shows as another value at another point."""
-    point = x.detach() * (1 - irregular(x) / 100) + irregular(x).flip(0) / 1000 * (x == 0)
-    known = [] if context is None else [context.detach().clone()]
-    expected, got = fn(point.clone(), *known), base.evaluate(chain, point, context)
-    size = expected.nan_to_num(0, 0, 0).abs().max()
-    tolerance = float(torch.finfo(x.dtype).eps ** (1 / 3) * size)
-    if not torch.allclose(got, expected, 0, tolerance, equal_nan=True):
-        raise trace_error(
-            first_line(fn),
-            "At a second point the program and its trace disagree. It may draw random numbers, "
-            "keep a state between calls, compute outside torch, or amplify rounding past all use.",
-        )

@@ -22,39 +22,30 @@ from .fused_steps import FusedSteps
 _GENERATED: "WeakKeyDictionary[Layer, dict[torch.dtype, Generated | str]]" = WeakKeyDictionary()
 
 
-class TracedLayer(Layer):
-    """Pieces of a traced program that run one after another, and whose Jacobian is one factor.
+class ProgramLayer(Layer):
+    """Pieces of a traced program that run one after another. A subclass gives their Jacobian.
 
     Args:
         programs: The pieces.
-        compression: How the entries of that Jacobian are found and stored.
-        note: Why the planner merged the pieces, if there are several.
         parameters: The length of the context.
     """
 
-    def __init__(
-        self, programs: Sequence[Program], compression: Compression, note: str, parameters: int
-    ) -> None:
+    def __init__(self, programs: Sequence[Program], parameters: int) -> None:
         super().__init__()
-        self.programs, self._compression, self.note = nn.ModuleList(programs), compression, note
+        self.programs, self._parameters_each = nn.ModuleList(programs), parameters
         self._takes_context = any(program.takes_context for program in programs)
-        self._parameters_each = parameters
 
-    def fusion(self) -> Callable[[list[Any]], FusedLayers]:
-        return FusedSteps
-
-    def _footprint(self, like: Tensor) -> Footprint:
-        programs: Any = self.programs
-        values = sum(node.size for program in programs for node in program.tape.nodes)
-        # Autograd holds the programs' values and their gradients while the entries are found.
-        return Footprint(temporaries=2 * values // like.shape[-1] + 3 * self._compression.count)
+    @property
+    def _n(self) -> int:
+        first: Any = self.programs[0]
+        return first.tape.n
 
     def __repr__(self) -> str:
-        return f"TracedLayer({self._compression.structure}, colours={self._compression.count})"
+        return f"{type(self).__name__}({self.extra_repr()})"
 
     def _rows(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor | None]:
         check_state("x", x)
-        check_length("x", x, "the traced program", self._compression.structure.n)
+        check_length("x", x, "the traced program", self._n)
         rows, length = x.reshape(-1, x.shape[-1]), self._parameters_each
         if not self._takes_context:
             return rows, None
@@ -73,6 +64,36 @@ class TracedLayer(Layer):
 
     def _value(self, x: Tensor, context: Tensor | None) -> Tensor:
         return self._run(*self._rows(x, context)).reshape(x.shape)
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        return self._value(x, context)
+
+
+class TracedLayer(ProgramLayer):
+    """Pieces of a traced program whose Jacobian is one factor, with entries of its own.
+
+    Args:
+        compression: How those entries are found and stored.
+        note: Why the planner merged the pieces, if there are several.
+    """
+
+    def __init__(
+        self, programs: Sequence[Program], compression: Compression, note: str, parameters: int
+    ) -> None:
+        super().__init__(programs, parameters)
+        self._compression, self.note = compression, note
+
+    def fusion(self) -> Callable[[list[Any]], FusedLayers]:
+        return FusedSteps
+
+    def _footprint(self, like: Tensor) -> Footprint:
+        programs: Any = self.programs
+        values = sum(node.size for program in programs for node in program.tape.nodes)
+        # Autograd holds the programs' values and their gradients while the entries are found.
+        return Footprint(temporaries=2 * values // like.shape[-1] + 3 * self._compression.count)
+
+    def extra_repr(self) -> str:
+        return f"{self._compression.structure}, colours={self._compression.count}"
 
     def _entries(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor]:
         y, stored, _ = self._compression.entries(self._run, *self._rows(x, context))

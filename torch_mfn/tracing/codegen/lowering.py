@@ -48,12 +48,6 @@ def generate(
     return lowering.finish()
 
 
-def _is_whole(operand: Operand) -> bool:
-    """Return whether the operand is just one node, in its own order."""
-    alone = len(operand.sources) == 1 and operand.starts[1] == len(operand.index)
-    return alone and np.array_equal(operand.index, np.arange(len(operand.index)))
-
-
 def _fused_nodes(tape: Tape) -> dict[int, list[int]]:
     """Return the nodes of each loop, under its last one, in the order of the tape."""
     readers: dict[int, set[int]] = {k: {-1} for k in tape.output.sources}
@@ -63,7 +57,7 @@ def _fused_nodes(tape: Tape) -> dict[int, list[int]]:
             last = min(readers[k]) if len(readers[k]) == 1 and -1 not in readers[k] else k
             loops.setdefault(last, []).insert(0, k)
             for operand in node.operands:
-                reader = last if node.patterns is None and _is_whole(operand) else -1
+                reader = last if node.patterns is None and operand.is_whole else -1
                 for source in operand.sources:
                     readers.setdefault(source, set()).add(reader)
     return dict(reversed(loops.items()))
@@ -95,7 +89,7 @@ class _Lowering:
             for k in members:
                 operands = [self._vector(operand, inside) for operand in tape.nodes[k].operands]
                 inside[k], self.dtypes[k] = scalar_of(tape.nodes[k], body, operands, self.dtype)
-            if is_last and tape.output.sources == (last,) and _is_whole(tape.output):
+            if is_last and tape.output.sources == (last,) and tape.output.is_whole:
                 return self._output(body, inside[last])
             self.cells[last] = self._temporary(body, inside[last])
         cells = self._vector(tape.output, {}).cells

@@ -122,6 +122,8 @@ class LoopBody(Body):
 
 
 def _usual_stride(moves: np.ndarray) -> int:
-    """Return the stride that most turns have, or else 1, so that irregular loops share code."""
-    middle = int(np.partition(moves, len(moves) // 2)[len(moves) // 2]) if len(moves) else 1
+    """Return the stride that most turns have, or else 1, so that short loops share code."""
+    if len(moves) < 8:
+        return int(moves.any())
+    middle = int(np.partition(moves, len(moves) // 2)[len(moves) // 2])
     return middle if abs(middle) < 2**31 and 2 * (moves == middle).sum() > len(moves) else 1

@@ -25,7 +25,7 @@ def singular(line: str, cause: str) -> TraceError:
 
 def find_cuts(tape: Tape) -> list[np.ndarray]:
     """Return the ids of each cut, from the input to the output, by liveness analysis."""
-    cuts, live = [tape.ids(tape.output)], _Live(tape)
+    cuts, live = [tape.ids(tape.output)], Live(tape)
     live.add(tape.output.reads())
     if live.count < tape.n:
         cause = f"its {tape.n} outputs are only {live.count} different values that depend on x"
@@ -36,7 +36,7 @@ def find_cuts(tape: Tape) -> list[np.ndarray]:
             continue
         live.add(tape.nodes[k].reads(live.pop(k)))
         masks = live.essential()
-        count = live.count if masks is live.masks else sum(map(np.count_nonzero, masks.values()))
+        count = sum(map(live.counts.__getitem__, masks))
         if count < tape.n:
             cause = f"only {count} values carry its {tape.n} unknowns to this line"
             raise singular(tape.nodes[k].line, cause)
@@ -60,12 +60,12 @@ def aligned(cuts: list[np.ndarray]) -> list[np.ndarray]:
     return [*done, cuts[-1]]
 
 
-class _Live:
+class Live:
     """A mask for each active node, of the scalars that are read later."""
 
     def __init__(self, tape: Tape) -> None:
         self.nodes, self.count = tape.nodes, 0
-        self.masks: dict[int, np.ndarray] = {}
+        self.masks, self.counts = dict[int, np.ndarray](), dict[int, int]()
 
     def add(self, reads: Iterable[tuple[int, np.ndarray]]) -> None:
         for node, offsets in reads:
@@ -73,18 +73,18 @@ class _Live:
                 size = self.nodes[node].size
                 mask = self.pop(node) if node in self.masks else np.zeros(size, bool)
                 mask[offsets] = True
-                self.masks[node] = mask
-                self.count += int(np.count_nonzero(mask))
+                self.masks[node], self.counts[node] = mask, int(np.count_nonzero(mask))
+                self.count += self.counts[node]
 
     def pop(self, node: int) -> np.ndarray:
-        self.count -= int(np.count_nonzero(self.masks[node]))
+        self.count -= self.counts.pop(node)
         return self.masks.pop(node)
 
     def essential(self) -> dict[int, np.ndarray]:
         """Without what follows from the rest, such as the force that Verlet carries over."""
         if not 1 < len(self.masks) <= _MOST_LIVE:
             return self.masks
-        whole = {node for node, mask in self.masks.items() if mask.all()}
+        whole = {node for node, count in self.counts.items() if count == self.nodes[node].size}
         return {node: mask for node, mask in self.masks.items() if not self._follows(node, whole)}
 
     def _follows(self, node: int, whole: set[int]) -> bool:

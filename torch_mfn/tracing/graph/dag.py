@@ -31,12 +31,18 @@ class Dag(NamedTuple):
 
 def size_of(tape: Tape) -> int:
     """Return a bound on the number of edges, without building the graph."""
+
+    def edges(node: Node, i: int) -> int:
+        if node.patterns is None:
+            return node.size
+        pattern = node.patterns[i]
+        return node.size * len(node.operands[i].index) if pattern is None else pattern.nnz
+
     return sum(
-        n.size * len(n.operands)
-        if n.patterns is None
-        else sum(p.nnz for p in n.patterns if p is not None)
-        for n in tape.nodes
-        if n.active
+        edges(node, i)
+        for node in tape.nodes
+        for i, operand in enumerate(node.operands)
+        if node.active and (node.patterns is None or tape.is_active(operand))
     )
 
 
@@ -58,8 +64,8 @@ def dag_of(tape: Tape) -> Dag:
         for i, operand in enumerate(node.operands):
             if tape.is_active(operand) and node.active:
                 pattern = identity(node.size) if node.patterns is None else node.patterns[i]
-                assert pattern is not None
-                rows, columns = pattern.nonzero()
+                shape = node.size, len(operand.index)
+                rows, columns = (np.ones(shape) if pattern is None else pattern).nonzero()
                 tails = vertices(operand)[columns]
                 found.append((starts[k] + rows[tails >= 0], tails[tails >= 0]))
                 np.maximum.at(levels, found[-1][0], levels[found[-1][1]] + 1)
@@ -128,6 +134,8 @@ def pattern_of(tape: Tape) -> csr_array | None:
 
     try:
         for k, node in enumerate(tape.nodes):
+            if tape.is_opaque(node):
+                return None
             if k and node.active:
                 rows[k] = of_node(node)
                 for source in {s for o in node.operands for s in o.sources if last_use[s] == k}:

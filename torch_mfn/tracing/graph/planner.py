@@ -13,15 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from torch_mfn.linalg.formats import MatrixFormat, choose_format
+from torch_mfn.linalg.formats import MatrixFormat, choose_format, for_products
 from torch_mfn.sparsity.ordering import unmatched_row
-from torch_mfn.tracing.errors import trace_error
+from torch_mfn.tracing.errors import TraceError, trace_error
 from torch_mfn.tracing.tape import Tape
 
 from . import layering
+from .bypass import split_bypass
 from .cuts import aligned, find_cuts, singular
 from .dag import dag_of, multiply, pattern_of, size_of
-from .slicing import between
+from .extension import Extension, extend, inverted_in
+from .slicing import between, pieces
 
 # For each number that a pass computes, and for each that it returns.
 _PASS, _RETURN = 3.0, 3.0
@@ -30,7 +32,9 @@ _BLOCKED = 12
 # The Python for one more factor, shared by a small batch. It counts once there are many factors.
 _CALL, _FEW = 2e4, 8
 # Limits on the DAG that is searched for hidden cuts, and on the n of a dense factor.
-_MOST_EDGES, _MOST_LAYERS, _MOST_DENSE = 2**21, 128, 20_000
+_MOST_EDGES, _MOST_LAYERS, MOST_DENSE = 2**21, 128, 20_000
+# The steps that GMRES is expected to take. Above the second n, a full factor is never the cheaper.
+_GMRES, _SMALL = 12, 512
 
 
 class PlannedFactor(NamedTuple):
@@ -40,6 +44,9 @@ class PlannedFactor(NamedTuple):
         work: How many numbers those tapes compute.
         colours: The backward passes that its entries take.
         note: Why the tapes were merged.
+        extension: The system that stands in for the tape, if any. `structure` is then for that.
+        inner: If the tape is g(x, Φ(x)), the factors of Φ. The second of `tapes` is then g.
+        is_inverse: Whether the tape only solves with a matrix or a model, for the side x.
     """
 
     tapes: tuple[Tape, ...]
@@ -47,11 +54,20 @@ class PlannedFactor(NamedTuple):
     work: float
     colours: int
     note: str = ""
+    extension: Extension | None = None
+    inner: "tuple[PlannedFactor, ...]" = ()
+    is_inverse: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether `structure` is that of its own Jacobian, so that it can be merged."""
+        return not (self.extension or self.inner or self.is_inverse)
 
     @property
     def cost(self) -> float:
         entries = self.colours * (_PASS * self.work + _RETURN * self.structure.n)
-        return entries + self.structure.cost
+        products = sum(factor.structure.stored * _PASS + _CALL for factor in self.inner)
+        return entries + self.structure.cost + sum(f.cost for f in self.inner) + _GMRES * products
 
 
 def _work(tape: Tape) -> float:
@@ -59,27 +75,34 @@ def _work(tape: Tape) -> float:
     return sum(n.size for n in tape.nodes if n.active) + sum(p.nnz for p in patterns) / _BLOCKED
 
 
+def reach_of(factors: Sequence[PlannedFactor], n: int) -> int:
+    """Estimate the colours of the product of these factors."""
+    return min(n, 1 + sum(factor.colours - 1 if factor.is_plain else n for factor in factors))
+
+
 class Planner:
     """Plans programs of `n` unknowns, and analyses the turns of a loop only once."""
 
-    def __init__(self, n: int) -> None:
-        self.n = n
+    def __init__(self, n: int, strategy: str) -> None:
+        self.n, self.strategy, self.refined = n, strategy, dict[Tape, list[PlannedFactor]]()
         self.by_topology: dict[Any, tuple[MatrixFormat, int, float]] = {}
         self.hidden: dict[Any, list[np.ndarray]] = {}
         self.structures: dict[Any, tuple[MatrixFormat, int]] = {}
         self.products: dict[tuple[int, int], tuple[MatrixFormat, int]] = {}
 
-    def plan(self, tape: Tape, strategy: str) -> list[PlannedFactor]:
+    def plan(self, tape: Tape) -> list[PlannedFactor]:
         """Return the factors of a tape, merged as the strategy of `trace` says."""
-        cuts = find_cuts(tape)
-        pieces = (between(tape, *pair) for pair in pairwise(cuts))
-        factors = [factor for piece in pieces for factor in self._refined(piece)]
+        factors, strategy = [], self.strategy
+        for piece in pieces(tape, find_cuts(tape)):
+            if piece not in self.refined:
+                self.refined[piece] = self._refined(piece)
+            factors += self.refined[piece]
         if strategy == "factorise":
             return factors
         if strategy == "accumulate":
             return [self._accumulated(factors, np.inf, "as was asked") or factors[0]]
         planned = self._merged(factors, 0)
-        if len({tuple(tape.identity() for tape in factor.tapes) for factor in planned}) > _FEW:
+        if len({tuple(map(Tape.identity, own)) for own in {f.tapes for f in planned}}) > _FEW:
             planned, call = self._merged(planned, _CALL), _CALL
         else:
             call = 0
@@ -110,7 +133,7 @@ class Planner:
         return PlannedFactor((tape,), structure, work, colours)
 
     def _check_size(self, pattern: csr_array | None, line: str) -> None:
-        if pattern is None and self.n > _MOST_DENSE:
+        if pattern is None and self.n > MOST_DENSE:
             raise trace_error(
                 line,
                 f"Up to this line the program couples nearly all of its {self.n:,} unknowns, with "
@@ -120,12 +143,50 @@ class Planner:
 
     def _refined(self, tape: Tape) -> list[PlannedFactor]:
         """A piece whole, or in the parts of its uniformly layered DAG if those are cheaper."""
+        if self.strategy != "accumulate" and (other := self._unformed(tape)):
+            return [other]
         whole = self._factor(tape)
         if (topology := tape.topology()) not in self.hidden:
             self.hidden[topology] = self._hidden_cuts(tape, whole)
         if not (cuts := self.hidden[topology]):
             return [whole]
         return [self._factor(between(tape, *pair)) for pair in pairwise(cuts)]
+
+    def _unformed(self, tape: Tape) -> PlannedFactor | None:
+        """Return a way to solve with a piece's Jacobian that is cheaper than forming it, if any."""
+        if inverted_in(tape) is not None:
+            return PlannedFactor((tape,), MatrixFormat(self.n, None, 0, 0, 0), 0, 0, is_inverse=True)
+        ways = filter(None, (self._bypassed(tape), self._extended(tape)))
+        found = min(ways, key=lambda factor: factor.cost, default=None)
+        is_small = self.n <= _SMALL and not (found and found.extension and found.extension.is_solve)
+        return None if found and is_small and self._factor(tape).cost <= found.cost else found
+
+    def _extended(self, tape: Tape) -> PlannedFactor | None:
+        if not (extension := extend(tape)) or (pattern := pattern_of(extension.equations)) is None:
+            return None
+        if unmatched_row(pattern) is not None:
+            return None
+        if extension.is_solve:
+            structure = for_products(pattern)
+        else:
+            structure = choose_format(pattern, pattern.shape[0], pivoting=True)
+        work, colours = _work(extension.equations), structure.least_colours
+        return PlannedFactor((tape,), structure, work, colours, extension=extension)
+
+    def _bypassed(self, tape: Tape) -> PlannedFactor | None:
+        if not (parts := split_bypass(tape)) or (pattern := pattern_of(parts[1])) is None:
+            return None
+        try:
+            if len(find_cuts(parts[0])) < 4:
+                return None
+            inner = tuple(self.plan(parts[0]))
+        except TraceError:
+            return None
+        ends = for_products(pattern)
+        found = PlannedFactor((tape, parts[1]), ends, _work(parts[1]), ends.least_colours, inner=inner)
+        width = reach_of(inner, self.n)
+        formed = width * (_PASS * _work(tape) + width * self.n / 8)
+        return found if found.cost < formed or not all(f.is_plain for f in inner) else None
 
     def _hidden_cuts(self, tape: Tape, whole: PlannedFactor) -> list[np.ndarray]:
         if len(tape.nodes) < 3 or whole.colours == 1 or size_of(tape) > _MOST_EDGES:
@@ -168,8 +229,8 @@ class Planner:
         done = factors[:1]
         for factor in factors[1:]:
             pair = done[-1], factor
-            joined = self._joined(*pair)
-            if self._pays(pair, joined, call):
+            joined = self._joined(*pair) if pair[0].is_plain and factor.is_plain else None
+            if joined and self._pays(pair, joined, call):
                 done[-1] = joined._replace(note=_reason(pair, joined))
             else:
                 done.append(factor)
@@ -179,6 +240,8 @@ class Planner:
         self, factors: list[PlannedFactor], limit: float, note: str
     ) -> PlannedFactor | None:
         """All in one, unless that is sure to cost more than `limit`."""
+        if not all(factor.is_plain for factor in factors):
+            return None
         work, pattern = sum(factor.work for factor in factors), factors[0].structure.pattern
         for factor in factors[1:]:
             pattern = multiply(factor.structure.pattern, pattern)

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from torch_mfn.sparsity.matrices import of_entries
-from torch_mfn.tracing.errors import current_line
-from torch_mfn.tracing.tape import CONSTANT, ArrayPool, Node, Operand, Operation, Slot, Tape
+from torch_mfn.tracing.errors import current_line, trace_error
+from torch_mfn.tracing.tape import CONSTANT, ArrayPool, Node, Operand, Operation, Slot, Tape, ids_of, nodes_in
 
 from . import dependence, operations
 from .operations import aten
@@ -20,6 +20,11 @@ from .shadows import Shadows
 
 # A constant matrix with at most this fraction of nonzeros is multiplied entry by entry.
 _SPARSE_FRACTION = 0.02
+# The id of each scalar of a result, or the number of the node whose scalars they all are.
+Ids = np.ndarray | int
+# For each operand that may be active, a function that makes its pattern and the arguments of that.
+# None says that every result may depend on every element.
+Makers = dict[int, tuple[Any, ...]] | None
 
 
 class Builder:
@@ -27,21 +32,54 @@ class Builder:
 
     Attributes:
         shadows: The id of each number in the running program's tensors.
+        precision: The relative error with which the tape can be expected to repeat the program.
     """
 
     def __init__(self, x: Tensor, line: str) -> None:
         self.tape, self.shadows, self.dtype = Tape(len(x), line, ArrayPool()), Shadows(), x.dtype
-        self.shadows.write(x, np.arange(len(x)))
+        self.shadows.write(x, 0)
+        self.precision, self.weights = torch.finfo(x.dtype).eps, WeakSet[torch.UntypedStorage]()
+        # One object for each pattern, step and view of a node, which later turns of a loop reuse.
         self.patterns: dict[Any, csr_array] = {}
+        self.steps: dict[Any, Operation] = {}
+        self.views: dict[Any, np.ndarray] = {}
 
     def leaf(self, tensor: Tensor, source: Any) -> None:
         """Record a weight or the context, which is read afresh in every run."""
+        self.weights.add(tensor.untyped_storage())
         self.shadows.write(tensor, self.tape.append(Node(tensor.numel(), False, "", source)))
+
+    def notice(self, tensor: Tensor) -> None:
+        """Make a leaf of a tensor that may be trained, unless the program has computed it."""
+        if (tensor.requires_grad or isinstance(tensor, torch.nn.Parameter)) and tensor.numel():
+            if tensor.layout != torch.strided or tensor.is_complex():
+                raise trace_error(
+                    current_line(), "A sparse or complex weight is not supported. Detach it."
+                )
+            is_new = self.shadows.of_storage(tensor) is None
+            is_other_part = not is_new and tensor.untyped_storage() in self.weights
+            if is_new or (is_other_part and self.shadows.read(tensor).min() == CONSTANT):
+                self.leaf(tensor, tensor)
 
     def operand(self, tensor: Tensor) -> Operand:
         """Return the operand that reads this tensor's scalars."""
-        ids = self.shadows.read(tensor).reshape(-1).numpy()
-        return self.tape.operand(ids, lambda: tensor.numpy(force=True).reshape(-1))
+        if not isinstance(node := self.shadows.of_storage(tensor), int):
+            ids = self.shadows.read(tensor).reshape(-1)
+            return self.tape.operand(ids, lambda: tensor.numpy(force=True).reshape(-1))
+        size = self.tape.nodes[node].size
+        if (view := (tensor.shape, tensor.stride(), tensor.storage_offset())) not in self.views:
+            index = torch.arange(size, device="cpu").as_strided(*view)
+            self.views[view] = self.tape.pool.intern(index.reshape(-1).numpy())
+        return Operand((node,), (0, size), self.views[view], None)
+
+    def is_active(self, tensor: Tensor) -> bool:
+        """Return whether any number of the tensor depends on x."""
+        nodes = nodes_in(self.shadows.read(tensor).reshape(-1))
+        return any(self.tape.nodes[k].active for k in nodes if k >= 0)
+
+    def allow_for_solves(self) -> None:
+        """Note that the tape will solve otherwise than the program, and so round otherwise."""
+        self.precision = max(self.precision, torch.finfo(self.dtype).eps ** (1 / 3) / 1000)
 
     def _pattern(self, maker: Callable[..., csr_array], *arguments: Any) -> csr_array:
         """One object for each pattern, so that a loop's bodies are seen to be alike."""
@@ -52,9 +90,9 @@ class Builder:
             self.patterns[key].eliminate_zeros()
         return self.patterns[key]
 
-    def _mask(self, tensor: Tensor) -> np.ndarray:
+    def mask(self, tensor: Tensor) -> np.ndarray:
         """Where it can be nonzero. Only a constant's zeros are structure."""
-        return (self.shadows.read(tensor) != CONSTANT).numpy() | (tensor != 0).numpy(force=True)
+        return (self.shadows.read(tensor) != CONSTANT) | (tensor != 0).numpy(force=True)
 
     def _operation(
         self, function: Any, arguments: Any, keywords: dict[str, Any], shape: Any = None
@@ -65,25 +103,27 @@ class Builder:
         def slot(value: Any) -> Any:
             if not isinstance(value, Tensor):
                 return value
-            tensors.append(value if shape is None else value.expand(shape))
+            tensors.append(value if shape in (None, value.shape) else value.expand(shape))
             return Slot(len(tensors) - 1, tuple(value.shape) if shape is None else None)
 
-        given = tuple(map(slot, arguments))
-        return Operation(function, given, tuple((k, slot(v)) for k, v in keywords.items())), tensors
+        given = tuple(map(slot, arguments)), tuple((k, slot(v)) for k, v in keywords.items())
+        return self.steps.setdefault((function, repr(given)), Operation(function, *given)), tensors
 
-    def _append(
-        self, size: int, step: Operation, operands: list[Operand], patterns: Any
-    ) -> np.ndarray:
+    def _append(self, size: int, step: Operation, operands: list[Operand], patterns: Any) -> int:
         active = any(map(self.tape.is_active, operands))
         return self.tape.append(Node(size, active, current_line(), step, tuple(operands), patterns))
 
-    def elementwise(self, function: Any, arguments: Any, keywords: dict[str, Any]) -> np.ndarray:
+    def elementwise(self, function: Any, arguments: Any, keywords: dict[str, Any]) -> Ids:
         """Record an elementwise operation. A product with a constant zero is a constant."""
         given = [value for value in (*arguments, *keywords.values()) if isinstance(value, Tensor)]
-        shape = torch.broadcast_tensors(*given)[0].shape
+        alike = all(tensor.shape == given[0].shape for tensor in given)
+        shape = (given if alike else torch.broadcast_tensors(*given))[0].shape
         step, tensors = self._operation(function, arguments, keywords, shape)
         operands = [self.operand(tensor) for tensor in tensors]
-        ids = self._append(math.prod(shape), step, operands, None)
+        node = self._append(size := math.prod(shape), step, operands, None)
+        if all(operand.constants is None for operand in operands):
+            return node
+        ids = ids_of(node, np.arange(size))
         fixed = [operand.index >= operand.starts[-1] for operand in operands]
         ids[np.logical_and.reduce(fixed)] = CONSTANT
         if function is aten.mul.Tensor and len(tensors) == 2:
@@ -91,33 +131,32 @@ class Builder:
                 if constant.any():
                     finite = other.isfinite().numpy(force=True).reshape(-1)
                     ids[constant & (operand.values(1) == 0) & finite] = CONSTANT
-        return ids
+        return ids if ids.min() == CONSTANT else node
 
     def _mixing(
         self,
         size: int,
         step: Operation,
         operands: list[Operand],
-        makers: dict[int, tuple[Any, ...]],
+        makers: Makers,
     ) -> np.ndarray:
-        """`makers` has, for the operands that may be active, what `_pattern` needs."""
         patterns: list[csr_array | None] = [None] * len(operands)
         varies = np.zeros(size, bool)
         for i, operand in enumerate(operands):
-            if self.tape.is_active(operand):
+            if makers is not None and self.tape.is_active(operand):
                 if i not in makers:
                     raise NotImplementedError
                 patterns[i] = pattern = self._pattern(*makers[i])
                 varies |= pattern @ (operand.index < operand.starts[-1])
             elif operand.sources:
                 varies[:] = True
-        return np.where(varies, self._append(size, step, operands, tuple(patterns)), CONSTANT)
+        node = self._append(size, step, operands, tuple(patterns))
+        return np.where(varies, ids_of(node, np.arange(size)), CONSTANT)
 
     def call(
-        self, function: Any, arguments: Any, keywords: dict[str, Any], size: int,
-        makers: dict[int, tuple[Any, ...]],
-    ) -> np.ndarray:  # fmt: skip
-        """Record any operation. `makers` has what `_pattern` needs for each active operand."""
+        self, function: Any, arguments: Any, keywords: dict[str, Any], size: int, makers: Makers
+    ) -> np.ndarray:
+        """Record any operation."""
         step, tensors = self._operation(function, arguments, keywords)
         return self._mixing(size, step, [self.operand(tensor) for tensor in tensors], makers)
 
@@ -133,7 +172,7 @@ class Builder:
 
     def matrix_product(self, a: Tensor, b: Tensor) -> np.ndarray:
         """Record the product of `(batch, rows, columns)` factors."""
-        masks = self._mask(a), self._mask(b)
+        masks = self.mask(a), self.mask(b)
         for i, (matrix, other) in enumerate([(a, b), (b.mT, a.mT)]):
             if (
                 len(a) == 1
@@ -154,7 +193,7 @@ class Builder:
         entries, width = matrix.to_sparse_coo().coalesce(), dense.shape[1]
         (rows, columns), values = entries.indices(), entries.values()
         taken = dense[columns]
-        self.shadows.write(taken, self.shadows.read(dense)[columns.cpu()])
+        self.shadows.write(taken, self.shadows.read(dense)[columns.cpu().numpy()])
         terms = values[:, None] * taken
         self.shadows.write(terms, self.elementwise(aten.mul.Tensor, (values[:, None], taken), {}))
         places = rows.cpu()[:, None] * width + torch.arange(width, device="cpu")
@@ -164,7 +203,7 @@ class Builder:
         """Record `base` with each of the terms added at its flat place."""
         both = torch.cat([base.reshape(-1), terms.reshape(-1)])
         self.shadows.write(
-            both, torch.cat([self.shadows.read(t).reshape(-1) for t in (base, terms)])
+            both, np.concatenate([self.shadows.read(t).reshape(-1) for t in (base, terms)])
         )
         rows = torch.cat([torch.arange(base.numel(), device="cpu"), places.reshape(-1)])
         return self._sum(self.operand(both), rows, base.numel())
@@ -180,25 +219,29 @@ class Builder:
         sizes = [tuple(part * (x.ndim - 2))[: x.ndim - 2] for part in (stride, padding, dilation)]
         shapes = [tuple(x.shape), tuple(result.shape)][:: -1 if transposed else 1]
         maker = _transposed_convolution if transposed else dependence.convolution
-        makers = {0: (maker, self._mask(weight), *shapes, *sizes, groups)}
+        makers = {0: (maker, self.mask(weight), *shapes, *sizes, groups)}
         return self.call(aten.convolution.default, arguments, {}, result.numel(), makers)
 
-    def move(self, operation: Any, arguments: Any, keywords: dict[str, Any]) -> Tensor:
+    def move(self, operation: Any, arguments: Any, keywords: dict[str, Any]) -> np.ndarray:
         """The operation itself moves the ids. Adding 1 makes CONSTANT the zero of its padding."""
 
         def shadow(value: Any) -> Any:
-            return self.shadows.read(value) + 1 if isinstance(value, Tensor) else 0
+            if isinstance(value, list | tuple):
+                return [*map(shadow, value)]
+            return torch.from_numpy(self.shadows.read(value)) + 1 if torch.is_tensor(value) else 0
 
         def plain(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return [*map(plain, value)]
             return value.cpu() if isinstance(value, Tensor) else value
 
         given = {
-            name: tree_map(shadow if name in operations.MOVED_ARGUMENTS else plain, value)
+            name: (shadow if name in operations.MOVED_ARGUMENTS else plain)(value)
             for name, value in operations.named(operation, arguments, keywords).items()
         }
         schema = operation._schema.arguments
         ordered = [given.pop(argument.name) for argument in schema if not argument.kwarg_only]
-        return operation(*ordered, **given) - 1
+        return (operation(*ordered, **given) - 1).numpy()
 
 
 def _transposed_convolution(*arguments: Any) -> csr_array:

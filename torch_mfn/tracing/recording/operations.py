@@ -1,7 +1,8 @@
 """Torch's operations, sorted by what they do to the DAG."""
 
 from functools import cache
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,6 +45,35 @@ ESCAPES = _names(
 )
 
 
+class OnBatches:
+    """A node's function that takes `(samples or 1, size)` operands, and returns the same."""
+
+    def __call__(self, *operands: Any) -> Tensor:
+        raise NotImplementedError
+
+
+class Picked(NamedTuple):
+    """One result of an operator of torch that has several. It is known by its name, for pickles."""
+
+    operator: str
+    position: int
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Tensor:
+        return attrgetter(self.operator)(torch.ops)(*arguments, **keywords)[self.position]
+
+
+def tensors_in(*values: Any) -> list[Tensor]:
+    """Return the tensors among these values, and in any lists of them."""
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += tensors_in(*value)
+    return found
+
+
+@cache
 def name_of(operation: Any) -> str:
     """Without the underscore of a variant that works in place."""
     name: str = operation.overloadpacket.__name__
@@ -74,11 +104,15 @@ def out_of_place(operation: Any) -> Any:
 
 def named(operation: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
     """Every argument by its name, with the defaults."""
+    names, defaults = _schema(operation)
+    return defaults | dict(zip(names, arguments, strict=False)) | keywords
+
+
+@cache
+def _schema(operation: Any) -> tuple[list[str], dict[str, Any]]:
     schema = operation._schema.arguments
     defaults = {a.name: a.default_value for a in schema if a.has_default_value()}
-    return (
-        defaults | {a.name: value for a, value in zip(schema, arguments, strict=False)} | keywords
-    )
+    return [a.name for a in schema], defaults
 
 
 def sum_into(terms: Tensor, rows: Tensor, size: int) -> Tensor:

@@ -4,43 +4,74 @@ This is the mechanism beneath `make_fx`, without the graph of Python objects tha
 a long loop.
 """
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from torch_mfn.tracing.errors import current_line, first_line, trace_error, unsupported
-from torch_mfn.tracing.tape import CONSTANT, CONTEXT, INPUT_DTYPE, Tape
+from torch_mfn.modes import inverting_by
+from torch_mfn.sparsity.matrices import identity
+from torch_mfn.tracing.errors import TraceError, current_line, first_line, trace_error, unsupported
+from torch_mfn.tracing.tape import CONTEXT, INPUT_DTYPE, Tape
 
-from . import operations, rewrites
-from .builder import Builder
-from .operations import aten
+from . import complex_numbers, operations, outside_calls, rewrites
+from .builder import Builder, Makers
+from .operations import aten, tensors_in
+from .selections import Selections
+from .solves import Solves
 
 _DEPENDS = (
     "The program's course depends on the values of {}, through {}. A trace must hold for every "
     "value, so write the choice with torch.where, and give loops a fixed length."
 )
 # What reads a tensor's memory behind the dispatcher's back.
-_READERS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
+_READERS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.__reduce_ex__)
 _COPIERS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 # Rewrites that nest deeper than this go in a circle.
 _DEEPEST = 16
+_ADDS = ("index_add", "scatter_add")
+# The result of such an operation is no function of its arguments with a fixed shape.
+_VARYING = {
+    torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape,
+    torch.Tag.nondeterministic_seeded,
+}  # fmt: skip
 
 
-def record(function: Callable[..., Any], x: Tensor, context: Tensor | None) -> Tape:
-    """Run `function` once on a copy of the example, and return its tape."""
+def record(function: Callable[..., Any], x: Tensor, context: Tensor | None) -> tuple[Tape, float]:
+    """Run `function` on a copy of the example, and return its tape and `Builder.precision`.
+
+    If it is refused inside an autograd function, it is run again with that one taken whole.
+    """
+    whole: list[Any] = []
+    while True:
+        try:
+            return _record(function, x, context, whole)
+        except TraceError as error:
+            if (kind := outside_calls.function_to_blame(error)) in (None, *whole):
+                raise
+            whole.append(kind)
+
+
+def _record(
+    function: Callable[..., Any], x: Tensor, context: Tensor | None, whole: list[Any]
+) -> tuple[Tape, float]:
     with torch.inference_mode(False), torch.no_grad():
         given = [tensor.detach().clone() for tensor in (x, context) if tensor is not None]
-        builder = Builder(given[0], line := first_line(function))
+        recorder = Recorder(builder := Builder(given[0], line := first_line(function)))
         if context is not None:
             builder.leaf(given[1], CONTEXT)
-        with _Guard(builder), _Recorder(builder):
-            y = function(*given)
+        with ExitStack() as stack:
+            for kind in whole:
+                stack.enter_context(outside_calls.taken_whole(kind, recorder))
+            with inverting_by(outside_calls.inversions(recorder)), _Guard(builder), recorder:
+                y = function(*given)
         if not isinstance(y, Tensor):
             raise trace_error(line, f"The function returned a {type(y).__name__}, and no tensor.")
         if y.shape != x.shape:
@@ -53,11 +84,17 @@ def record(function: Callable[..., Any], x: Tensor, context: Tensor | None) -> T
                 line, f"The program maps {x.dtype} to {y.dtype}. It must keep the dtype."
             )
         builder.tape.output = builder.operand(y)
-    return builder.tape
+        recorder.selections.check_output(builder.tape.output, line)
+    return builder.tape, builder.precision
 
 
-def _tensors(*values: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+def _is_complex(name: str, *arguments: Any) -> bool:
+    """Return whether an operation takes or gives complex values."""
+    dtypes = (value.dtype if isinstance(value, Tensor) else value for value in arguments)
+    return name in ("_fft_r2c", "complex", "polar") or any(
+        isinstance(kind, complex) or (isinstance(kind, torch.dtype) and kind.is_complex)
+        for kind in dtypes
+    )
 
 
 class _Guard(TorchFunctionMode):
@@ -68,9 +105,11 @@ class _Guard(TorchFunctionMode):
         self.shadows = builder.shadows
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not isinstance(args[0], torch.nn.Parameter):
+            return args[0].detach().clone().requires_grad_(args[0].requires_grad)
         listed = [value for value in args if isinstance(value, list | tuple)]
         read = args if func in _READERS else listed if func in _COPIERS else ()
-        if any(map(self.shadows.is_traced, _tensors(read))):
+        if any(map(self.shadows.is_traced, tensors_in(*read))):
             cause = f"{func.__name__} takes values out of torch, where they cannot be followed."
             raise trace_error(
                 current_line(), f"{cause} Keep to torch operations, such as torch.stack."
@@ -78,27 +117,60 @@ class _Guard(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-class _Recorder(TorchDispatchMode):
+class Recorder(TorchDispatchMode):
     """Sees each operation as it runs, and hands those on traced values to the builder."""
 
     def __init__(self, builder: Builder) -> None:
         super().__init__()
         self.builder, self.shadows = builder, builder.shadows
+        self.selections, self.solves = Selections(self), Solves(self)
         # The operations that are being rewritten. The first is the user's.
         self.open: list[Any] = []
+        self.thread: int | None = threading.get_ident()
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Otherwise torch imports its compiler, which takes longer than most traces."""
+        return False
+
+    def is_recording(self) -> bool:
+        return self.thread == threading.get_ident()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Record nothing inside this block."""
+        thread, self.thread = self.thread, None
+        try:
+            with _disable_current_modes(), torch._C.DisableTorchFunction(), inverting_by(None):
+                yield
+        finally:
+            self.thread = thread
+
+    def opaque(self, function: Any, *arguments: Any) -> Tensor:
+        """Record and return a call, all of whose results may depend on all of its arguments."""
+        with self.paused():
+            result = function(*arguments).contiguous()
+            self.shadows.write(result, self.builder.call(function, arguments, {}, result.numel(), None))
+        return result
+
+    def on_batches(self, function: Any, *tensors: Tensor, makers: Makers = None) -> Tensor:
+        """Record a call of an `OnBatches`, and return its flat result."""
+        with self.paused():
+            result = function(*(tensor.detach().reshape(1, -1) for tensor in tensors))[0].clone()
+            self.shadows.write(result, self.builder.call(function, tensors, {}, len(result), makers))
+        return result
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, operations.name_of(func)
         if name in operations.CREATIONS:
             return func(*args, **kwargs)
-        tensors = _tensors(args, kwargs)
+        tensors = tensors_in(*args, *kwargs.values())
         for tensor in tensors:
-            self._notice(tensor)
+            self.builder.notice(tensor)
         # Within a rewrite or inference mode, reshape and its like arrive whole, and may copy.
         if func.is_view and func.has_kernel_for_dispatch_key(_COMPOSITE):
             return self._again(func.decompose, *args, **kwargs)
-        is_view = func.is_view or torch.Tag.inplace_view in func.tags
-        if is_view and name not in ("view_as_complex", "view_as_real") and func != aten.view.dtype:
+        if (func.is_view and func != aten.view.dtype) or torch.Tag.inplace_view in func.tags:
             return func(*args, **kwargs)
         if not any(map(self.shadows.is_traced, tensors)):
             return func(*args, **kwargs)
@@ -116,14 +188,6 @@ class _Recorder(TorchDispatchMode):
         finally:
             self.open.pop()
 
-    def _notice(self, tensor: Tensor) -> None:
-        """A tensor that may be trained is read afresh in every run."""
-        if (tensor.requires_grad or isinstance(tensor, torch.nn.Parameter)) and tensor.numel():
-            if tensor.layout != torch.strided:
-                raise trace_error(current_line(), "A sparse weight is not supported. Detach it.")
-            if (self.shadows.read(tensor) == CONSTANT).any():
-                self.builder.leaf(tensor, tensor)
-
     def _record(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
         target = kwargs.get("out", args[0] if func._schema.is_mutable else None)
         pure = operations.out_of_place(func)
@@ -132,14 +196,14 @@ class _Recorder(TorchDispatchMode):
             raise NotImplementedError
         if rewrite := self._rewrite(pure, name, args, kwargs):
             result = self._again(rewrite, *args, **kwargs)
-        else:
-            result = pure(*args, **kwargs)
-            if isinstance(result, Tensor) and not result.numel():
-                return result if target is None else target
-            if (ids := self._ids(pure, name, args, kwargs, result)) is not None:
-                self.shadows.write(result, ids)
-            else:
-                result = self._again(rewrites.decomposition(pure), *args, **kwargs)
+        elif isinstance(result := pure(*args, **kwargs), Tensor) and not result.numel():
+            return result if target is None else target
+        elif (ids := self._ids(pure, name, args, kwargs, result)) is not None:
+            self.shadows.write(result, ids)
+            if result.dtype != self.builder.dtype and result.is_floating_point():
+                self.builder.precision = max(self.builder.precision, torch.finfo(result.dtype).eps)
+        elif not self._on_weights_alone(pure, args, kwargs, result):
+            result = self._again(rewrites.decomposition(pure), *args, **kwargs)
         if result is NotImplemented:
             raise NotImplementedError
         if target is None:
@@ -156,16 +220,46 @@ class _Recorder(TorchDispatchMode):
         with self:
             return function(*args, **kwargs)
 
+    def _on_weights_alone(self, func: Any, args: Any, kwargs: dict[str, Any], results: Any) -> bool:
+        """Record any operation whose arguments do not depend on x, and say whether it is one."""
+        direct = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+        results = list(results) if isinstance(results, tuple) else [results]
+        if (
+            _VARYING.intersection(func.tags)
+            or len(direct) < len(tensors_in(*args, *kwargs.values()))
+            or not all(torch.is_tensor(result) and not result.is_complex() for result in results)
+            or any(map(self.builder.is_active, direct))
+        ):
+            return False
+        for k, result in enumerate(results):
+            function = operations.Picked(str(func), k) if len(results) > 1 else func
+            if result.numel():
+                ids = self.builder.call(function, args, kwargs, result.numel(), None)
+                self.shadows.write(result, ids)
+        return True
+
+    def _steered(self, name: str, *args: Any, **kwargs: Any) -> Tensor:
+        """Record an operation that moves data by indices which are traced."""
+        rule: Any = self.selections.rules.get(name)
+        if (result := rule and rule(*args, **kwargs)) is None:
+            raise trace_error(current_line(), _DEPENDS.format("x", f"the indices of {name}"))
+        return result
+
     def _rewrite(self, func: Any, name: str, args: Any, kwargs: Any) -> Callable[..., Any] | None:
-        given = _tensors(args)
+        given = tensors_in(*args)
+        if _is_complex(name, *given, *args, kwargs.get("dtype")):
+            return partial(complex_numbers.rewritten, self, func)
+        if given and given[0].is_neg():
+            return lambda x, *rest, **options: func(-torch._neg_view(x), *rest, **options)
         if name in ("mm", "mv") and any(tensor.layout != torch.strided for tensor in given):
             return self._sparse_product
         if name == "_sparse_addmm":
             return rewrites.REWRITES["addmm"]
-        if name == "index_put" and len(args) == 3 and self._is_traced_mask(args[0], args[1]):
-            return lambda x, masks, value: torch.where(masks[0], value.reshape(()), x)
-        if name in rewrites.SOLVES and self.shadows.is_traced(args[rewrites.SOLVES[name]]):
-            raise NotImplementedError
+        if name in self.solves.rules:
+            return self.solves.rules[name]
+        moves = (name in operations.MOVES or name in _ADDS) and name not in operations.ELEMENTWISE
+        if moves and self._is_steered(operations.named(func, args, kwargs)):
+            return partial(self._steered, name)
         moved = [t for t in given if t.is_floating_point() or self.shadows.is_traced(t)]
         if name in ("cat", "stack", "copy") and len({tensor.dtype for tensor in moved}) > 1:
             if name == "copy":
@@ -174,15 +268,14 @@ class _Recorder(TorchDispatchMode):
             return lambda parts, *rest: func([part.to(dtype) for part in parts], *rest)
         return rewrites.OVERLOADS.get(func, rewrites.REWRITES.get(name))
 
-    def _is_traced_mask(self, x: Tensor, indices: Any) -> bool:
-        if len(indices) != 1 or not self.shadows.is_traced(indices[0]):
-            return False
-        return indices[0].dtype == torch.bool and indices[0].shape == x.shape
+    def _is_steered(self, given: dict[str, Any]) -> bool:
+        steering = (v for k, v in given.items() if k not in operations.MOVED_ARGUMENTS)
+        return any(map(self.shadows.is_traced, tensors_in(*steering)))
 
     def _sparse_product(self, a: Tensor, b: Tensor) -> Tensor:
         if a.layout == torch.strided:
             return self._sparse_product(b.t(), a.t()).t()
-        with torch.utils._python_dispatch._disable_current_modes():
+        with self.paused():
             columns = b.reshape(len(b), -1)
             result = (a @ columns).contiguous()
             self.shadows.write(result, self.builder.sparse_product(a, columns))
@@ -200,19 +293,17 @@ class _Recorder(TorchDispatchMode):
                 return self.shadows.read(args[0])
             dtype = INPUT_DTYPE if result.dtype == builder.dtype else result.dtype
             return builder.elementwise(operations.cast, (args[0], dtype), {})
-        steering = [v for k, v in given.items() if k not in operations.MOVED_ARGUMENTS]
-        steered = any(map(self.shadows.is_traced, _tensors(steering)))
-        adds = name in ("index_add", "scatter_add") or given.get("accumulate")
-        if (name in operations.MOVES or adds) and steered and name not in operations.ELEMENTWISE:
-            raise trace_error(current_line(), _DEPENDS.format("x", f"the indices of {name}"))
-        if adds:
+        if name in _ADDS or given.get("accumulate"):
             return self._accumulation(name, given)
-        if name in operations.MOVES and not steered and "reduce" not in given:
+        if name in operations.MOVES and "reduce" not in given and not self._is_steered(given):
             return builder.move(func, args, kwargs)
         if torch.Tag.pointwise in func.tags or name in operations.ELEMENTWISE:
             return builder.elementwise(func, args, kwargs)
-        if name in operations.ALONG_AXES and len(_tensors(args)) == 1:
+        if name in operations.ALONG_AXES and len(tensors_in(*args)) == 1:
             return builder.along_axes(func, args, kwargs, result.numel())
+        if name in ("bucketize", "searchsorted"):
+            makers = {int(name == "searchsorted"): (identity, result.numel())}
+            return builder.call(func, args, kwargs, result.numel(), makers)
         if name == "bmm":
             return builder.matrix_product(*args)
         return builder.convolution(args, result) if name == "convolution" else None

@@ -11,14 +11,6 @@ from torch_mfn.tracing.errors import current_line, trace_error
 
 from .operations import aten
 
-# These take a matrix, at this position, that must be constant.
-SOLVES = {
-    "_linalg_solve_ex": 0,
-    "cholesky_solve": 1,
-    "linalg_lu_solve": 0,
-    "linalg_solve_triangular": 0,
-}
-
 
 def _affine(product: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def rewritten(term: Tensor, a: Tensor, b: Tensor, beta: Any = 1, alpha: Any = 1) -> Tensor:
@@ -37,25 +29,6 @@ def _average(x: Tensor, size: Any, stride: Any = (), padding: Any = 0, *options:
 
     scale = aten.avg_pool2d(torch.ones_like(x), size, stride, padding, *options)
     return total(x).view(scale.shape) * (scale / total(torch.ones_like(x)).view(scale.shape))
-
-
-def _solve(matrix: Tensor, b: Tensor, left: bool = True, **_: Any) -> tuple[Tensor, ...]:
-    inverse, info = torch.linalg.inv_ex(matrix)
-    return inverse @ b if left else b @ inverse, inverse, info, info
-
-
-def _identity(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1]).to(matrix).expand_as(matrix)
-
-
-def _triangular_solve(matrix: Tensor, b: Tensor, left: bool = True, **options: Any) -> Tensor:
-    inverse = torch.linalg.solve_triangular(matrix, _identity(matrix), **options)
-    return inverse @ b if left else b @ inverse
-
-
-def _lu_solve(lu: Tensor, pivots: Tensor, b: Tensor, left: bool = True, **options: Any) -> Tensor:
-    inverse = torch.linalg.lu_solve(lu, pivots, _identity(lu), **options)
-    return inverse @ b if left else b @ inverse
 
 
 def _standardised(x: Tensor, axes: list[int], eps: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -139,11 +112,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "addmv": _affine(torch.mv),
     "baddbmm": _affine(torch.bmm),
     "avg_pool2d": _average,
-    "_linalg_solve_ex": _solve,
     "log_sigmoid_forward": lambda x: (-torch.nn.functional.softplus(-x, threshold=50), x),
-    "linalg_solve_triangular": _triangular_solve,
-    "linalg_lu_solve": _lu_solve,
-    "cholesky_solve": lambda b, half, upper=False: torch.cholesky_inverse(half, upper) @ b,
     "native_layer_norm": _layer_norm,
     "native_group_norm": _group_norm,
     "native_batch_norm": _batch_norm,

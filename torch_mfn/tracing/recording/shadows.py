@@ -10,37 +10,53 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.tracing.tape import CONSTANT
+from torch_mfn.tracing.tape import CONSTANT, ids_of
 
 
 class Shadows:
-    """The shadow of each storage, which lasts as long as the storage does."""
+    """The shadow of each storage, which lasts as long as the storage does.
+
+    Most storages hold just one node, in order. Their shadow is the number of that node until its
+    ids are needed. A complex tensor has the ids of its two parts along one more axis.
+    """
 
     def __init__(self) -> None:
-        self.known: WeakKeyDictionary[torch.UntypedStorage, Tensor] = WeakKeyDictionary()
+        self.known: WeakKeyDictionary[torch.UntypedStorage, np.ndarray | int] = WeakKeyDictionary()
 
-    def _view(self, tensor: Tensor) -> Tensor | None:
-        if tensor.layout != torch.strided or tensor.untyped_storage() not in self.known:
-            return None
-        shadow = self.known[tensor.untyped_storage()]
-        return shadow.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+    def of_storage(self, tensor: Tensor) -> np.ndarray | int | None:
+        """Return the shadow of the tensor's storage, if it has one."""
+        return self.known.get(tensor.untyped_storage()) if tensor.layout == torch.strided else None
+
+    def _view(self, tensor: Tensor) -> np.ndarray:
+        storage, parts = tensor.untyped_storage(), 1 + tensor.is_complex()
+        if not isinstance(shadow := self.known.get(storage), np.ndarray):
+            length = parts * storage.nbytes() // tensor.element_size()
+            ids = np.full(length, CONSTANT) if shadow is None else ids_of(shadow, np.arange(length))
+            shadow = self.known[storage] = ids
+        return np.lib.stride_tricks.as_strided(
+            shadow[parts * int(tensor.storage_offset()) :],
+            (*tensor.shape, *[2] * (parts - 1)),
+            (*(8 * parts * step for step in tensor.stride()), *[8] * (parts - 1)),
+        )
 
     def is_traced(self, tensor: Tensor) -> bool:
         """Return whether any number of the tensor depends on x, the context or a weight."""
-        view = self._view(tensor)
-        return view is not None and view.numel() > 0 and bool(view.max() != CONSTANT)
+        if (shadow := self.of_storage(tensor)) is None or not tensor.numel():
+            return False
+        return isinstance(shadow, int) or bool(self._view(tensor).max() != CONSTANT)
 
-    def read(self, tensor: Tensor) -> Tensor:
+    def read(self, tensor: Tensor) -> np.ndarray:
         """Return the id of each number of the tensor."""
-        view = self._view(tensor)
-        return torch.full(tensor.shape, CONSTANT, device="cpu") if view is None else view.clone()
+        if self.of_storage(tensor) is None:
+            return np.full((*tensor.shape, *[2] * tensor.is_complex()), CONSTANT)
+        return self._view(tensor).copy()
 
-    def write(self, tensor: Tensor, ids: Tensor | np.ndarray | int) -> None:
-        """Set the id of each number of the tensor."""
-        storage = tensor.untyped_storage()
-        if storage not in self.known:
-            length = storage.nbytes() // tensor.element_size()
-            self.known[storage] = torch.full((length,), CONSTANT, device="cpu")
-        view, ids = self._view(tensor), torch.as_tensor(ids, device="cpu")
-        assert view is not None
-        view.copy_(ids.reshape(tensor.shape) if ids.ndim else ids)
+    def write(self, tensor: Tensor, ids: np.ndarray | int) -> None:
+        """Set the id of each number of the tensor. An integer stands for all those of that node."""
+        if isinstance(ids, int):
+            if tensor.is_contiguous() and tensor.nbytes == tensor.untyped_storage().nbytes():
+                self.known[tensor.untyped_storage()] = ids
+                return
+            ids = ids_of(ids, np.arange(tensor.numel()))
+        view = self._view(tensor)
+        view[...] = ids.reshape(view.shape)

@@ -1,0 +1,154 @@
+"""Parts of a traced program whose Jacobian is full, and is solved with but never formed."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from torch_mfn.layers import Chain, base
+from torch_mfn.layers.compression import Assembly, Compression
+from torch_mfn.linalg import Jacobian, Product
+from torch_mfn.linalg.formats import choose_format
+from torch_mfn.linalg.jacobian import View
+from torch_mfn.linalg.krylov import Bypassed
+from torch_mfn.linalg.schur import SchurComplement
+from torch_mfn.linalg.sparse import take
+
+from .execution import Program
+from .fused_steps import FusedSteps
+from .graph.dag import pattern_of
+from .graph.extension import inverted_in
+from .graph.planner import MOST_DENSE
+from .recording.solves import SparseSolve
+from .traced_layer import ProgramLayer, TracedLayer
+
+# The least and the most steps of GMRES, between which it takes one for each colour of the matrix.
+_LEAST_STEPS, _MOST_STEPS = 40, 200
+
+
+def _with_batch(jacobian_of: Any, stored: Tensor, x: Tensor) -> Jacobian:
+    return jacobian_of(stored.view(*x.shape[:-1], stored.shape[1]))
+
+
+class InverseLayer(ProgramLayer):
+    """Solves with a matrix or a model that does not depend on x, so its step is a product."""
+
+    def __init__(self, program: Program, parameters: int) -> None:
+        super().__init__([program], parameters)
+        node: Any = inverted_in(program.tape)
+        self._functions, is_linear = [node.step.function], isinstance(node.step.function, SparseSolve)
+        # The entries of the matrix, or the context of the model.
+        earlier = program.tape.returning(node.operands[0 if is_linear else -1])
+        earlier.nodes = [other for other in earlier.nodes if other is not node]
+        self.known = Program(earlier)
+
+    def extra_repr(self) -> str:
+        function = self._functions[0]
+        is_linear = isinstance(function, SparseSolve)
+        return f"inverse of {function.assembly.structure if is_linear else 'a model'}"
+
+    def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
+        (rows, known), function = self._rows(x, context), self._functions[0]
+        given = self.known(rows, known)
+        if isinstance(function, SparseSolve):
+            matrix = function.matrix(given[0] if len(given) == 1 else given.view(*x.shape[:-1], -1))
+            return matrix._solve(x, False)[0], View(matrix, inverted=True)
+        y, (shape, _, known_shape) = self._value(x, context), function.shapes
+        model, sample = function.model._for_samples(y.new_empty(shape))
+        if np.prod(sample) < self._n:
+            return y, _formed(self, Compression(choose_format(None, self._n)), x, context)
+        given = known_shape and given.expand(len(rows), -1).reshape(*x.shape[:-1], -1)
+        return y, View(base.linearize(model, y, given)[1], inverted=True)
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        is_linear = isinstance(self._functions[0], SparseSolve)
+        return self.linearize(x, context)[0] if is_linear else self._value(x, context)
+
+
+def _formed(layer: ProgramLayer, compression: Compression, x: Tensor, context: Any) -> Jacobian:
+    stored = compression.entries(layer._run, *layer._rows(x, context))[1]
+    return _with_batch(compression.jacobian, stored, x)
+
+
+class _Block:
+    """A square block of a larger matrix, which is taken from its stored numbers."""
+
+    def __init__(self, whole: Assembly, row: int, column: int, size: int) -> None:
+        pattern: Any = whole.structure.pattern
+        pattern = csr_array(pattern[row : row + size, column : column + size])
+        self.assembly, (rows, columns) = Assembly(choose_format(pattern, size)), pattern.nonzero()
+        sources = whole.places_of(rows + row, columns + column)
+        self.places = self.assembly.arrange(rows, columns, sources, whole.structure.stored)
+
+    def __call__(self, stored: Tensor) -> Jacobian:
+        padded = torch.nn.functional.pad(stored, (0, 1))
+        return self.assembly.jacobian(take(padded, self.places.to(stored.device)))
+
+
+class ExtendedLayer(ProgramLayer):
+    """A piece whose Jacobian comes from the extended system of `graph/extension.py`.
+
+    If the piece ends in a solve with A, that is the inverse of A times a sparse matrix.
+    """
+
+    def __init__(
+        self, program: Program, values: Program, equations: TracedLayer, is_solve: bool
+    ) -> None:
+        super().__init__([program], equations._parameters_each)
+        self.values, self.equations, n = values, equations, self._n
+        self._corner = _Block(equations._compression, n, n, equations._n - n)
+        self._side = _Block(equations._compression, n, 0, n) if is_solve else None
+
+    def extra_repr(self) -> str:
+        if self._side:
+            return f"inverse of {self._corner.assembly.structure}, times {self._side.assembly.structure}"
+        return f"{self.equations._compression.structure}, extended to {self.equations._n:,}"
+
+    def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
+        rows, known = self._rows(x, context)
+        found = self.values(rows, known) if len(rows) else rows.new_empty(0, self.equations._n)
+        y, unknowns = found.tensor_split([self._n], 1)
+        stored = FusedSteps([self.equations]).stored(torch.cat([rows, unknowns], 1), known)[1]
+        corner = _with_batch(self._corner, stored, x)
+        if self._side:
+            factors = [_with_batch(self._side, -stored, x), View(corner, inverted=True)]
+            return y.reshape(x.shape), Product(factors)
+        whole = _with_batch(self.equations._compression.jacobian, stored, x)
+        return y.reshape(x.shape), SchurComplement(whole, corner)
+
+
+class BypassLayer(ProgramLayer):
+    """A piece g(x, Φ(x)), whose Jacobian is solved with by GMRES on the factors of Φ."""
+
+    def __init__(self, program: Program, inner: Chain, ends: TracedLayer, colours: int) -> None:
+        super().__init__([program], ends._parameters_each)
+        self.inner, self.ends = inner, ends
+        self._steps = min(self._n, max(_LEAST_STEPS, min(colours, _MOST_STEPS)))
+
+    def extra_repr(self) -> str:
+        return f"GMRES through {len(self.inner)} factors"
+
+    @cached_property
+    def _compression(self) -> Compression | None:
+        program: Any = self.programs[0]
+        if (pattern := pattern_of(program.tape)) is None and self._n > MOST_DENSE:
+            return None
+        return Compression(choose_format(pattern, self._n))
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        both = torch.cat([x, self.inner(x, context)], -1)
+        return self.ends(both, context)[..., : self._n].contiguous()
+
+    def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
+        u, inner = self.inner.linearize(x, context)
+        y, ends = self.ends.linearize(torch.cat([x, u], -1), context)
+        point, is_tracked = x.clone(), torch.is_grad_enabled()
+
+        def formed() -> Jacobian | None:
+            with torch.set_grad_enabled(is_tracked):
+                return self._compression and _formed(self, self._compression, point, context)
+
+        return y[..., : self._n].contiguous(), Bypassed(ends, inner, formed, self._steps)
