@@ -120,7 +120,8 @@ def test_operations_on_weights_follow_training():
 
 def test_an_index_out_of_range_spoils_only_its_sample():
     model = mfn.trace(lambda x: x + TABLE[x.long()], randn(4))
-    assert model(x := torch.tensor([[-2.0] * 4, [99.0] * 4], dtype=F64))[1].isnan().all()
+    x = torch.tensor([[-2.0] * 4, [99.0] * 4], dtype=F64)
+    assert model(x)[1].isnan().all()
     assert_close(model(x)[0], TABLE[-2] + x[0])
 
 

@@ -19,6 +19,7 @@ from torch_mfn.tracing.graph import planner
 N = 48
 MATRIX = 1.4 * torch.eye(N, dtype=F64) - torch.ones(N - 1, dtype=F64).diag(1) / 4
 MATRIX += torch.ones(N - 1, dtype=F64).diag(-1) / 5
+LU = torch.linalg.lu_factor(MATRIX)
 BAND = mfn.Band.from_dense(MATRIX)
 RING = mfn.Band(BAND.data + 0.1, 1, 1, periodic=True)
 IMPLICIT = mfn.FunctionLayer(lambda v: v - 0.2 * F.pad(v.sinh(), (1, 1)).diff(2), 1, 1)
@@ -26,11 +27,13 @@ SHAPES = torch.linspace(0, 3, 2 * N, dtype=F64).view(2, N).cos() / 7
 
 
 @pytest.fixture(autouse=True)
-def no_full_factors(monkeypatch):
+def no_full_factors(monkeypatch, request):
     """At this size the planner would often prefer one."""
     monkeypatch.setattr(planner, "_SMALL", 0)
+    monkeypatch.setattr(planner, "_NARROW", 4)
     monkeypatch.setattr(planner, "_CALL", 0)
-    monkeypatch.setattr(planner, "_GMRES", 1)
+    if "mass matrix" not in request.node.name:
+        monkeypatch.setattr(planner, "_GMRES", 0)
 
 
 def varying_band(u):
@@ -65,7 +68,7 @@ PROGRAMS = {
     "ring": (lambda u: RING.solve(u), "inverse of periodic"),
     "scipy": (lambda u: mfn.solve_banded((1, 1), BAND.data, u), "inverse of banded"),
     "cholesky": (lambda u: u[:, None].cholesky_solve(MATRIX.tril())[:, 0], "inverse of lower"),
-    "lu": (lambda u: torch.linalg.lu_solve(*torch.linalg.lu_factor(MATRIX), u[:, None])[:, 0], "inv"),
+    "lu": (lambda u: torch.linalg.lu_solve(*LU, u[:, None])[:, 0], "inverse of lower"),
     "varying": (lambda u: torch.linalg.solve(MATRIX + (u**2 / 9).diag(), u), "1/1, times diag"),
     "varying band": (varying_band, "inverse of banded 1/1, times"),
     "mass matrix": (lambda u: u + 0.1 * BAND.solve(laplacian(u.sin())), "extended to 96"),
@@ -74,7 +77,7 @@ PROGRAMS = {
     "mean": (lambda u: u + 0.1 * (laplacian(u) + (u**3).mean()), "extended to 144"),
     "low rank": (lambda u: stepper(u, 1) + SHAPES.T @ (SHAPES @ u).tanh(), "extended"),
     "constraint": (constrained, "extended"),
-    "fixed point": (lambda x: 2 * x - stepper(x, 8), "GMRES through 8 factors"),
+    "fixed point": (lambda x: 2 * x - stepper(x, 14), "GMRES through 14 factors"),
     "implicit period": (lambda x: x - 0.5 * BAND.solve(BAND.solve(x.sin() + x).sinh()), "GMRES"),
     "orbit": (periodic_orbit, "GMRES"),
     "shooting": (shooting, "GMRES"),
@@ -148,6 +151,19 @@ def test_weights_and_a_context_have_their_gradients_through_each_new_factor(name
     grads = torch.autograd.grad(found.square().sum(), [y, rates, *weights])
     assert_close(grads[1:], torch.autograd.grad(values, [rates, *weights], -grads[0]))
     assert_close(pickle.loads(pickle.dumps(model))(x, rates), y)
+
+
+def test_implicit_diffusion_runs_in_one_kernel(monkeypatch):
+    def program(u):
+        for _ in range(5):
+            u = BAND.solve(u - 0.01 * u**3)
+        return u
+
+    model, x = mfn.trace(program, randn(N)), randn(3, N)
+    assert_right_steps(model, program, x)
+    y = program(x)
+    monkeypatch.setattr(mfn.Band, "_solve", None)
+    assert_close(mfn.invert(model, y).x, x)
 
 
 def test_a_matrix_on_which_gmres_is_slow_is_formed_after_all():

@@ -8,7 +8,18 @@ import torch
 from helpers import randn
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import assert_right_steps, structures, PROGRAMS, in_place, laplacian, network, paper, random_program, stepper, verlet
+from programs import (
+    PROGRAMS,
+    assert_right_steps,
+    in_place,
+    laplacian,
+    network,
+    paper,
+    random_program,
+    stepper,
+    structures,
+    verlet,
+)
 from torch.testing import assert_close
 
 import torch_mfn as mfn
@@ -187,7 +198,7 @@ def test_a_context_a_copy_another_dtype_and_a_bad_sample_all_work():
         (lambda x: x + 1e-9 * torch.randn(4, dtype=x.dtype), "gives two values"),
         (lambda x: x + 1e-9 * float(repr(x[0]).split(",")[0][7:]), "its trace disagree"),
         (lambda x: x + ("-" in str(x - x.new_tensor(-9.0))), "its trace disagree"),
-        (lambda x: x + pickle.loads(pickle.dumps(x)), "out of torch"),
+        (lambda x: x + pickle.loads(pickle.dumps(x)), "its trace disagree"),
         (lambda x: x + torch.special.zeta(x.exp() + 2, 1), "zeta.* no derivative"),
         (lambda x: x + torch.from_numpy(x.numpy()), "out of torch"),
         (lambda x: x + torch.tensor([x[1], x[0], x[2], x[3]]), "out of torch"),

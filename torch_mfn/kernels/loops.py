@@ -56,13 +56,14 @@ class LayerCode(NamedTuple):
     layer's constants and then its weights. The caller fills x, b, the context and the numbers.
 
     Attributes:
-        stored: The count of the Jacobian's stored numbers, and `context` that of the context.
+        stored: The count of the Jacobian's stored numbers, which is 0 if it is constant.
+        context: That of the context.
         size: That of the whole workspace.
         value: Computes F(x).
         linearize: Computes F(x) and the stored numbers.
         solve: After that, overwrites b with the solution, or with NaN if that takes pivoting. It
             is None unless the Jacobian is a narrow band.
-        terms: After that, overwrites F(x) with |J| |x|.
+        terms: After that, overwrites F(x) with |J| |x|, or with a lower bound on that.
     """
 
     n: int

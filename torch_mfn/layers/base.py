@@ -165,7 +165,9 @@ class Layer(nn.Module):
         """Return the memory that the layer needs on points such as `like`."""
         return Footprint()
 
-    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+    def _fused_step(
+        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
+    ) -> Step | None:
         """Return the Newton step towards `y`, if one kernel can compute it."""
         return None
 
@@ -181,7 +183,9 @@ class FusedLayers(ABC):
     @abstractmethod
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]: ...
 
-    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+    def _fused_step(
+        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
+    ) -> Step | None:
         return None
 
 

@@ -114,7 +114,9 @@ class Chain(Layer, nn.Sequential):
     def _typical_size(self, like: Tensor) -> Tensor | float:
         return self._layers[0]._typical_size(like) if len(self) else 0.0
 
-    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+    def _fused_step(
+        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
+    ) -> Step | None:
         layers = self._fused()
         is_one = len(layers) == 1 and not base.overrides(self, Chain)
         return layers[0]._fused_step(x, y, context, measured) if is_one else None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torch_mfn.checks import common_batch
 from torch_mfn.kernels import BandPattern
 from torch_mfn.modes import is_tracked
 from torch_mfn.precision import full_precision
@@ -104,7 +105,7 @@ class Bypassed(Jacobian):
 
     def _iterate(self, b: Tensor, transposed: bool) -> Tensor:
         multiply, eps = partial(self._multiply, transposed=transposed), torch.finfo(b.dtype).eps
-        b = b.expand(*torch.broadcast_shapes(b.shape[:-1], self.batch_shape), -1)
+        b = b.expand(*common_batch(("b", b.shape[:-1]), ("the matrix", self.batch_shape)), -1)
         # No square in a norm may overflow or underflow.
         scale = b.abs().amax(-1, True).clamp(min=torch.finfo(b.dtype).tiny)
         x, residual = torch.zeros_like(b), (b := b / scale)

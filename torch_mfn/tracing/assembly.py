@@ -57,16 +57,23 @@ class _Assembler:
             return InverseLayer(programs[0], self.length)
         if extension := factor.extension:
             equations = self._with_entries(factor, [Program(extension.equations)])
-            return ExtendedLayer(programs[0], Program(extension.values), equations, extension.is_solve)
+            return ExtendedLayer(
+                programs[0], Program(extension.values), equations, extension.is_solve
+            )
         if factor.inner:
-            inner, ends = Chain(*map(self.layer, factor.inner)), self._with_entries(factor, programs[1:])
+            inner, ends = (
+                Chain(*map(self.layer, factor.inner)),
+                self._with_entries(factor, programs[1:]),
+            )
             return BypassLayer(programs[0], inner, ends, reach_of(factor.inner, len(self.x)))
         return self._with_entries(factor, programs)
 
     def _with_entries(self, factor: PlannedFactor, programs: Sequence[Program]) -> TracedLayer:
         if id(factor.structure) not in self.compressions:
             self.compressions[id(factor.structure)] = Compression(factor.structure)
-        return TracedLayer(programs, self.compressions[id(factor.structure)], factor.note, self.length)
+        return TracedLayer(
+            programs, self.compressions[id(factor.structure)], factor.note, self.length
+        )
 
 
 def _try_derivatives(program: Program, x: Tensor, context: Tensor | None, tried: set[Any]) -> None:

@@ -16,19 +16,19 @@ from torch_mfn.linalg import Jacobian, Product
 from torch_mfn.modes import is_tracked
 
 if TYPE_CHECKING:
-    from .traced_layer import TracedLayer
+    from .traced_layer import ProgramLayer
 
 # Turns of a loop are differentiated together, up to this many numbers of state.
 _TOGETHER = 2**16
 # The kernels of the last few runs that start with a layer, by the code of their layers.
-_KERNELS: "WeakKeyDictionary[TracedLayer, dict[Any, Any]]" = WeakKeyDictionary()
+_KERNELS: "WeakKeyDictionary[ProgramLayer, dict[Any, Any]]" = WeakKeyDictionary()
 _MOST_KEPT = 8
 
 
 class FusedSteps(FusedLayers):
     """Uses generated kernels where it can. Autograd, and any back end without them, get tapes."""
 
-    def __init__(self, layers: "list[TracedLayer]") -> None:
+    def __init__(self, layers: "list[ProgramLayer]") -> None:
         self.layers, self.distinct = layers, list(dict.fromkeys(layers))
 
     def _pieces(self, x: Tensor, context: Tensor | None) -> "list[_Compiled | _OnTapes]":
@@ -65,7 +65,9 @@ class FusedSteps(FusedLayers):
         y, stored = piece.kernels.sweep(piece.numbers, piece.rows(x, context)[1], x, True)
         return y, stored.view(len(x), -1)
 
-    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+    def _fused_step(
+        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
+    ) -> Step | None:
         first, *others = self._pieces(x, context)
         if others or not isinstance(first, _Compiled) or not first.solves:
             return None
@@ -76,7 +78,7 @@ class FusedSteps(FusedLayers):
 class _Compiled:
     """Layers that all have generated code, with the present values of their weights."""
 
-    def __init__(self, layers: "list[TracedLayer]", like: Tensor) -> None:
+    def __init__(self, layers: "list[ProgramLayer]", like: Tensor) -> None:
         places = {layer: k for k, layer in enumerate(dict.fromkeys(layers))}
         generated: list[Any] = [layer._generated(like.dtype) for layer in places]
         numbers = [
@@ -85,8 +87,11 @@ class _Compiled:
         ]
         self.layers, self.numbers = layers, torch.cat([part for own in numbers for part in own])
         self.solves = all(own.code.solve is not None for own in generated)
+        self.stored = {k: own.code.stored for own, k in zip(generated, places, strict=True)}
         # One layer checks the arguments for all that take the same sizes.
-        sizes = {(own.code.context, own.code.n): k for own, k in zip(generated, places, strict=True)}
+        sizes = {
+            (own.code.context, own.code.n): k for own, k in zip(generated, places, strict=True)
+        }
         self.checkers = [sizes[key] for key in sorted(sizes)]
         order, kept = tuple(map(places.get, layers)), _KERNELS.setdefault(layers[0], {})
         if (key := (like.device, *(id(own.code) for own in generated), order)) not in kept:
@@ -107,9 +112,9 @@ class _Compiled:
     def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, list[Jacobian]]:
         rows, known = self.rows(x, context)
         (y, stored), factors = self.kernels.sweep(self.numbers, known, rows, True), []
-        for compression, run in groupby(layer._compression for layer in self.layers):
-            shape = torch.Size((len([*run]), *x.shape[:-1], compression.structure.stored))
-            factors.append(compression.product(stored[: shape.numel()].view(shape)))
+        for layer, run in groupby(self.layers):
+            shape = torch.Size((len([*run]), *x.shape[:-1], self.stored[layer]))
+            factors.append(layer._product(stored[: shape.numel()].view(shape)))
             stored = stored[shape.numel() :]
         return y.view(x.shape), factors
 
@@ -117,7 +122,7 @@ class _Compiled:
 class _OnTapes:
     """Layers that run one torch operation at a time."""
 
-    def __init__(self, layers: "list[TracedLayer]") -> None:
+    def __init__(self, layers: "list[ProgramLayer]") -> None:
         self.layers = layers
 
     def __call__(self, x: Tensor, context: Tensor | None) -> Tensor:
@@ -127,7 +132,7 @@ class _OnTapes:
 
     def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, list[Jacobian]]:
         most, turns = _TOGETHER // max(1, x.numel()), Counter(self.layers)
-        waiting: dict[TracedLayer, list[tuple[int, Tensor]]] = {}
+        waiting: dict[ProgramLayer, list[tuple[int, Tensor]]] = {}
         # For each position, the stored numbers of its batch of turns and its row there.
         found: dict[int, tuple[Tensor, int]] = {}
         for position, layer in enumerate(self.layers):
@@ -147,5 +152,5 @@ class _OnTapes:
         for _, group in groupby(range(len(self.layers)), lambda i: id(found[i][0])):
             first, *rest = group
             stored, row = found[first]
-            factors.append(self.layers[first]._compression.product(stored[row:][: 1 + len(rest)]))
+            factors.append(self.layers[first]._product(stored[row:][: 1 + len(rest)]))
         return x, factors

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .recording import dependence, operations
-from .tape import Node, Operand, Slot
+from .tape import Node, Operand
 
 
 class Terms(NamedTuple):
@@ -51,7 +51,7 @@ def terms_of(node: Node, most: int) -> Terms | None:
         scale = node.size / len(operands[0].index) if name == "mean" else 1.0
         return reduced_by(node)._replace(scale=scale)
     if function is operations.matrix_product:
-        return _of_product(operands, *(slot.shape for slot in arguments), most=most)
+        return _of_product(operands, arguments[0].shape, arguments[1].shape, most)
     if name == "convolution" and not arguments[6]:
         return _of_convolution(node, most)
     return None
@@ -81,7 +81,6 @@ def _of_product(
 
 def _of_convolution(node: Node, most: int) -> Terms | None:
     x, weight, _, stride, padding, dilation, _, _, groups = node.step.arguments
-    assert isinstance(x, Slot) and x.shape and weight.shape
     used, axes = node.operands[1].values(1).reshape(weight.shape) != 0, len(x.shape) - 2
     if node.size // len(used) * used.sum() > most:
         return None

@@ -68,6 +68,32 @@ class ProgramLayer(Layer):
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         return self._value(x, context)
 
+    def _weights(self, like: Tensor | None = None) -> list[Tensor]:
+        programs: Any = self.programs
+        return [weight for program in programs for weight in program.leaves(like)]
+
+    # A layer that joins `FusedSteps` writes the next three.
+
+    def _entries(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the value and the stored numbers of the Jacobian, from the tapes."""
+        raise NotImplementedError
+
+    def _product(self, stored: Tensor) -> Jacobian:
+        """Return the product of the Jacobians whose stored numbers lie along the first axis."""
+        raise NotImplementedError
+
+    def _generate(self, dtype: torch.dtype) -> Generated:
+        raise NotImplementedError
+
+    def _generated(self, dtype: torch.dtype) -> Generated | str:
+        """Return the layer's code, or else the reason that it has none."""
+        if dtype not in (known := _GENERATED.setdefault(self, {})):
+            try:
+                known[dtype] = self._generate(dtype)
+            except NotGenerated as reason:
+                known[dtype] = str(reason)
+        return known[dtype]
+
 
 class TracedLayer(ProgramLayer):
     """Pieces of a traced program whose Jacobian is one factor, with entries of its own.
@@ -99,20 +125,14 @@ class TracedLayer(ProgramLayer):
         y, stored, _ = self._compression.entries(self._run, *self._rows(x, context))
         return y.reshape(x.shape), stored.view(*x.shape[:-1], stored.shape[1])
 
-    def _weights(self, like: Tensor | None = None) -> list[Tensor]:
-        programs: Any = self.programs
-        return [weight for program in programs for weight in program.leaves(like)]
+    def _product(self, stored: Tensor) -> Jacobian:
+        return self._compression.product(stored)
 
-    def _generated(self, dtype: torch.dtype) -> Generated | str:
-        """Return the layer's code, or else the reason that it has none."""
-        known, programs = _GENERATED.setdefault(self, {}), list[Any](self.programs)
-        if dtype not in known:
-            tapes, context = [p.tape for p in programs], self._parameters_each * self._takes_context
-            try:
-                known[dtype] = generate(tapes, self._compression, context, dtype)
-            except NotGenerated as reason:
-                known[dtype] = str(reason)
-        return known[dtype]
+    def _generate(self, dtype: torch.dtype) -> Generated:
+        tapes = [program.tape for program in list[Any](self.programs)]
+        return generate(
+            tapes, self._compression, self._parameters_each * self._takes_context, dtype
+        )
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         return FusedSteps([self])(x, context)

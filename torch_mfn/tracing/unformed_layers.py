@@ -1,5 +1,6 @@
 """Parts of a traced program whose Jacobian is full, and is solved with but never formed."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torch_mfn.layers import Chain, base
+from torch_mfn.layers.base import FusedLayers
 from torch_mfn.layers.compression import Assembly, Compression
 from torch_mfn.linalg import Jacobian, Product
 from torch_mfn.linalg.formats import choose_format
@@ -17,6 +19,7 @@ from torch_mfn.linalg.krylov import Bypassed
 from torch_mfn.linalg.schur import SchurComplement
 from torch_mfn.linalg.sparse import take
 
+from .codegen.lowering import Generated, generate_inverse
 from .execution import Program
 from .fused_steps import FusedSteps
 from .graph.dag import pattern_of
@@ -39,11 +42,31 @@ class InverseLayer(ProgramLayer):
     def __init__(self, program: Program, parameters: int) -> None:
         super().__init__([program], parameters)
         node: Any = inverted_in(program.tape)
-        self._functions, is_linear = [node.step.function], isinstance(node.step.function, SparseSolve)
+        self._functions, is_linear = (
+            [node.step.function],
+            isinstance(node.step.function, SparseSolve),
+        )
         # The entries of the matrix, or the context of the model.
         earlier = program.tape.returning(node.operands[0 if is_linear else -1])
         earlier.nodes = [other for other in earlier.nodes if other is not node]
-        self.known = Program(earlier)
+        self.known, self._code = Program(earlier), None
+        if is_linear and not earlier.output.sources:
+            solve, entries = self._functions[0], np.append(earlier.output.values(0), 0)
+            self._code = generate_inverse(solve.assembly, entries[solve.places.numpy()])
+
+    def fusion(self) -> Callable[[list[Any]], FusedLayers] | None:
+        return None if self._code is None else FusedSteps
+
+    def _generate(self, dtype: torch.dtype) -> Generated:
+        assert self._code is not None
+        return self._code
+
+    def _entries(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor]:
+        return self.forward(x, context), x[..., :0]
+
+    def _product(self, stored: Tensor) -> Jacobian:
+        matrix = self._functions[0].matrix(self.known(stored, None)[0])
+        return Product([View(matrix, inverted=True)] * len(stored))
 
     def extra_repr(self) -> str:
         function = self._functions[0]
@@ -103,8 +126,8 @@ class ExtendedLayer(ProgramLayer):
         self._side = _Block(equations._compression, n, 0, n) if is_solve else None
 
     def extra_repr(self) -> str:
-        if self._side:
-            return f"inverse of {self._corner.assembly.structure}, times {self._side.assembly.structure}"
+        if side := self._side:
+            return f"inverse of {self._corner.assembly.structure}, times {side.assembly.structure}"
         return f"{self.equations._compression.structure}, extended to {self.equations._n:,}"
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
@@ -149,6 +172,7 @@ class BypassLayer(ProgramLayer):
 
         def formed() -> Jacobian | None:
             with torch.set_grad_enabled(is_tracked):
-                return self._compression and _formed(self, self._compression, point, context)
+                compression = self._compression
+                return None if compression is None else _formed(self, compression, point, context)
 
         return y[..., : self._n].contiguous(), Bypassed(ends, inner, formed, self._steps)

@@ -14,4 +14,12 @@ from .generated.driver import GeneratedKernels as generated_kernels
 from .runtime.launch import VECTOR_BYTES as vector_bytes
 from .sparse_lu import SparseFactors as factor_sparse
 
-__all__ = ["factor", "factor_sparse", "generated_kernels", "hidden_layer", "network_kernels", "solve", "vector_bytes"]
+__all__ = [
+    "factor",
+    "factor_sparse",
+    "generated_kernels",
+    "hidden_layer",
+    "network_kernels",
+    "solve",
+    "vector_bytes",
+]

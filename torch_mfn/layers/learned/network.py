@@ -147,7 +147,9 @@ class NetworkLayer(LearnedLayer):
         kept = 6 * shape.modulation_size(like.shape[-1])
         return Footprint([shape.pattern], temporaries, 0, kept, 8 * shape.size)
 
-    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+    def _fused_step(
+        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
+    ) -> Step | None:
         if not self._has_exact_jacobian:
             return None
         return FusedNetworks([self])._fused_step(x, y, context, measured)
@@ -248,7 +250,9 @@ class FusedNetworks(FusedLayers):
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Product]:
         return self._run(x, context, True)
 
-    def _fused_step(self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool) -> Step | None:
+    def _fused_step(
+        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
+    ) -> Step | None:
         if measured or any(shape.modulated for shape in self.shapes):
             return None
         found = step_operator.fused_step(self.shapes, self.offsets, self.coefficients(x), x, y)

@@ -1,9 +1,9 @@
 r"""Undamped Newton steps, for a model whose kernel takes a whole step and keeps no factors.
 
-Beside such a kernel, the general loop would take most of the time. So these steps come first, for as
-long as each correction is clearly smaller than the last. Their test is only a sufficient condition
-for that of `iteration/criteria.py`, and they give no status of failure. Any sample that is no clear
-success goes on in the general loop, from the last point at which its correction shrank.
+Beside such a kernel, the general loop would take most of the time. So these steps come first, for
+as long as each correction is clearly smaller than the last. Their test is only a sufficient
+condition for that of `iteration/criteria.py`, and they give no status of failure. Any sample that
+is no clear success goes on in the general loop, from the last point at which its correction shrank.
 """
 
 import numpy as np

@@ -35,7 +35,11 @@ class Diagonals(NamedTuple):
 
 def diagonals_of(assembly: Assembly, stored: np.ndarray) -> Diagonals | None:
     """Return the diagonals of the matrix whose numbers have these addresses, if they are few."""
-    n, pattern, banding = assembly.structure.n, assembly.structure.pattern, assembly.structure.banding
+    n, pattern, banding = (
+        assembly.structure.n,
+        assembly.structure.pattern,
+        assembly.structure.banding,
+    )
     if pattern is None:
         return None
     (rows, columns), ranks = pattern.nonzero(), [np.arange(n)] * 2
@@ -59,7 +63,7 @@ def solve_loops(
     (width, n), lower = band.cells.shape, band.lower
     body, upper = LoopBody(workspace, n), width - lower - 1
     row, value = [body.load(cells) for cells in band.cells], body.load(side[band.rows])
-    size, growth = _total(row), body.scalar(0)
+    size, growth = body.scalar(_total(row)), body.scalar(0)
     # Each earlier row is divided by its pivot. It is its right-hand side, the sum of the sizes of
     # its entries, and those entries.
     earlier = _recalled(body, lower, upper + 2)

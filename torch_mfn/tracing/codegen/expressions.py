@@ -48,7 +48,9 @@ class Body:
                 own[i] = self.scalar(1)
             elif operation == "select":
                 first, second = found[operands[1]], found[operands[2]]
-                own = {k: given[0].select(first.get(k, 0), second.get(k, 0)) for k in first | second}
+                own = {
+                    k: given[0].select(first.get(k, 0), second.get(k, 0)) for k in first | second
+                }
             elif any(found[k] for k in operands) and operation in _SLOPES:
                 slopes = _SLOPES[operation](Scalar(self, i), *given)
                 for operand, slope in zip(operands, slopes, strict=True):

@@ -48,6 +48,28 @@ def generate(
     return lowering.finish()
 
 
+def generate_inverse(assembly: Assembly, stored: np.ndarray) -> Generated | None:
+    """Return the code of a solve with a constant matrix, if that is a narrow, dominant band."""
+    workspace, n = Workspace(), assembly.structure.n
+    x, value, side = (workspace.allocate(region, n) for region in range(3))
+    if not (band := band_loops.diagonals_of(assembly, cells := workspace.constant(stored))):
+        return None
+    sizes = np.where(band.cells < 0, 0, abs(stored)[(band.cells - cells[0]).clip(0)])
+    if not (2 * sizes[band.lower] >= sizes.sum(0) * (1 - 1e-12)).all():
+        return None
+    solve, image = (
+        band_loops.solve_loops(workspace, band, x, value),
+        workspace.allocate(TEMPORARY, n),
+    )
+    (back := LoopBody(workspace, n)).store(side, back.load(image))
+    (terms := LoopBody(workspace, n)).store(value, 0)
+    product = [band_loops.product_loop(workspace, band, side, image, False), back.finish()]
+    lists = map(workspace.located, (solve, solve, product, [terms.finish()]))
+    return Generated(
+        LayerCode(n, 0, 0, sum(workspace.sizes), *lists), np.concatenate(workspace.constants)
+    )
+
+
 def _fused_nodes(tape: Tape) -> dict[int, list[int]]:
     """Return the nodes of each loop, under its last one, in the order of the tape."""
     readers: dict[int, set[int]] = {k: {-1} for k in tape.output.sources}

@@ -18,6 +18,7 @@ from .workspace import ZERO, LoopBody
 _MOST_TERMS, _MOST_IN_ALL = 64, 2**24
 # These keep small integers exact, and round no more than once.
 _EXACT = ("add", "sub", "rsub", "mul", "neg", "abs", "where")
+_REDUCTIONS = ("amax", "amin", "prod")
 
 
 class Vector(NamedTuple):
@@ -38,7 +39,7 @@ def scalar_of(
     else:
         is_real = operands[0].dtype == dtype
         scalar = _mixing(node, name, body, operands) if is_real else None
-        found = scalar and (scalar, dtype)
+        found = None if scalar is None else (scalar, dtype)
     if found is None:
         raise NotGenerated(f"there is no rule for this {name}")
     return found
@@ -87,7 +88,7 @@ def _argument(body: LoopBody, name: str, value: Any) -> Any:
 
 
 def _mixing(node: Node, name: str, body: LoopBody, operands: list[Vector]) -> Scalar | None:
-    if name in ("amax", "amin", "prod"):
+    if name in _REDUCTIONS:
         terms: sums.Terms | None = sums.reduced_by(node)
     else:
         terms = sums.terms_of(node, min(_MOST_TERMS * node.size, _MOST_IN_ALL))
@@ -110,3 +111,13 @@ def _mixing(node: Node, name: str, body: LoopBody, operands: list[Vector]) -> Sc
         sites = node.size // (shape[0] * channels)
         total += body.load(np.tile(operands[2].cells.repeat(sites), shape[0]))
     return total if terms.scale == 1 else total * body.number(terms.scale)
+
+
+def has_rule(node: Node) -> bool:
+    """Return whether the node's operation is likely to be generated, from its name alone."""
+    if not node.operands:
+        return True
+    name = operations.label(node.step.function)
+    if node.patterns is None:
+        return name in RULES or name in LOGICAL or name == "cast"
+    return name in ("sum", "mean", "sum_into", "matrix_product", "convolution", *_REDUCTIONS)

@@ -104,7 +104,7 @@ class LoopBody(Body):
 
     def finish(self) -> Loop:
         """Return the loop, cut into runs in which every access moves by its usual stride."""
-        instructions, tables, strides = self.pruned(), [], []
+        instructions, tables, strides = self.pruned(), list[np.ndarray](), []
         self.workspace.instructions += len(instructions)
         if len(instructions) > _MOST_INSTRUCTIONS or self.workspace.instructions > _MOST_IN_ALL:
             raise NotGenerated("its code would be too long")
@@ -114,8 +114,7 @@ class LoopBody(Body):
                 instructions[i] = step._replace(number=len(tables))
                 tables.append(table := self.accesses[int(step.number)])
                 strides.append(_usual_stride(moves := np.diff(table)))
-                # A run must not leave its region, whose place is not yet known.
-                begins[1:] |= (moves != strides[-1]) | (abs(moves) >> (_SHIFT - 1) > 0)
+                begins[1:] |= moves != strides[-1]
         firsts = np.flatnonzero(begins)
         runs = np.stack([np.diff(firsts, append=self.turns), *(t[firsts] for t in tables)], 1)
         return Loop(tuple(instructions), tuple(strides), runs)

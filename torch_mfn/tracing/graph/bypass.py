@@ -11,28 +11,31 @@ from .slicing import between
 def split_bypass(tape: Tape) -> tuple[Tape, Tape] | None:
     """Return the tape of Φ, and one that maps x and u to g(x, u) and u, if there are such.
 
-    Φ ends after the longest stretch of nodes that read little or nothing of x. What they do read,
-    such as an unknown period, is carried through it.
+    A bypass is a vector from the first quarter of the nodes that is read in the last half. Φ ends
+    before the first such read. Single early values that it reads, such as an unknown period, are
+    carried through it.
     """
-    n, end, x = tape.n, len(tape.nodes), np.arange(tape.n)
-    reads = {
-        k: np.concatenate(found)
-        for k, operands in enumerate([*(node.operands for node in tape.nodes), (tape.output,)])
-        if (found := [part for o in operands if 0 in o.sources for s, part in o.reads() if s == 0])
-    }
-    wide = [k for k, offsets in reads.items() if np.ptp(offsets) > n // 8]
-    if len(wide) < 2:
+    n, count = tape.n, len(tape.nodes)
+    early, middle = max(1, count // 4), count // 2
+    readers = [*(node.operands for node in tape.nodes), (tape.output,)]
+    reads = [
+        (k, ids_of(source, np.unique(offsets)))
+        for k in range(middle, count + 1)
+        for operand in readers[k]
+        for source, offsets in (
+            operand.reads() if min(operand.sources, default=early) < early else ()
+        )
+        if source < early and tape.nodes[source].active
+    ]
+    if (end := next((k for k, ids in reads if len(ids) > n // 8), None)) is None:
         return None
-    gap = int(np.diff(wide).argmax())
-    live = Live(tape)
+    live, x = Live(tape), np.arange(n)
     live.add(tape.output.reads())
-    for k in range(end - 1, wide[gap], -1):
-        if k < wide[gap + 1]:
-            carried = [x[:0], *(offsets for j, offsets in reads.items() if wide[gap] < j <= k)]
-            masks = {node: mask for node, mask in live.masks.items() if node}
-            ids = [ids_of(node, masks[node].nonzero()[0]) for node in sorted(masks)]
-            state = np.concatenate([*ids, np.unique(np.concatenate(carried))])
-            if len(state) == n:
+    for k in range(count - 1, middle - 1, -1):
+        if k < end:
+            own = [ids_of(j, live.masks[j].nonzero()[0]) for j in sorted(live.masks) if j >= early]
+            carried = np.unique(np.concatenate([x[:0], *(ids for j, ids in reads if j <= k)]))
+            if len(state := np.concatenate([*own, carried])) == n:
                 outputs = np.concatenate([tape.ids(tape.output), state])
                 return between(tape, x, state), between(tape, np.concatenate([x, state]), outputs)
         if k in live.masks:

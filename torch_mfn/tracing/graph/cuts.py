@@ -3,7 +3,10 @@
 A cut is a vertex separator of the DAG, and the Jacobian is the product of those of the two sides.
 """
 
+from collections import deque
 from collections.abc import Iterable
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +15,8 @@ from torch_mfn.tracing.tape import Tape, ids_of
 
 # Limits on the search for values that a later layer could compute again.
 _MOST_LIVE, _MOST_VISITS = 16, 64
+# The most cuts in one turn of a loop that is recognised.
+_MOST_CUTS = 8
 
 
 def singular(line: str, cause: str) -> TraceError:
@@ -31,7 +36,9 @@ def find_cuts(tape: Tape) -> list[np.ndarray]:
         cause = f"its {tape.n} outputs are only {live.count} different values that depend on x"
         raise singular(tape.nodes[max(live.masks, default=0)].line, cause)
     seen = np.sort(cuts[0])
-    for k in range(len(tape.nodes) - 1, 0, -1):
+    # The node at which each of the last few cuts was found, and what was live there.
+    k, recent = len(tape.nodes), deque[tuple[int, dict[int, np.ndarray]]](maxlen=_MOST_CUTS)
+    while (k := k - 1) > 0:
         if k not in live.masks:
             continue
         live.add(tape.nodes[k].reads(live.pop(k)))
@@ -44,7 +51,46 @@ def find_cuts(tape: Tape) -> list[np.ndarray]:
             ids = np.concatenate([ids_of(node, masks[node].nonzero()[0]) for node in sorted(masks)])
             if not np.array_equal(ids, seen):
                 cuts.append(seen := ids)
+                for back, (later, before) in enumerate(reversed(recent), 1):
+                    if turns := _repeats(tape, k, later - k, live.masks, before):
+                        shift = ids_of(later - k, np.zeros(1))
+                        cuts += [
+                            cut - t * shift for t in range(1, turns + 1) for cut in cuts[-back:]
+                        ]
+                        live.shift(turns * (later - k))
+                        k, seen = k - turns * (later - k), cuts[-1]
+                        recent.clear()
+                        break
+                recent.append((k, {node: mask.copy() for node, mask in live.masks.items()}))
     return aligned(cuts[::-1]) if len(cuts) > 1 else [np.arange(tape.n), *cuts]
+
+
+def _repeats(
+    tape: Tape, k: int, period: int, live: dict[int, np.ndarray], before: dict[int, np.ndarray]
+) -> int:
+    """Return how many more times the analysis would do just what it did for the last nodes.
+
+    Those are `period` nodes from the k-th on, which led from the masks `before` to those of `live`.
+    """
+    if len(live) != len(before) or not all(
+        np.array_equal(mask, before.get(node + period, ())) for node, mask in live.items()
+    ):
+        return 0
+
+    def wiring(j: int) -> Any:
+        node = tape.nodes[j]
+        found: list[Any] = [node.size, node.active, node.patterns and [*map(id, node.patterns)]]
+        for operand in node.operands:
+            sources = [tape.nodes[source].active and j - source for source in operand.sources]
+            found += id(operand.index), operand.starts, sources
+        return found
+
+    last = cache(wiring)
+    j = k - 1
+    while j > 0 and wiring(j) == last(k + (j - k) % period):
+        j -= 1
+    # The search for values that follow from others looks back as far as the oldest live node.
+    return max(0, (min(live) - 1 - j) // period)
 
 
 def aligned(cuts: list[np.ndarray]) -> list[np.ndarray]:
@@ -75,6 +121,11 @@ class Live:
                 mask[offsets] = True
                 self.masks[node], self.counts[node] = mask, int(np.count_nonzero(mask))
                 self.count += self.counts[node]
+
+    def shift(self, count: int) -> None:
+        """Move every mask back by so many nodes."""
+        self.masks = {node - count: mask for node, mask in self.masks.items()}
+        self.counts = {node - count: size for node, size in self.counts.items()}
 
     def pop(self, node: int) -> np.ndarray:
         self.count -= self.counts.pop(node)

@@ -19,7 +19,9 @@ from torch_mfn.tracing.tape import CONSTANT, Node, Operand, Operation, Slot, Tap
 
 # A sum of more terms is stretched, as is a scalar with more readers, by up to so many times n.
 _MANY, _MOST_STRETCH = 32, 16
-_PRODUCT, _DIFFERENCE = (Operation(f, (Slot(0), Slot(1))) for f in (aten.mul.Tensor, aten.sub.Tensor))
+_PRODUCT, _DIFFERENCE = (
+    Operation(f, (Slot(0), Slot(1))) for f in (aten.mul.Tensor, aten.sub.Tensor)
+)
 
 
 class Extension(NamedTuple):
@@ -88,7 +90,7 @@ def _is_full(tape: Tape, node: Node) -> bool:
 
 
 def _constants(values: np.ndarray) -> _Vector:
-    return _Vector(*np.full((2, len(values)), CONSTANT), values)
+    return _Vector(ids := np.full(len(values), CONSTANT), ids, values)
 
 
 class _Extender:
@@ -170,7 +172,9 @@ class _Extender:
     def _long_sum(self, found: sums.Terms, operands: list[_Vector], old: np.ndarray) -> np.ndarray:
         pairs = zip(operands, found.factors, strict=False)
         terms, *others = (self._stretched(vector.take(index)) for vector, index in pairs)
-        for other in others + [_constants(np.full(len(terms.ids), found.scale))] * (found.scale != 1):
+        for other in others + [_constants(np.full(len(terms.ids), found.scale))] * (
+            found.scale != 1
+        ):
             terms = self._elementwise(_PRODUCT, terms, other)
         rows = found.rows
         is_long = np.bincount(rows, minlength=len(old))[rows] > _MANY

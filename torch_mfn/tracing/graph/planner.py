@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from torch_mfn.linalg.formats import MatrixFormat, choose_format, for_products
 from torch_mfn.sparsity.ordering import unmatched_row
+from torch_mfn.tracing.codegen.node_rules import has_rule
 from torch_mfn.tracing.errors import TraceError, trace_error
 from torch_mfn.tracing.tape import Tape
 
@@ -31,6 +32,8 @@ _PASS, _RETURN = 3.0, 3.0
 _BLOCKED = 12
 # The Python for one more factor, shared by a small batch. It counts once there are many factors.
 _CALL, _FEW = 2e4, 8
+# It is this many times less in a generated kernel, which takes a band of so many diagonals.
+_FUSED, _NARROW = 100, 25
 # Limits on the DAG that is searched for hidden cuts, and on the n of a dense factor.
 _MOST_EDGES, _MOST_LAYERS, MOST_DENSE = 2**21, 128, 20_000
 # The steps that GMRES is expected to take. Above the second n, a full factor is never the cheaper.
@@ -103,7 +106,11 @@ class Planner:
             return [self._accumulated(factors, np.inf, "as was asked") or factors[0]]
         planned = self._merged(factors, 0)
         if len({tuple(map(Tape.identity, own)) for own in {f.tapes for f in planned}}) > _FEW:
-            planned, call = self._merged(planned, _CALL), _CALL
+            is_fused = all(f.structure.banding or f.is_inverse for f in planned) and all(
+                has_rule(node) for f in planned if f.is_plain for t in f.tapes for node in t.nodes
+            )
+            call = _CALL / (_FUSED if is_fused else 1)
+            planned = self._merged(planned, call)
         else:
             call = 0
         limit = sum(factor.cost + call for factor in planned)
@@ -155,7 +162,9 @@ class Planner:
     def _unformed(self, tape: Tape) -> PlannedFactor | None:
         """Return a way to solve with a piece's Jacobian that is cheaper than forming it, if any."""
         if inverted_in(tape) is not None:
-            return PlannedFactor((tape,), MatrixFormat(self.n, None, 0, 0, 0), 0, 0, is_inverse=True)
+            return PlannedFactor(
+                (tape,), MatrixFormat(self.n, None, 0, 0, 0), 0, 0, is_inverse=True
+            )
         ways = filter(None, (self._bypassed(tape), self._extended(tape)))
         found = min(ways, key=lambda factor: factor.cost, default=None)
         is_small = self.n <= _SMALL and not (found and found.extension and found.extension.is_solve)
@@ -174,6 +183,9 @@ class Planner:
         return PlannedFactor((tape,), structure, work, colours, extension=extension)
 
     def _bypassed(self, tape: Tape) -> PlannedFactor | None:
+        # Each point that the band widens by takes a node or more.
+        if len(tape.nodes) < 2 * _NARROW and not any(map(tape.is_opaque, tape.nodes)):
+            return None
         if not (parts := split_bypass(tape)) or (pattern := pattern_of(parts[1])) is None:
             return None
         try:
@@ -183,10 +195,13 @@ class Planner:
         except TraceError:
             return None
         ends = for_products(pattern)
-        found = PlannedFactor((tape, parts[1]), ends, _work(parts[1]), ends.least_colours, inner=inner)
+        found = PlannedFactor(
+            (tape, parts[1]), ends, _work(parts[1]), ends.least_colours, inner=inner
+        )
         width = reach_of(inner, self.n)
         formed = width * (_PASS * _work(tape) + width * self.n / 8)
-        return found if found.cost < formed or not all(f.is_plain for f in inner) else None
+        is_cheaper = width > _NARROW and found.cost < formed
+        return found if is_cheaper or not all(f.is_plain for f in inner) else None
 
     def _hidden_cuts(self, tape: Tape, whole: PlannedFactor) -> list[np.ndarray]:
         if len(tape.nodes) < 3 or whole.colours == 1 or size_of(tape) > _MOST_EDGES:

@@ -30,7 +30,11 @@ def _description(tape: Tape, first: Operand, last: Operand, numbers: ValueNumber
     """
     begin, places = first.sources[-1], {node: -1 - i for i, node in enumerate(first.sources)}
     nodes = [node for node in tape.nodes[begin + 1 : last.sources[-1] + 1] if node.active]
-    found: list[Any] = [first.starts, id(first.index), *((id(n.step), n.size, n.line) for n in nodes)]
+    found: list[Any] = [
+        first.starts,
+        id(first.index),
+        *((id(n.step), n.size, n.line) for n in nodes),
+    ]
     found += [id(pattern) for node in nodes for pattern in node.patterns or ()]
     for operand in [*(operand for node in nodes for operand in node.operands), last]:
         found += id(operand.index), id(operand.constants)

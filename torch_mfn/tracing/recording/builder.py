@@ -12,7 +12,17 @@ from torch import Tensor
 
 from torch_mfn.sparsity.matrices import of_entries
 from torch_mfn.tracing.errors import current_line, trace_error
-from torch_mfn.tracing.tape import CONSTANT, ArrayPool, Node, Operand, Operation, Slot, Tape, ids_of, nodes_in
+from torch_mfn.tracing.tape import (
+    CONSTANT,
+    ArrayPool,
+    Node,
+    Operand,
+    Operation,
+    Slot,
+    Tape,
+    ids_of,
+    nodes_in,
+)
 
 from . import dependence, operations
 from .operations import aten

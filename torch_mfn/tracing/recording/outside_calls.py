@@ -49,7 +49,9 @@ class Inversion(OnBatches, nn.Module):
         sample = len(self.model._for_samples(given[0].new_empty(self.shapes[0]))[1])
         ranks = ndim, ndim, ndim - sample + 1
         return [
-            None if v is None else v.expand(count, -1).reshape(count, *[1] * (k - len(shape)), *shape)
+            None
+            if v is None
+            else v.expand(count, -1).reshape(count, *[1] * (k - len(shape)), *shape)
             for v, shape, k in zip(operands, self.shapes, ranks, strict=True)
         ]
 
@@ -84,7 +86,9 @@ def taken_whole(kind: Any, recorder: "Recorder") -> Iterator[None]:
             results = forward(*given)
             copies = [result.clone() for result in tensors_in(results)]
             for k, result in enumerate(copies):
-                ids = recorder.builder.call(CustomFunction(kind, k), arguments, {}, result.numel(), None)
+                ids = recorder.builder.call(
+                    CustomFunction(kind, k), arguments, {}, result.numel(), None
+                )
                 recorder.builder.shadows.write(result, ids)
         return copies[0] if isinstance(results, Tensor) else tuple(copies)
 
@@ -106,7 +110,7 @@ def inversions(recorder: "Recorder") -> Callable[..., Solution]:
         for tensor in tensors_in(y, x0, context):
             recorder.builder.notice(tensor)
         with recorder.paused():
-            given = [None if v is None else v.detach().clone() for v in (y, x0, context)]
+            given: list[Any] = [None if v is None else v.detach().clone() for v in (y, x0, context)]
             solution = invert(model, given[0], given[1], context=given[2], **options)
         _check_closure(recorder, model, solution.x, given[2])
         options.pop("check", None)

@@ -31,7 +31,7 @@ _DEPENDS = (
     "value, so write the choice with torch.where, and give loops a fixed length."
 )
 # What reads a tensor's memory behind the dispatcher's back.
-_READERS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.__reduce_ex__)
+_READERS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
 _COPIERS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 # Rewrites that nest deeper than this go in a circle.
@@ -150,14 +150,18 @@ class Recorder(TorchDispatchMode):
         """Record and return a call, all of whose results may depend on all of its arguments."""
         with self.paused():
             result = function(*arguments).contiguous()
-            self.shadows.write(result, self.builder.call(function, arguments, {}, result.numel(), None))
+            self.shadows.write(
+                result, self.builder.call(function, arguments, {}, result.numel(), None)
+            )
         return result
 
     def on_batches(self, function: Any, *tensors: Tensor, makers: Makers = None) -> Tensor:
         """Record a call of an `OnBatches`, and return its flat result."""
         with self.paused():
             result = function(*(tensor.detach().reshape(1, -1) for tensor in tensors))[0].clone()
-            self.shadows.write(result, self.builder.call(function, tensors, {}, len(result), makers))
+            self.shadows.write(
+                result, self.builder.call(function, tensors, {}, len(result), makers)
+            )
         return result
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

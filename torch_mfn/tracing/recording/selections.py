@@ -1,8 +1,8 @@
 """Indices that depend on the values: selection by a mask, and lookups in a table.
 
-A trace cannot hold a vector whose length depends on x. So `x[mask]` keeps all its elements, and each
-scalar that is computed from one of them is guarded by that element of the mask. Assignment under the
-same mask lifts the guard. Any other use of a guarded scalar is refused.
+A trace cannot hold a vector whose length depends on x. So `x[mask]` keeps all its elements, and
+each scalar that is computed from one of them is guarded by that element of the mask. Assignment
+under the same mask lifts the guard. Any other use of a guarded scalar is refused.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -137,7 +137,9 @@ class Selections:
             rows, guards = [], []
             for i, operand in enumerate(node.operands):
                 if any(source in self.guards for source in operand.sources):
-                    if (pattern := node.patterns[i] if node.patterns else identity(node.size)) is None:
+                    if (
+                        pattern := node.patterns[i] if node.patterns else identity(node.size)
+                    ) is None:
                         raise _misused(node.line)
                     rows.append((found := pattern.nonzero())[0])
                     guards.append(self._of(operand)[found[1]])

@@ -33,11 +33,10 @@ class Shadows:
             length = parts * storage.nbytes() // tensor.element_size()
             ids = np.full(length, CONSTANT) if shadow is None else ids_of(shadow, np.arange(length))
             shadow = self.known[storage] = ids
-        return np.lib.stride_tricks.as_strided(
-            shadow[parts * int(tensor.storage_offset()) :],
-            (*tensor.shape, *[2] * (parts - 1)),
-            (*(8 * parts * step for step in tensor.stride()), *[8] * (parts - 1)),
-        )
+        shape = (*tensor.shape, *[2] * (parts - 1))
+        strides = [8 * parts * step for step in tensor.stride()] + [8] * (parts - 1)
+        start = 8 * parts * int(tensor.storage_offset()) if tensor.numel() else 0
+        return np.ndarray(shape, np.int64, shadow, start, strides)
 
     def is_traced(self, tensor: Tensor) -> bool:
         """Return whether any number of the tensor depends on x, the context or a weight."""

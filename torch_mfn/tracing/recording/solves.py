@@ -38,7 +38,11 @@ class SparseSolve(OnBatches):
         pattern = of_entries(rows, columns, (size, size))
         if unmatched_row(pattern) is not None:
             raise trace_error(current_line(), "This matrix is singular whatever its values.")
-        self.rows, self.columns, self.assembly = rows, columns, Assembly(choose_format(pattern, size))
+        self.rows, self.columns, self.assembly = (
+            rows,
+            columns,
+            Assembly(choose_format(pattern, size)),
+        )
         self.places = self.assembly.arrange(rows, columns, np.arange(len(rows)), len(rows))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,7 +69,7 @@ class Solves:
 
     def __init__(self, recorder: "Recorder") -> None:
         self.recorder, self.builder, self.known = recorder, recorder.builder, dict[Any, Any]()
-        self.rules = {
+        self.rules: dict[str, Any] = {
             "_linalg_solve_ex": self._general,
             "linalg_solve_triangular": self._triangular,
             "triangular_solve": self._older_triangular,
@@ -110,7 +114,7 @@ class Solves:
         """Solve with `(..., m, m)` matrices for `(..., m, k)` sides."""
         if not left:
             return self._solve(a.mT, b.mT).mT
-        batch, m = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-1]
+        batch, m = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-1]
         with self.recorder.paused():
             mask, is_active = self.builder.mask(a), self.builder.is_active(a)
         self.builder.allow_for_solves()

@@ -16,7 +16,17 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from torch_mfn.kernels.cpu.band_lu import rows_adjacent
-from torch_mfn.kernels.cpu.runtime.lanes import I64, Pointer, integers_at, larger, magnitude, numbers_at, vectors_at, where, zero
+from torch_mfn.kernels.cpu.runtime.lanes import (
+    I64,
+    Pointer,
+    integers_at,
+    larger,
+    magnitude,
+    numbers_at,
+    vectors_at,
+    where,
+    zero,
+)
 from torch_mfn.kernels.cpu.runtime.launch import Kernel, lanes_for, tasks_for
 from torch_mfn.kernels.cpu.runtime.packing import clear, copy, group_span, pack, unpack
 from torch_mfn.kernels.cpu.runtime.routines import inlined, routine
@@ -153,7 +163,8 @@ def _traced_step(
             last = _prepare(workspace, n, layer, last, numbers_at(like, numbers), known, count)
             if i < layers - 1:
                 copy(workspace, states + i * n, n)
-            _run(layer.linearize, workspace)
+            if layer.stored or i == layers - 1:
+                _run(layer.linearize, workspace)
             if i == layers - 1:
                 pack(target, 1, numbers_at(like, y) + first * y_stride, y_stride, count, n)
                 for j in range(n):
@@ -230,8 +241,8 @@ class GeneratedKernels:
         self, numbers: Tensor, context: Tensor | None, x: Tensor, entries: bool
     ) -> tuple[Tensor, Tensor]:
         y, stored = x.new_empty(x.shape), x.new_empty(entries * len(x) * self.stored)
-        work = "linearize" if entries else "value"
-        self._launch(_traced_sweep, work, 0, numbers, context, x, y, stored if entries else 0)
+        work = "linearize" if len(stored) else "value"
+        self._launch(_traced_sweep, work, 0, numbers, context, x, y, stored if len(stored) else 0)
         return y, stored
 
     def newton_step(
