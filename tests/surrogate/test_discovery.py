@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torch_mfn as mfn
 from torch_mfn.surrogate.structure import discovery
+from torch_mfn.surrogate.structure.differences import Differences
 from training import fields
 
 
@@ -120,3 +121,20 @@ def test_a_dense_jacobian_that_would_not_fit_is_refused_at_once():
     with pytest.raises(ValueError, match=r"3\.2 GB.*domain="):
         discovery.discover(residual, x, x[:, :0], mfn.Grid(20_000), False, 0)
     assert sum(calls) < 20
+
+
+def test_a_probe_whose_terms_cancel_by_chance_costs_only_its_row(monkeypatch):
+    matrix, respond = on_pattern(fields.membrane(700).domain._within(1)), Differences.__call__
+
+    def cancelling(probe, directions):
+        responses = respond(probe, directions)
+        if directions.shape[0] == 24 and not scipy.sparse.issparse(directions):
+            responses[abs(responses[:, 5]).argmax(), 5] = 0
+            monkeypatch.undo()
+        return responses
+
+    monkeypatch.setattr(Differences, "__call__", cancelling)
+    found, calls, jacobian = found_for(matrix)
+    assert Differences.__call__ is respond
+    assert calls < 400
+    assert_close(dense(found), jacobian, rtol=1e-3, atol=0)

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torch_mfn.kernels import BandPattern
 from torch_mfn.linalg import Band, Jacobian
-from torch_mfn.linalg.bands import storage
 
+from .constant_weights import remembered
 from .differentiation import PullBack, irregular
 
 # How many rows a diagnosis looks at, when there are too many to look at all.
@@ -15,7 +15,17 @@ _ROWS = 256
 
 def _balanced_direction(row_sizes: Tensor, like: Tensor) -> Tensor:
     """An irregular direction to pull back, in which no equation hides behind another's unit."""
-    return irregular(like) * row_sizes.reciprocal().nan_to_num(1, 1)
+    rough = remembered((irregular, like.shape, like.dtype, like.device), lambda: irregular(like))
+    return rough * row_sizes.reciprocal().nan_to_num_(1, 1)
+
+
+def _add_column_sums(total: Tensor, data: Tensor, v: Tensor, band: BandPattern, sign: int) -> None:
+    """Add the product of a band's transpose with v in place, in one pass for each diagonal."""
+    n = v.shape[-1]
+    for offset, diagonal in enumerate(data.unbind(-2), -band.lower):
+        k = offset % n
+        total[..., k:].addcmul_(diagonal[..., : n - k], v[..., : n - k], value=sign)
+        total[..., :k].addcmul_(diagonal[..., n - k :], v[..., n - k :], value=sign)
 
 
 def changes_solves(jacobian: Jacobian, v: Tensor, difference: Tensor, size: Tensor) -> Tensor:
@@ -51,12 +61,11 @@ def _check_holomorphic(pull_back: PullBack, v: Tensor) -> None:
 def verify_band(pull_back: PullBack, data: Tensor, pattern: BandPattern) -> None:
     """Raise if one more pass, along an irregular direction, disagrees with the band."""
     n, tolerance = data.shape[-1], torch.finfo(data.dtype).eps ** 0.5
-    direction = _balanced_direction(data.abs().amax(-2), data[..., 0, :])
-    terms = storage.transpose(data, pattern).conj() * torch.stack(
-        storage.shifted(direction, pattern.transposed()), -2
-    )
-    difference, size = pull_back(direction) - terms.sum(-2), terms.abs().sum(-2)
-    excess = (difference.abs() / size).nan_to_num(0)
+    direction = _balanced_direction((sizes := data.abs()).amax(-2), data[..., 0, :])
+    difference, size = pull_back(direction).clone(), torch.zeros_like(sizes[..., 0, :])
+    _add_column_sums(difference, data.conj(), direction, pattern, -1)
+    _add_column_sums(size, sizes, direction.abs() if data.is_complex() else direction, pattern, 1)
+    excess = difference.abs().div_(size).nan_to_num_(0)
     if (largest := float(excess.max()) if excess.numel() else 0) <= 32 * tolerance**2:
         return
     _check_holomorphic(pull_back, direction)

@@ -77,16 +77,20 @@ class Differences:
         blocks = (self(identity(self.n)[i : i + _CHUNK]) for i in range(0, self.n, _CHUNK))
         return csr_array(scipy.sparse.vstack([csr_array(block) for block in blocks]).T)
 
-    def by_group_testing(self, count: float, random: np.random.Generator) -> csr_array | None:
-        """Return an unknown pattern that has about `count` entries in a row, or None.
+    def by_group_testing(
+        self, count: float, random: np.random.Generator
+    ) -> tuple[csr_array, csr_array] | None:
+        """Return an unknown pattern with about `count` entries in a row and a wider one, or None.
 
         Each probe changes a random group of the unknowns. A row that does not respond depends on
         none of them (Dorfman, 1943). Once a row has few suspects left, least squares on the same
         probes sorts them out. That takes about `3 count log(n / count)` evaluations. It ends after
         n / 2 of them, or later if most rows are done. Those that are left keep all their suspects.
+
+        Terms can cancel by chance, so the wider pattern holds what only one probe has cleared.
         """
         n, found, open_rows = self.n, dict[int, np.ndarray](), dict[int, np.ndarray]()
-        groups, responses = np.empty((2, 0, n))
+        (groups, responses), doubted = np.empty((2, 0, n)), dict[int, np.ndarray]()
         chance, left = 1 / (count + 1), np.arange(n)
         while len(left) and len(groups) + _ROUND <= min(n - len(left) / 2, 40 * _ROUND):
             new = (random.random((_ROUND, n)) < chance) * random.uniform(0.5, 1.5, (_ROUND, n))
@@ -96,9 +100,10 @@ class Differences:
             quiet, members = abs(responses) <= self.noise, (groups != 0).astype(np.float32)
             for rows in np.array_split(left, 1 + len(left) * n // 2**24):
                 cleared = quiet[:, rows].T.astype(np.float32) @ members
-                for row, suspects in zip(rows, cleared == 0, strict=True):
-                    columns = open_rows[row] = np.flatnonzero(suspects)
+                for row, times in zip(rows, cleared, strict=True):
+                    columns = open_rows[row] = np.flatnonzero(times == 0)
                     if len(columns) <= _SUSPECTS * len(groups):
+                        doubted[row] = np.flatnonzero(times <= 1)
                         entries, missed = _least_squares(groups[:, columns], responses[:, row])
                         if entries is not None:
                             # Curvature gives the innocent suspects entries as large as the misfit.
@@ -110,8 +115,7 @@ class Differences:
         found |= {row: open_rows.get(row, np.arange(n)) for row in left.tolist()}
         if max(map(len, found.values())) > n / 2:
             return None
-        rows = np.repeat(list(found), list(map(len, found.values())))
-        return of_entries(rows, np.concatenate(list(found.values())), (n, n))
+        return _pattern_of(found, n), _pattern_of(found | doubted, n)
 
     def unscaled(self, matrix: csr_array) -> csr_array:
         """Return a scaled matrix in the user's units, with the same stored entries."""
@@ -120,6 +124,11 @@ class Differences:
             entries.data * self.response[entries.row] / np.where(units > 0, units, 1)[entries.col]
         )
         return csr_array((values, (entries.row, entries.col)), matrix.shape)
+
+
+def _pattern_of(columns: dict[int, np.ndarray], n: int) -> csr_array:
+    rows = np.repeat(list(columns), list(map(len, columns.values())))
+    return of_entries(rows, np.concatenate(list(columns.values())), (n, n))
 
 
 def _least_squares(system: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray | None, float]:

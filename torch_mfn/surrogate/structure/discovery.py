@@ -115,8 +115,11 @@ def _discover_at(
     if not np.isfinite(answers).all():
         return Findings(domain, 1, [])
 
-    def fits(matrix: csr_array) -> bool:
-        return bool(np.linalg.norm(checks @ matrix.T - answers) <= _WRONG * np.linalg.norm(answers))
+    def wrong_rows(matrix: csr_array) -> np.ndarray:
+        """Return the rows that miss the checks, or none if the matrix as a whole meets them."""
+        errors = checks @ matrix.T - answers
+        fits = np.linalg.norm(errors) <= _WRONG * np.linalg.norm(answers)
+        return np.flatnonzero(~(abs(errors).max(0) <= _WRONG) & ~fits)
 
     spikes = np.r_[0, domain.sites - 1, random.integers(domain.sites, size=_SPIKES - 2)]
     spikes = np.unique(spikes)
@@ -138,7 +141,7 @@ def _discover_at(
             matrix = probe.by_colours(pattern, _colours(pattern))
             # A stencil that was cut off is rough, but is kept if nothing better is cheap.
             if (
-                not fits(matrix)
+                len(wrong_rows(matrix))
                 and not given
                 and (whole or domain.n <= _DENSE_LINE)
                 and domain.n <= _MOST_DENSE
@@ -146,7 +149,7 @@ def _discover_at(
                 matrix, guess = None, guess if is_line or not whole else None
     if matrix is None:
         matrix = _measure_any_pattern(
-            probe, domain.channels * (sizes > 0).sum(1).mean(), fits, random, most
+            probe, domain.channels * (sizes > 0).sum(1).mean(), wrong_rows, random, most
         )
     if not np.isfinite(matrix.data).all():
         return Findings(domain, 1, [])
@@ -258,7 +261,7 @@ def _colours(pattern: csr_array) -> np.ndarray:
 
 
 def _measure_any_pattern(
-    probe: Differences, count: float, fits: Callable[[csr_array], bool],
+    probe: Differences, count: float, wrong_rows: Callable[[csr_array], np.ndarray],
     random: np.random.Generator, most: float,
 ) -> csr_array:  # fmt: skip
     n = probe.n
@@ -266,11 +269,17 @@ def _measure_any_pattern(
     is_sparse = count < n / 8 and expected < min(n / 2, 960)
     if (cost := expected + 3 * count if is_sparse else n) > most:
         raise NoJacobianError(f"The Jacobian would take {cost:.0f} evaluations.", cost)
-    pattern = probe.by_group_testing(count, random) if is_sparse else None
-    if pattern is not None:
-        pattern = _symmetrised(pattern)
-        if fits(matrix := probe.by_colours(pattern, _colours(pattern))):
+    if found := probe.by_group_testing(count, random) if is_sparse else None:
+        pattern = _symmetrised(found[0])
+        if not len(rows := wrong_rows(matrix := probe.by_colours(pattern, _colours(pattern)))):
             return matrix
+        # Those rows have lost an entry. They alone are measured again, on the wider pattern.
+        chosen = of_entries(rows, rows, (n, n))
+        colours = _colours(again := csr_array(chosen @ (pattern + found[1])))
+        if colours.max() < n / 2:
+            matrix = csr_array(matrix - chosen @ matrix + probe.by_colours(again, colours))
+            if not len(wrong_rows(matrix)):
+                return matrix
     if n > _MOST_DENSE:
         raise NoJacobianError(
             f"Each of the {n:,} unknowns affects about {count:,.0f} outputs, in no pattern that "
