@@ -25,6 +25,7 @@ NAMES = (
     "process",
     "reliability",
     "units",
+    "generated",
     "tracing",
 )
 

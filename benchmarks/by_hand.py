@@ -1,4 +1,4 @@
-"""What an engineer would write by hand in Numba, for the programs of `programs.py`.
+"""What an engineer would write by hand in Numba or in JAX, for the programs of `programs.py`.
 
 Each function takes and returns `(batch, n)` arrays. The Newton loops are undamped, stop when the
 correction is below `RTOL` of x, and never pivot.
@@ -71,14 +71,52 @@ def numba_step(x, y):
     return step
 
 
-def numba_invert(y):
+def numba_invert(y, step_of=numba_step):
     x, live = y.copy(), np.arange(len(y))
     for _ in range(30):
-        x[live] += (step := numba_step(x[live], y[live]))
+        x[live] += (step := step_of(x[live], y[live]))
         live = live[np.linalg.norm(step, axis=1) > RTOL * np.linalg.norm(x[live], axis=1)]
         if not len(live):
             return x
     raise ArithmeticError("Newton did not converge.")
+
+
+# The river in Numba: each step is tridiagonal. `speed` is given at the n + 1 faces.
+@kernel
+def _faces(u, speed, flux, by_left, by_right):
+    for i in range(len(speed)):
+        left, right = u[i], u[i + 1]
+        forward = left + right > 0
+        upwind = left if forward else right
+        root = np.sqrt(1 + upwind * upwind)
+        flux[i] = speed[i] * upwind * root - 0.1 * (right - left)
+        if len(by_left):
+            slope = speed[i] * (root + upwind * upwind / root)
+            by_left[i], by_right[i] = 0.1 + slope * forward, slope * (not forward) - 0.1
+
+
+@kernel
+def numba_river(x, y, speed, steps, dt):
+    n, step = x.shape[1], np.empty_like(x)
+    u, (flux, a, b, p) = np.zeros((steps + 1, n + 2)), np.zeros((4, n + 1))
+    for s in range(len(x)):
+        u[0, 1:-1] = x[s]
+        for t in range(steps):
+            _faces(u[t], speed, flux, a[:0], b)
+            for i in range(n):
+                u[t + 1, i + 1] = u[t, i + 1] - dt * (flux[i + 1] - flux[i])
+        r = y[s] - u[steps, 1:-1]
+        for t in range(steps - 1, -1, -1):
+            _faces(u[t], speed, flux, a, b)
+            above = last = 0.0
+            for i in range(n):
+                scale = 1 / (1 - dt * (a[i + 1] - b[i]) - dt * a[i] * above)
+                p[i] = above = -dt * b[i + 1] * scale
+                r[i] = last = (r[i] - dt * a[i] * last) * scale
+            for i in range(n - 2, -1, -1):
+                r[i] = last = r[i] - p[i] * last
+        step[s] = r
+    return step
 
 
 # Burgers in JAX: Jacobian-free Newton-Krylov, one sample after another so that it stays in cache.

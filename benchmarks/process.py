@@ -33,7 +33,7 @@ print(1024 * (kilobytes("VmHWM") - before), time.perf_counter() - start)
 """
 
 
-def _numbers(code: str, **environment: str) -> list[float]:
+def numbers_from(code: str, **environment: str) -> list[float]:
     command = [sys.executable, "-c", code]
     output = subprocess.check_output(command, env=os.environ | environment, text=True)
     return [float(word) for word in output.split()]
@@ -41,7 +41,7 @@ def _numbers(code: str, **environment: str) -> list[float]:
 
 def growth(prepare: str, call: str) -> list[float]:
     """The bytes by which `call` raises the peak resident memory, and its seconds. Linux only."""
-    return _numbers(_GROWTH.format(prepare=prepare, call=call))
+    return numbers_from(_GROWTH.format(prepare=prepare, call=call))
 
 
 def run() -> str:
@@ -53,7 +53,7 @@ def run() -> str:
     rows, imports = [], []
     for name, call in calls.items():
         with tempfile.TemporaryDirectory() as cache:
-            runs = [_numbers(_START.format(call=call), NUMBA_CACHE_DIR=cache) for _ in range(3)]
+            runs = [numbers_from(_START.format(call=call), NUMBA_CACHE_DIR=cache) for _ in range(3)]
         imports += [seconds for seconds, _ in runs]
         rows.append([name, duration(runs[0][1]), duration(min(runs[1][1], runs[2][1]))])
     rows.insert(0, ["`import torch_mfn`, after torch", "", duration(min(imports))])

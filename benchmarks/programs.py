@@ -27,6 +27,39 @@ def laplacian(u):
     return pad(u, (1, 1)).diff(2)
 
 
+def bratu(u, strength):
+    return -laplacian(u) - strength * u.exp()
+
+
+def river(u, speed, steps, dt):
+    """Upwind transport, with a branch, a root and a coefficient that varies."""
+    for _ in range(steps):
+        padded = pad(u, (1, 1))
+        left, right = padded[:-1], padded[1:]
+        upwind = torch.where(left + right > 0, left, right)
+        u = u - dt * (speed * upwind * (1 + upwind**2).sqrt() - 0.1 * (right - left)).diff()
+    return u
+
+
+def implicit_diffusion(u, matrix):
+    for _ in range(20):
+        u = matrix.solve(u - 0.01 * u**3)
+    return u
+
+
+def with_a_mean(u):
+    for _ in range(5):
+        u = u + 0.05 * (laplacian(u) - u**3 + (u**3).mean())
+    return u
+
+
+def periodic_state(x):
+    u = x
+    for _ in range(50):
+        u = 0.97 * u + 0.1 * laplacian(u.sin())
+    return x - u
+
+
 def five_point(x):
     u = x.view(64, 64)
     for _ in range(8):

@@ -10,7 +10,6 @@ import torch_mfn as mfn
 from . import programs
 from .measure import duration, figure, table, time_agreeing
 
-_SIZES = (1_000, 10_000, 100_000)
 # Each program's batch has about this many numbers, and there is a second run on one sample.
 _NUMBERS = 2**12
 
@@ -54,23 +53,8 @@ def _row(name, program, n):
     return [[name, *rows[0]], *(["", *row] for row in rows[1:])]
 
 
-def _growth():
-    points = {n: _field(1, n) for n in _SIZES}
-    rows = []
-    for n, x in points.items():
-        start = time.perf_counter()
-        model = mfn.trace(programs.burgers, x[0])
-        traced, step = time.perf_counter() - start, mfn.newton_step(model, x)[0]
-        # No dense step exists at these sizes, so the check is that J dx = -F(x).
-        value, change = torch.func.jvp(programs.burgers, (x[0],), (step,))
-        assert (value + change).norm() < 1e-9 * value.norm()
-        seconds = time_agreeing({"step": partial(mfn.newton_step, model, x)}, 0)["step"]
-        rows.append([f"{n:,}", duration(traced), duration(seconds), duration(seconds / n)])
-    return table(["n", "tracing", "step", "for each unknown"], rows)
-
-
 def run():
     header = ["program", "n", "batch", "tracing", "planned", "factorise first", "accumulate first"]
     header += ["planned / better", "dense / planned"]
     rows = [row for name, own in programs.all_programs().items() for row in _row(name, *own)]
-    return f"{table(header, rows)}\n\nBurgers, 200 steps, one sample:\n\n{_growth()}"
+    return table(header, rows)

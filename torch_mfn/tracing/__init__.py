@@ -1,7 +1,8 @@
 """Tracing a torch program into a chain of sparse factors, and planning its Newton step.
 
 `recording/` turns the program into a `Tape`. `graph/` cuts that into factors and plans which to
-merge. `assembly.py` makes a `TracedLayer` of each, whose tapes `execution.py` runs.
+merge. `assembly.py` makes a layer of each, which runs in loops from `codegen/`, or else by
+`execution.py`.
 """
 
 from .errors import TraceError
