@@ -86,13 +86,14 @@ def numba_invert(y, step_of=numba_step):
 def _faces(u, speed, flux, by_left, by_right):
     for i in range(len(speed)):
         left, right = u[i], u[i + 1]
-        forward = left + right > 0
-        upwind = left if forward else right
+        mean = (left + right) / 2
+        upwind = left if mean > 0 else right
         root = np.sqrt(1 + upwind * upwind)
-        flux[i] = speed[i] * upwind * root - 0.1 * (right - left)
+        flux[i] = speed[i] * mean * root - 0.1 * (right - left)
         if len(by_left):
-            slope = speed[i] * (root + upwind * upwind / root)
-            by_left[i], by_right[i] = 0.1 + slope * forward, slope * (not forward) - 0.1
+            both, slope = speed[i] * root / 2, speed[i] * mean * upwind / root
+            by_left[i] = both + slope * (mean > 0) + 0.1
+            by_right[i] = both + slope * (mean <= 0) - 0.1
 
 
 @kernel

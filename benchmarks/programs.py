@@ -36,8 +36,9 @@ def river(u, speed, steps, dt):
     for _ in range(steps):
         padded = pad(u, (1, 1))
         left, right = padded[:-1], padded[1:]
-        upwind = torch.where(left + right > 0, left, right)
-        u = u - dt * (speed * upwind * (1 + upwind**2).sqrt() - 0.1 * (right - left)).diff()
+        mean = (left + right) / 2
+        upwind = torch.where(mean > 0, left, right)
+        u = u - dt * (speed * mean * (1 + upwind**2).sqrt() - 0.1 * (right - left)).diff()
     return u
 
 
