@@ -19,7 +19,7 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
-collect_ignore = [] if find_spec("triton") else ["torch_mfn/kernels/cuda.py"]
+collect_ignore = [] if find_spec("triton") else ["torch_mfn/kernels/cuda"]
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """Checks on what users pass, and the wording that their errors share."""
 
+import cmath
 import math
 import operator
 from collections.abc import Sequence
@@ -63,6 +64,11 @@ def check_length(name: str, value: Tensor, other_name: str, n: int) -> None:
             f"{name} has shape {tuple(value.shape)}, but {other_name} has n = {n}. "
             "The last axis must hold the n unknowns, and any others the batch."
         )
+
+
+def sums_to_finite(values: Tensor) -> bool:
+    """Return True only if all values are finite, at the cost of one launch and one wait."""
+    return cmath.isfinite(values.detach().sum().item())
 
 
 def as_count(name: str, value: int, least: int = 0) -> int:

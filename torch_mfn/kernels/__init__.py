@@ -1,7 +1,7 @@
 """Band elimination and the networks of learned layers, once for each back end.
 
 `interface.py` says what a back end provides, and `backends.py` lists and chooses them.
-`reference.py` is plain torch for any device, `cpu/` is Numba, and `cuda.py` is Triton.
+`reference.py` is plain torch for any device, `cpu/` is Numba, and `cuda/` is Triton.
 """
 
 from .backends import backend_for, get_backend, kernels_for, use_backend

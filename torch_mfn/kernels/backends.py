@@ -65,11 +65,20 @@ def get_backend(device: Tensor | torch.device | str = "cpu") -> str:
 
 @cache
 def _has_triton() -> bool:
-    if found := importlib.util.find_spec("triton"):
-        return bool(found)
+    """Return whether Triton can run here, and warn once if not."""
+    reason, remedy = "is not installed", "Install torch-mfn[cuda]"
+    if importlib.util.find_spec("triton"):
+        try:
+            if torch.cuda.is_available():
+                importlib.import_module(BACKENDS["triton"][0]).check_usable()
+            return True
+        except Exception as error:
+            cause = (str(error).strip().splitlines() or [""])[-1]
+            reason = f"cannot run here ({type(error).__name__}: {cause})"
+            remedy = "It needs a C compiler and a card that it supports. Provide those"
     warnings.warn(
-        "Triton is not installed, so CUDA solves use plain torch, with several launches for each "
-        "row. Install torch-mfn[cuda], or accept this with use_backend('torch').",
+        f"Triton {reason}, so CUDA solves use plain torch, with several launches for each row. "
+        f"{remedy}, or accept this with use_backend('torch').",
         stacklevel=2,
     )
     return False

@@ -97,6 +97,8 @@ class Backend(NamedTuple):
             network along a graph's edges runs in plain torch.
         generated_kernels: `generated_kernels(codes, order, counts)` returns `GeneratedKernels`.
             Without it, a traced program runs one torch operation at a time.
+        takes_free_weights: Whether its network kernels apply `dominant_coefficients` themselves,
+            which saves some twenty launches.
         vector_bytes: The size of the vectors whose lanes the samples of a batch fill, or 0.
     """
 
@@ -106,6 +108,7 @@ class Backend(NamedTuple):
     factor_sparse: Callable[[Tensor, FillPattern], SparseFactors] | None = None
     hidden_layer: Callable[[Tensor, Tensor, Tensor], HiddenLayer] | None = None
     generated_kernels: Callable[..., GeneratedKernels] | None = None
+    takes_free_weights: bool = False
     vector_bytes: int = 0
 
 
@@ -139,6 +142,11 @@ class NetworkKernels(Protocol):
 
     def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
         """The step towards the value `y`, and whether it is finite. No layer may be modulated."""
+
+    def measured_step(
+        self, weights: Tensor, x: Tensor, y: Tensor, modulation: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The measured step of `GeneratedKernels`. It is optional, and saves launches and waits."""
 
     def unpack(self, bands: Tensor) -> list[Tensor]:
         """Each layer's `(batch, width, n)` band storage. Autograd can follow this."""

@@ -107,6 +107,8 @@ class NetworkShape(NamedTuple):
         dominant: Whether the Jacobian is sure to be diagonally dominant.
         modulated: Whether each sample brings a modulation.
         modulated_by_site: Whether it brings one for each site, and not one for all.
+        free: Whether the coefficients are still to go through `dominant_coefficients`. Only a back
+            end that says that it `takes_free_weights` is given such, and never for a backward pass.
     """
 
     left: int
@@ -118,6 +120,7 @@ class NetworkShape(NamedTuple):
     dominant: bool
     modulated: bool = False
     modulated_by_site: bool = False
+    free: bool = False
 
     @property
     def taps(self) -> int:
@@ -153,6 +156,10 @@ class NetworkShape(NamedTuple):
 
 # The activation is 1 to rounding long before this, and the square still fits in float32.
 SATURATION = 1e15
+# The share of the identity that the network of a residual layer may cancel.
+DOMINANCE_LIMIT = 0.95
+# Magnitudes are rounded off at this size, upwards, so that an optimiser meets no kink.
+MAGNITUDE_ROUNDING = 1e-3
 
 
 def padded(x: Tensor, before: int, after: int, periodic: bool) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .patterns import SATURATION, NetworkShape, padded
+from .patterns import DOMINANCE_LIMIT, MAGNITUDE_ROUNDING, SATURATION, NetworkShape, padded
 
 
 def evaluate(
@@ -62,6 +62,32 @@ def evaluate_run(
         x, band = evaluate(shape, weights[at : at + shape.size], x, part, jacobian)
         bands += [] if band is None else [band]
     return x, bands
+
+
+def dominant_coefficients(shape: NetworkShape, weights: Tensor) -> Tensor:
+    """Return the coefficients of x + s g(x), where g has these along the last axis.
+
+    The factor s keeps each row of the Jacobian diagonally dominant, wherever it is taken.
+    """
+    channels, hidden, taps = shape.channels, shape.hidden, shape.taps
+    linear, offset, inner, bias, outer = weights.split(shape.sections, -1)
+    linear = linear.unflatten(-1, (channels, taps))
+    outer = outer.unflatten(-1, (channels, hidden))
+    rows = inner.unflatten(-1, (hidden, taps))
+    identity = torch.eye(taps, dtype=weights.dtype, device=weights.device)
+    identity = identity[shape.left * channels : (shape.left + 1) * channels]
+
+    centre = linear + 0.5 * outer @ rows
+    radius = 0.5 * _magnitude(outer) @ _magnitude(rows)
+    loss = (radius + torch.where(identity > 0, -centre, _magnitude(centre))).sum(-1, True)
+    # Close to 1 for a small loss of dominance, and always below DOMINANCE_LIMIT / loss.
+    scale = (loss.relu() / DOMINANCE_LIMIT).square().hypot(identity.new_ones(())).rsqrt()
+    linear, outer = (identity + scale * linear).flatten(-2), (scale * outer).flatten(-2)
+    return torch.cat([linear, scale[..., 0] * offset, inner, bias, outer], -1)
+
+
+def _magnitude(values: Tensor) -> Tensor:
+    return (values * values + MAGNITUDE_ROUNDING**2).sqrt()
 
 
 def _windows(shape: NetworkShape, x: Tensor) -> Tensor:

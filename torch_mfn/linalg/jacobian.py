@@ -12,6 +12,7 @@ from torch_mfn.checks import (
     check_state,
     common_batch,
     name_samples,
+    sums_to_finite,
 )
 from torch_mfn.kernels import BandPattern
 from torch_mfn.modes import is_plain
@@ -101,7 +102,7 @@ class Jacobian(ABC):
         """
         self._check_vector("b", b)
         x, finite = self._solve(b, False)
-        if self._checked and not finite and is_plain(x) and not x.sum().isfinite():
+        if self._checked and not finite and is_plain(x) and not sums_to_finite(x):
             self._explain(b, x)
         return x
 

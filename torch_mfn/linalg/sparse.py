@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.checks import sums_to_finite
 from torch_mfn.kernels import BandPattern, FillPattern, backend_for
 from torch_mfn.linalg.bands import determinant
 from torch_mfn.modes import is_tracked, on_values
@@ -101,17 +102,22 @@ class _Factors:
 
     def __init__(self, entries: Tensor, layout: Layout) -> None:
         self.batches: list[tuple[np.ndarray, Any]] = []
-        values, left = entries.numpy(force=True), np.arange(len(entries))
+        left = np.arange(len(entries))
         factor = backend_for(entries).factor_sparse if len(left) else None
         unusable: list[int] = []
-        if factor and not np.isfinite(values.sum()):
-            finite = np.isfinite(values).all(1)
+        if factor and not sums_to_finite(entries):
+            finite = entries.isfinite().all(1).numpy(force=True)
             unusable, left = left[~finite].tolist(), left[finite]
-        for pattern in layout.fixed_pivots(lambda: values[left[0]]) if factor and len(left) else ():
+
+        def values(system: int) -> np.ndarray:
+            return entries[system].numpy(force=True)
+
+        for pattern in layout.fixed_pivots(lambda: values(left[0])) if factor and len(left) else ():
             assert factor is not None
             factors = factor(entries if len(left) == len(entries) else entries[left], pattern)
             self.batches.append((left, factors))
-            if not len(left := left[~(factors.growth.numpy() <= _GROWTH[values.itemsize])]):
+            growth = factors.growth.numpy(force=True)
+            if not len(left := left[~(growth <= _GROWTH[growth.itemsize])]):
                 break
         if factor and 2 * len(left) > len(entries) and len(left) * layout.fill > _SLOW:
             warnings.warn(
@@ -119,7 +125,7 @@ class _Factors:
                 "are factorised one at a time, which is slower. Try scaling the unknowns alike.",
                 stacklevel=1,
             )
-        self.pivoted = {i: layout.factorise(values[i]) for i in [*unusable, *left.tolist()]}
+        self.pivoted = {i: layout.factorise(values(i)) for i in [*unusable, *left.tolist()]}
 
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
         x = b.new_empty(b.shape)
@@ -150,6 +156,7 @@ class _SparseSolver(LinearSolver):
             return self.factors.solve(b.detach(), transposed)
         # Factors that nobody keeps are made for a few systems at a time, and reuse their memory.
         count = 16 * torch.get_num_threads() // min(b.element_size() // 4, 2)
+        count = count if backend_for(b).vector_bytes else max(1, len(b))
         pairs = zip(entries.detach().split(count), b.detach().split(count), strict=True)
         return torch.cat([_Factors(a, self.layout).solve(sides, transposed) for a, sides in pairs])
 

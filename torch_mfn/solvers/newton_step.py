@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_mfn.checks import REAL_OR_COMPLEX, check_state, name_samples
+from torch_mfn.checks import REAL_OR_COMPLEX, check_state, name_samples, sums_to_finite
 from torch_mfn.layers import Layer, base
 from torch_mfn.linalg import SingularError
 from torch_mfn.modes import is_plain
@@ -60,7 +60,7 @@ def newton_step(
             for part in plan.chunks(len(rows)):
                 step[part] = _step(within(plan, problem, part), rows[part])[0]
             problem = within(plan, problem, slice(None))
-        if check and not finite and is_plain(step) and not step.sum().isfinite():
+        if check and not finite and is_plain(step) and not sums_to_finite(step):
             _explain(problem, rows, step, shapes.batch)
     return step.view(shapes.batch + shapes.sample)
 
@@ -70,7 +70,9 @@ def _step(problem: Problem, x: Tensor) -> tuple[Tensor, bool]:
     if (fused := problem.model._fused_step(x, problem.y, problem.context, False)) is None:
         return _solved(problem, x)
     step = fused.result
-    if fused.finite or step.sum().isfinite():
+    if not is_plain(step):
+        return step, False
+    if fused.finite or sums_to_finite(step):
         return step, True
     if len(rows := (~step.isfinite().all(-1)).nonzero()[:, 0]):
         step[rows] = _solved(problem.take(rows), x[rows])[0]

@@ -94,10 +94,10 @@ class _Compiled:
         }
         self.checkers = [sizes[key] for key in sorted(sizes)]
         order, kept = tuple(map(places.get, layers)), _KERNELS.setdefault(layers[0], {})
-        if (key := (like.device, *(id(own.code) for own in generated), order)) not in kept:
+        make: Any = backend_for(like).generated_kernels
+        if (key := (make, *(id(own.code) for own in generated), order)) not in kept:
             if len(kept) >= _MOST_KEPT:
                 kept.clear()
-            make: Any = backend_for(like).generated_kernels
             counts = [sum(map(len, own)) for own in numbers]
             kept[key] = make([own.code for own in generated], list(order), counts)
         self.kernels = kept[key]

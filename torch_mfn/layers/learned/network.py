@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from torch_mfn.checks import as_count, check_alike, check_state
 from torch_mfn.kernels import NetworkShape, backend_for, kernels_for
-from torch_mfn.kernels.reference_network import evaluate_run
+from torch_mfn.kernels.reference_network import dominant_coefficients, evaluate_run
 from torch_mfn.layers import base
 from torch_mfn.layers.base import Footprint, FusedLayers, Layer, Step
 from torch_mfn.layers.constant_weights import remembered
 from torch_mfn.linalg import Band, Jacobian, Product
-from torch_mfn.modes import is_plain
+from torch_mfn.modes import is_plain, is_tracked
 from torch_mfn.precision import full_precision
 
 from . import fused, step_operator
@@ -174,6 +174,7 @@ def _arrange(
 
 
 _arrange_cached = lru_cache(maxsize=64)(_arrange)
+_MAPPED_BY_KERNELS = (NetworkLayer._coefficients, dominant_coefficients)
 
 
 class FusedNetworks(FusedLayers):
@@ -186,24 +187,48 @@ class FusedNetworks(FusedLayers):
             tuple((type(layer), layer._shape, layer.sites, layer._encoding) for layer in layers)
         )
 
-    def coefficients(self, x: Tensor | None = None) -> Tensor:
+    def coefficients(self, x: Tensor | None = None, free: bool = False) -> Tensor:
         """Return the coefficients of all layers, having checked that they suit `x`.
 
-        Layers that are alike are stacked, so they share the few operations that this takes.
+        Layers that are alike are stacked, so they share the few operations that this takes. With
+        `free`, the weights of residual layers are left for the kernel to map.
         """
         parts = []
         for members in self.groups:
             group: list[Any] = [self.layers[i] for i in members]
-            free = [layer.weight for layer in group]
+            first, own = group[0], [layer.weight for layer in group]
             if x is not None:
                 # Stacking would quietly promote a layer of another dtype.
-                odd = [i for i, weight in enumerate(free) if weight.dtype != x.dtype]
+                odd = [i for i, weight in enumerate(own) if weight.dtype != x.dtype]
                 group[odd[0] if odd else 0]._check_input(x)
-            weights = torch.stack(free).view(len(group), -1, free[0].shape[-1])
-            if group[0].variation is not None:
+            as_they_are = free and first._coefficients in _MAPPED_BY_KERNELS
+            if as_they_are and first.variation is None:
+                parts += [weight.flatten() for weight in own]
+                continue
+            weights = torch.stack(own).view(len(group), -1, own[0].shape[-1])
+            if first.variation is not None:
                 weights = weights + torch.stack([layer.variation for layer in group])
-            parts.append(group[0]._coefficients(group[0]._shape, weights).flatten())
+            weights = weights if as_they_are else first._coefficients(first._shape, weights)
+            parts.append(weights.flatten())
         return torch.cat(parts)
+
+    def _weights(self, x: Tensor, *others: Tensor) -> tuple[tuple[NetworkShape, ...], Tensor]:
+        """Return the shapes and the coefficients for a kernel that works on these tensors."""
+
+        def compute() -> tuple[tuple[NetworkShape, ...], Tensor]:
+            free = is_plain(x) and backend_for(x).takes_free_weights and x.numel() > 0
+            if free:
+                every = [one for layer in self.layers for one in (layer.weight, layer.variation)]
+                free = not is_tracked(x, *others, *(one for one in every if one is not None))
+            shapes = self.shapes
+            if free:
+                mapped = [layer._coefficients is dominant_coefficients for layer in self.layers]
+                shapes = tuple(s._replace(free=m) for s, m in zip(shapes, mapped, strict=True))
+            return shapes, self.coefficients(x, free)
+
+        if not is_plain(x, *others) or not x.numel():
+            return compute()
+        return remembered((x.dtype, x.device, x.shape[-1], *self.layers), compute)
 
     def _modulation(self, x: Tensor, context: Tensor | None) -> Tensor | None:
         """Return the modulations of the layers that take a context, in their order."""
@@ -231,12 +256,11 @@ class FusedNetworks(FusedLayers):
         """Return the value, and if asked the Jacobian."""
         check_state("x", x)
         with full_precision(x):
-            key = (x.dtype, x.device, x.shape[-1], *self.layers)
-            weights = remembered(key, lambda: self.coefficients(x))
             modulation = self._modulation(x, context)
+            shapes, weights = self._weights(x, x if modulation is None else modulation)
         patterns, kernels = [shape.pattern for shape in self.shapes] if jacobian else [], None
         if is_plain(x, weights, x if modulation is None else modulation):
-            kernels = kernels_for(self.shapes, self.offsets, x.reshape(-1, x.shape[-1]))
+            kernels = kernels_for(shapes, self.offsets, x.reshape(-1, x.shape[-1]))
         if kernels is None:
             y, bands = self._in_torch(weights, x, modulation, jacobian)
             factors = [Band._of(bands[i], pattern) for i, pattern in enumerate(patterns)]
@@ -253,7 +277,15 @@ class FusedNetworks(FusedLayers):
     def _fused_step(
         self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
     ) -> Step | None:
-        if measured or any(shape.modulated for shape in self.shapes):
+        if measured:
+            make = backend_for(x).network_kernels if is_plain(x, y) else None
+            if not hasattr(make, "measured_step"):
+                return None
+            modulation, (shapes, weights) = self._modulation(x, context), self._weights(x, y)
+            kernels = kernels_for(shapes, self.offsets, x) if is_plain(weights) else None
+            return kernels and Step(*kernels.measured_step(weights, x, y, modulation))
+        if any(shape.modulated for shape in self.shapes):
             return None
-        found = step_operator.fused_step(self.shapes, self.offsets, self.coefficients(x), x, y)
-        return found and Step(found[0], finite=found[1])
+        shapes, weights = self._weights(x, y)
+        step, finite = step_operator.fused_step(shapes, self.offsets, weights, x, y)
+        return Step(step, finite=finite)

@@ -13,17 +13,10 @@ from torch import Tensor
 
 from torch_mfn.checks import as_count, optional_count
 from torch_mfn.kernels import NetworkShape
+from torch_mfn.kernels.patterns import DOMINANCE_LIMIT
+from torch_mfn.kernels.reference_network import dominant_coefficients
 
 from .network import NetworkLayer
-
-# The share of the identity that g may cancel.
-_LIMIT = 0.95
-# Magnitudes are rounded off at this size, upwards, so that an optimiser meets no kink.
-_ROUNDING = 1e-3
-
-
-def _magnitude(values: Tensor) -> Tensor:
-    return (values * values + _ROUNDING**2).sqrt()
 
 
 class ResidualLayer(NetworkLayer):
@@ -48,30 +41,14 @@ class ResidualLayer(NetworkLayer):
         identity = torch.eye(shape.taps).to(blocks)[shape.left * shape.channels :][: shape.channels]
         others = (blocks * (1 - identity)).abs().sum(-1, True)
         linear = (
-            blocks.where(identity == 0, blocks.maximum(others + 1 - _LIMIT / 2)) - identity
+            blocks.where(identity == 0, blocks.maximum(others + 1 - DOMINANCE_LIMIT / 2)) - identity
         ).flatten(1)
         self.weight[: linear.shape[1]] = mean = linear.mean(0)
         if self.variation is not None:
             self.variation[:, : linear.shape[1]] = linear - mean
         return self
 
-    @staticmethod
-    def _coefficients(shape: NetworkShape, weights: Tensor) -> Tensor:
-        channels, hidden, taps = shape.channels, shape.hidden, shape.taps
-        linear, offset, inner, bias, outer = weights.split(shape.sections, -1)
-        linear = linear.unflatten(-1, (channels, taps))
-        outer = outer.unflatten(-1, (channels, hidden))
-        rows = inner.unflatten(-1, (hidden, taps))
-        identity = torch.eye(taps, dtype=weights.dtype, device=weights.device)
-        identity = identity[shape.left * channels : (shape.left + 1) * channels]
-
-        centre = linear + 0.5 * outer @ rows
-        radius = 0.5 * _magnitude(outer) @ _magnitude(rows)
-        loss = (radius + torch.where(identity > 0, -centre, _magnitude(centre))).sum(-1, True)
-        # Close to 1 for a small loss of dominance, and always below _LIMIT / loss.
-        scale = (loss.relu() / _LIMIT).square().hypot(identity.new_ones(())).rsqrt()
-        linear, outer = (identity + scale * linear).flatten(-2), (scale * outer).flatten(-2)
-        return torch.cat([linear, scale[..., 0] * offset, inner, bias, outer], -1)
+    _coefficients = staticmethod(dominant_coefficients)
 
 
 class BandedLayer(ResidualLayer):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_mfn.checks import REAL_OR_COMPLEX, check_state
+from torch_mfn.checks import REAL_OR_COMPLEX, check_state, sums_to_finite
 from torch_mfn.modes import is_plain
 
 from .band import Band
@@ -52,7 +52,7 @@ def solve_banded(
     sides = b if vector else b.mT
     transpose._check_vector("b", sides)
     x, finite = transpose._solve(sides, True)
-    if not finite and is_plain(x) and not x.sum().isfinite():
+    if not finite and is_plain(x) and not sums_to_finite(x):
         for name, values in (("ab", transpose._pattern.cleared(transpose.data)), ("b", b)):
             if check_finite and not torch.isfinite(values).all():
                 raise ValueError(

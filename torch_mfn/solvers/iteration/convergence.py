@@ -71,11 +71,11 @@ class ConvergenceTest:
             found.add_terms()
         if (unclear := unclear & ~found.converged & ~candidates.fast).any():
             found.add_rounding()
-            self.equations_met[samples[unclear]] = found.equations_met()[unclear]
+            self.equations_met[samples[unclear]] = found.equations_met[unclear]
         self.in_norm[samples], converged = found.in_norm, self._accept(found)
         if (unclear := unclear & ~converged).any():
             self._close_looks[samples[unclear]] += 1
-            self._underflowing[samples] |= unclear & found.underflowing()
+            self._underflowing[samples] |= unclear & found.underflowing
             # What follows costs evaluations, so it comes at intervals that double.
             due = (self._close_looks[samples] & (self._close_looks[samples] - 1)) == 0
             converged |= self._try_hidden_terms(found, unclear & due & candidates.slow)
@@ -112,8 +112,8 @@ class ConvergenceTest:
         if converged.any() and found.has_zeros:
             converged &= ~self._on_plateau(found, converged)
         if converged.any():
-            x, residual = _where(converged, candidates.x, candidates.residual)
-            self.progress.converge(candidates.samples[converged], x, residual)
+            (x,), sizes = _where(converged, candidates.x), found.residual_norms[converged]
+            self.progress.converge(candidates.samples[converged], x, sizes)
         return converged
 
     def _on_plateau(self, found: Examination, chosen: np.ndarray) -> np.ndarray:
@@ -149,6 +149,8 @@ class ConvergenceTest:
     def _try_zeros(self, found: Examination, chosen: np.ndarray, due: np.ndarray) -> np.ndarray:
         """Try exact zeros for unknowns that seem to tend to zero, once the rest are settled."""
         candidates, converged = found.candidates, np.zeros_like(chosen)
+        if not (chosen & found.shrunk).any():
+            return converged
         # A method that has come to rest will shrink them no further, so less is asked of it.
         resting = to_device(candidates.at_rounding, found.x)[:, None]
         zeros = (found.vanished() | found.vanished(1e-2) & resting) & (found.x <= 64 * found.d)
@@ -191,7 +193,7 @@ class ConvergenceTest:
             self._hidden = torch.zeros_like(self.progress.largest)
         self._hidden[rows] = self._hidden[rows].maximum(terms)
         again = self._examine(candidates._replace(at_rounding=candidates.at_rounding | shown), True)
-        self.equations_met[candidates.samples] = again.equations_met()
+        self.equations_met[candidates.samples] = again.equations_met
         converged[chosen] = self._accept(again)
         return converged
 

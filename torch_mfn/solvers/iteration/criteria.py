@@ -146,6 +146,11 @@ class Examination:
         settled: Likewise for each unknown.
         converged: For each sample, whether all of that holds.
         has_zeros: Whether any equation has both a y and a residual of exactly zero.
+        residual_norms: The 2-norm of each sample's residual.
+        underflowing: For each sample, whether some equation's residual is about to underflow.
+        shrunk: For each sample, whether some unknown is a hundredth of what it once was.
+        equations_met: Once rounding is allowed for, whether each equation of a sample is small, or
+            is nearly as small as rounding allows.
         inherited: For each sample, whether it needs the allowance for inherited error to converge.
     """
 
@@ -155,15 +160,26 @@ class Examination:
         self.problem, self.candidates, self.scales = problem, candidates, scales
         self.tolerances, self.floor = tolerances, candidates.at_rounding * tolerances.floor
         self.x, self.r, self.y = (v.abs() for v in (candidates.x, candidates.residual, problem.y))
-        self.has_zeros = bool((zero := self.r + self.y == 0).any())
-        self.d = candidates.correction + (self._underflow(zero) if self.has_zeros else 0)
+        self.d, zero = candidates.correction, self.r + self.y == 0
         relative = np.maximum(self.floor, [[tolerances.equation], [tolerances.unknown]])
         self.for_equation, self.for_unknown = to_device(relative, self.x)[..., None]
         self.allowed_r = problem.atol + self.for_equation * self.y
         # The atol of a black box is for its residual alone.
         self.allowed_d = self.for_unknown * self.x + (0.0 if problem.function else problem.atol)
-        self._compare_norms(self.r, self.d)
-        self._compare()
+        # All that is wanted of the vectors comes in one transfer, as each makes the host wait.
+        limits = torch.finfo(self.r.dtype)
+        faint = (self.r > 0) & (self.r < limits.tiny / limits.eps)
+        flags = torch.stack([zero, faint, self.vanished(1e-2), ~self._passing()]).any(-1)
+        *sizes, zeros, underflowing, shrunk, failing = to_host(
+            torch.cat([norms(self.x, self.r, self.d), flags])
+        )
+        self.residual_norms, self.has_zeros = sizes[1], bool(zeros.any())
+        self.underflowing, self.shrunk = underflowing > 0, shrunk > 0
+        if self.has_zeros:
+            self.d = self.d + self._underflow(zero)
+            sizes, failing = [*to_host(norms(self.x, self.r, self.d))], ~to_host(self._passing().all(-1))
+        self._compare_norms(*sizes)
+        self.converged = self.in_norm & (failing == 0)
         self.inherited = np.zeros_like(self.converged)
 
     def _underflow(self, zero: Tensor) -> Tensor:
@@ -175,22 +191,17 @@ class Examination:
         excused = ~unseen.isfinite() & ~to_device(self.scales.underflowing, unseen)[:, None]
         return unseen.masked_fill(excused | (self.x <= tiny**0.5), 0)
 
-    def underflowing(self) -> np.ndarray:
-        """Whether some equation's residual is about to underflow."""
-        limit = torch.finfo(self.r.dtype).tiny / self.tolerances.eps
-        return to_host(((self.r > 0) & (self.r < limit)).any(-1))
-
-    def _compare_norms(self, r: Tensor, d: Tensor) -> None:
-        x_norm, r_norm, d_norm = to_host(norms(self.x, r, d))
+    def _compare_norms(self, x_norm: np.ndarray, r_norm: np.ndarray, d_norm: np.ndarray) -> None:
         (target, atol, *_), rtol = self.scales, self.tolerances.norm
         self.in_norm = (r_norm <= atol + rtol * target) | (target == 0) | (self.floor > 0)
         self.in_norm &= np.isfinite(x_norm)
         if not self.problem.function:
             self.in_norm &= d_norm <= atol + np.maximum(self.floor, rtol) * x_norm
 
-    def _compare(self) -> None:
+    def _passing(self) -> Tensor:
+        """Test each equation and each unknown, and return where both pass."""
         self.small, self.settled = self.r <= self.allowed_r, self.d <= self.allowed_d
-        self.converged = self.in_norm & to_host((self.small & self.settled).all(-1))
+        return self.small & self.settled
 
     def vanished(self, factor: float | None = None) -> Tensor:
         """Which unknowns have shrunk so far that they may be on their way to zero."""
@@ -203,12 +214,8 @@ class Examination:
         self.current = self.candidates.change <= _SHORT * self.terms
         trust = self.candidates.trust * self.current
         self.allowed_r = self.allowed_r + self.for_equation * (trust * visible + hidden)
-        self._compare()
-
-    def equations_met(self) -> np.ndarray:
-        """Whether each equation of a sample is small, or is nearly as small as rounding allows."""
-        rounded = self.r <= 64 * self.tolerances.rounding * self.terms
-        return to_host((self.small | rounded & self.current).all(-1))
+        passing, small = to_host(torch.stack([self._passing(), self.small]).all(-1))
+        self.converged, self._all_small = self.in_norm & passing, small.all()
 
     def add_rounding(self) -> None:
         """Allow for the error that each unknown inherits from the equations that are met.
@@ -232,7 +239,7 @@ class Examination:
             error = error + jacobian.inverse_terms(problem.atol + torch.zeros_like(error))
         error = (error + tiny) * chosen
         self.allowed_d = self.allowed_d + error
-        if not self.small.all():
+        if not self._all_small:
             error = error if problem.function else error + problem.atol * chosen
             self.allowed_r = self.allowed_r + jacobian.terms(error) * self.current + tiny
         if self.candidates.at_rounding.any():
@@ -240,10 +247,12 @@ class Examination:
             zeros = (self.d > self.for_unknown * self.x) & at_rounding & met.all(-1, True)
             zeros &= self.vanished() | (self.x < tolerances.eps**0.5)
             size, uncertainty = norms(self.x * zeros, self.d * zeros)
-            self._compare_norms(
-                self.r.masked_fill(at_rounding & (self.y == 0) & (self.r <= rounding), 0),
-                self.d.masked_fill(zeros & (size <= 16 * uncertainty)[:, None], 0),
-            )
-        before = self.converged
-        self._compare()
+            r = self.r.masked_fill(at_rounding & (self.y == 0) & (self.r <= rounding), 0)
+            d = self.d.masked_fill(zeros & (size <= 16 * uncertainty)[:, None], 0)
+            self._compare_norms(*to_host(norms(self.x, r, d)))
+        rounded = (self.r <= 64 * rounding) & self.current
+        passing, self.equations_met = to_host(
+            torch.stack([self._passing(), self.small | rounded]).all(-1)
+        )
+        before, self.converged = self.converged, self.in_norm & passing
         self.inherited = self.converged & ~before

@@ -25,18 +25,16 @@ class BatchRecord:
 
     def __init__(self, like: Tensor) -> None:
         self.x, self.residual = like.new_empty((2, *like.shape))
-        self.width = np.zeros(len(like), np.int64)
+        self.width = like.new_zeros(len(like), dtype=torch.int64)
 
     def add(self, samples: np.ndarray, x: Tensor, residual: Tensor) -> None:
         if len(x) < 2:
             return
-        flags = torch.stack([residual.isfinite().all(-1), (x == x[0]).all(-1)])
-        finite, alike = to_host(flags)
-        width = 1 if alike.all() else len(x)
-        chosen = np.flatnonzero(finite & (self.width[samples] <= width))
-        rows, places = to_device(chosen, x), to_device(samples[chosen], x)
-        self.x[places], self.residual[places] = x[rows], residual[rows]
-        self.width[samples[chosen]] = width
+        places, width = to_device(samples, x), torch.where((x == x[0]).all(), 1, len(x))
+        chosen = residual.isfinite().all(-1) & (self.width[places] <= width)
+        for kept, new in ((self.x, x), (self.residual, residual)):
+            kept[places] = new.where(chosen[:, None], kept[places])
+        self.width[places] = width.where(chosen, self.width[places])
 
 
 def sample_to_check(solution: Solution, limit: int) -> int | None:
@@ -44,8 +42,10 @@ def sample_to_check(solution: Solution, limit: int) -> int | None:
 
     Mixing slows the samples that it touches, and may spare the first and the last row.
     """
-    evaluations, usable = to_host(solution.evaluations), to_host(solution.residual_norm.isfinite())
-    if not solution.converged.any():
+    known = solution.evaluations, solution.residual_norm.isfinite(), solution.converged
+    evaluations, finite, converged = to_host(torch.stack(known))
+    usable = finite > 0
+    if not converged.any():
         # No answer is at stake, so the limit on evaluations is not worth passing.
         usable &= evaluations < limit
     if not usable.any():

@@ -42,11 +42,21 @@ class Progress:
         self.batches = BatchRecord(start) if self.black_box else None
         self.state: np.ndarray = np.zeros(len(start), _FIELDS)
         self.state[:] = Status.STEP_LIMIT, 0, 0, np.nan, 1, np.nan, -1, -1
-        self.history = np.full((len(start), 0 if self.black_box else 1), np.nan)
+        self._history = np.full((len(start), 0 if self.black_box else 1), np.nan)
+        # Entries of the history that are still on the device, with their samples and places.
+        self._pending: list[tuple[np.ndarray, np.ndarray, Tensor]] = []
 
     @property
     def status(self) -> np.ndarray:
         return self.state["status"]
+
+    @property
+    def history(self) -> np.ndarray:
+        """The norms of the residuals, with a row for each sample."""
+        if self._pending:
+            (samples, places, sizes), self._pending = zip(*self._pending, strict=True), []
+            self._write(np.concatenate(samples), np.concatenate(places), to_host(torch.cat(sizes)))
+        return self._history
 
     def exhausted(self, samples: np.ndarray) -> np.ndarray:
         """Return whether each of these samples has reached the limit on its cost."""
@@ -62,7 +72,8 @@ class Progress:
         residual = problem.residual(x)
         if self.batches:
             self.batches.add(samples, x, residual)
-            self.log(samples, to_host(norms(residual)[0].nan_to_num(torch.inf, torch.inf)))
+            size = norms(residual)[0].nan_to_num(torch.inf, torch.inf)
+            self._pending.append((samples, self.state["evaluations"][samples] - 1, size))
         return residual
 
     def linearize(
@@ -77,9 +88,12 @@ class Progress:
         """Write the history's entry for the cost that these samples have reached."""
         state = self.state
         places = state["evaluations"][samples] - 1 if self.black_box else state["steps"][samples]
-        if (missing := places.max(initial=-1) + 1 - self.history.shape[1]) > 0:
-            self.history = np.pad(self.history, ((0, 0), (0, missing)), constant_values=np.nan)
-        self.history[samples, places] = residual_norms
+        self._write(samples, places, residual_norms)
+
+    def _write(self, samples: np.ndarray, places: np.ndarray, residual_norms: np.ndarray) -> None:
+        if (missing := places.max(initial=-1) + 1 - self._history.shape[1]) > 0:
+            self._history = np.pad(self._history, ((0, 0), (0, missing)), constant_values=np.nan)
+        self._history[samples, places] = residual_norms
 
     def move(self, samples: np.ndarray, x: Tensor, residual_norms: np.ndarray) -> None:
         """Make `x` the present point of these samples."""
@@ -93,11 +107,11 @@ class Progress:
         if not self.black_box:
             self.log(samples, residual_norms)
 
-    def converge(self, samples: np.ndarray, x: Tensor, residual: Tensor) -> None:
+    def converge(self, samples: np.ndarray, x: Tensor, residual_norms: np.ndarray) -> None:
         """Mark these samples as converged at `x`."""
         if len(samples):
             self.x[to_device(samples, x)] = x
-            self.state["residual_norm"][samples] = to_host(norms(residual)[0])
+            self.state["residual_norm"][samples] = residual_norms
             self.status[samples] = Status.CONVERGED
 
     def solution(self) -> Solution:

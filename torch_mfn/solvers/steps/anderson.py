@@ -33,6 +33,8 @@ from torch_mfn.solvers.vectors import norms, to_device, to_host
 _MEMORY = 64
 # The error of a secant as long as x, relative to its length.
 _CURVATURE = 0.3
+# Steps of iterative refinement for the least-squares problem.
+_REFINEMENTS = 1
 # After so many evaluations in a row that fail to beat its best by a hundredth, a sample is taken to
 # be at the noise of F, and after so many more it stalls.
 _STAGNATION, _PATIENCE = 3, 30
@@ -124,11 +126,8 @@ class Anderson:
         state, surrogate = self.state, self.problem._replace(function=None)
         fraction, size = state.fraction, norms(residual)[0].nan_to_num(torch.inf, torch.inf)
         previous = state.residual
-        modelled, slopes = surrogate.linearize(trial)
-        accept = self._record(trial, residual, residual - modelled)
-        if not accept.all():
-            slopes = surrogate.linearize(state.x)[1]
-        self.jacobian = jacobian = Linearization.of(slopes, state.x)
+        accept = self._record(trial, residual, residual - surrogate.residual(trial))
+        self.jacobian = jacobian = Linearization.of(surrogate.linearize(state.x)[1], state.x)
         scaled = self.scaled[self.samples]
         if scaled.any():
             self._weigh(jacobian, to_device(scaled, trial)[:, None])
@@ -138,10 +137,10 @@ class Anderson:
 
         started, usable = state.residual.isfinite().all(-1), step.isfinite().all(-1)
         unmoved = (state.trial == state.x).all(-1)
-        size, fraction, before, present, idle, slope_error = to_host(
-            torch.stack([size, fraction, *norms(previous, state.residual), state.idle, slope_error])
-        )
-        accept, started, usable, unmoved = to_host(torch.stack([accept, started, usable, unmoved]))
+        numbers = size, fraction, *norms(previous, state.residual), state.idle, slope_error
+        found = to_host(torch.stack([*numbers, accept, started, usable, unmoved]))
+        size, fraction, before, present, idle, slope_error = found[:6]
+        accept, started, usable, unmoved = found[6:] > 0
         self.resting[self.samples] = ~(present < 0.5 * before)
         near = self.test.may_pass(self.samples, present) & started
         stagnant, candidates = started & ((idle >= _STAGNATION) | unmoved), None
@@ -254,10 +253,7 @@ class Anderson:
         responses, directions = (
             (part / column[..., None]).where(usable[..., None], 0) for part in (responses, secants)
         )
-        system = torch.cat([(weights * responses).mT, doubt.where(usable, 1).diag_embed()], 1)
-        q, r = torch.linalg.qr(system)
-        projected = q[:, : error.shape[1]].mH @ -(state.weights * error)[..., None]
-        mix = torch.linalg.solve_triangular(r, projected, upper=True)
+        mix = _least_squares((weights * responses).mT, doubt.where(usable, 1), -state.weights * error)
         return (mix * (directions - responses)).sum(1) - error, slope_error
 
     def _aim(self, step: Tensor, last: Tensor) -> None:
@@ -291,13 +287,33 @@ class Anderson:
         state, eps = self.state, self.test.tolerances.eps
         probing = np.zeros_like(chosen)
         probing[chosen] = to_host(candidates.correction.isinf().all(-1))
+        if not (probing := probing & near & ~self.probed[self.samples]).any():
+            return probing
         # A sample that has just started will show them by its first step, if that has a length.
         fresh = (step.abs() > 64 * eps * state.x.abs()).any(-1) & (state.points.shape[1] == 1)
-        probing &= near & ~to_host(fresh) & ~self.probed[self.samples]
+        probing &= ~to_host(fresh)
         self.probed[self.samples] |= probing
         probe = self.problem.project(state.x + eps**0.5 * state.x * irregular(state.x[0]))
         state.trial = probe.where(to_device(probing, probe)[:, None], state.trial)
         return probing
+
+
+def _least_squares(columns: Tensor, penalties: Tensor, b: Tensor) -> Tensor:
+    """Return the `(samples, k, 1)` mix g that makes |columns g - b|^2 + |penalties g|^2 least.
+
+    The columns have length 1 or 0. A batched QR is slow on a GPU, so this factorises the normal
+    equations. A shift keeps those definite, and iterative refinement takes most of it out again.
+    """
+    eps, count = torch.finfo(columns.dtype).eps, columns.shape[-1]
+    squares, b = penalties.clamp(max=1 / eps).square()[..., None], b[..., None]
+    gram = columns.mH @ columns
+    gram.diagonal(0, -2, -1).add_(squares[..., 0] + 8 * count * eps)
+    lower, mix = torch.linalg.cholesky_ex(gram).L, columns.new_zeros(squares.shape)
+    for _ in range(_REFINEMENTS + 1):
+        gradient = columns.mH @ (b - columns @ mix) - squares * mix
+        half = torch.linalg.solve_triangular(lower, gradient, upper=False)
+        mix = mix + torch.linalg.solve_triangular(lower.mH, half, upper=True)
+    return mix
 
 
 def _gain(state: _State, jacobian: Linearization, y: Tensor) -> Tensor:

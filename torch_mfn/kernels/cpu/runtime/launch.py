@@ -137,7 +137,8 @@ def warn_uncached(error: Exception) -> None:
 
 @cache
 def _source_digest() -> str:
-    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
+    folder = Path(__file__).parents[1]
+    sources = [*sorted(folder.rglob("*.py")), folder.parent / "patterns.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 

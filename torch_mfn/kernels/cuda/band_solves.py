@@ -1,0 +1,139 @@
+"""Solves with bands as they lie in the user's tensor, through any number of layers in one launch.
+
+No factors are kept. Making them again costs less memory traffic than reading them would.
+"""
+
+from functools import cached_property
+
+import triton.language as tl
+from torch import Tensor
+
+from torch_mfn.kernels.patterns import BandPattern
+
+from . import launching
+from .cyclic_reduction import solve_tile, solve_tiles
+from .launching import adjacent, kernel, power_of_two, warps_for
+from .register_lu import eliminate_and_substitute
+from .stored_lu import StoredFactors
+
+# The most rows in a tile of cyclic reduction, and the most entries in a tile of active rows.
+MOST_ROWS, MOST_ENTRIES = 1024, 4096
+# Small systems share a warp, up to so many entries, once there are enough warps to fill a card.
+SHARED_ENTRIES, ENOUGH_WARPS = 128, 2048
+
+
+@kernel
+def solve_bands(
+    x: tl.tensor, b: tl.tensor, data: tl.tensor, scratch: tl.tensor,
+    count: tl.tensor, sides: tl.tensor, layers: tl.tensor, n: tl.tensor,
+    system_b: tl.tensor, side_b: tl.tensor, layer_x: tl.tensor,
+    layer_data: tl.tensor, system_data: tl.tensor, diagonal_data: tl.tensor, room: tl.tensor,
+    LOWER: tl.constexpr, UPPER: tl.constexpr, TURNS: tl.constexpr, TRANSPOSED: tl.constexpr,
+    BELOW: tl.constexpr, ABOVE: tl.constexpr, PIVOTING: tl.constexpr,
+    SYSTEMS: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    TILE: tl.constexpr, RESIDENT: tl.constexpr, CHECKED: tl.constexpr,
+) -> None:  # fmt: skip
+    """Solve for `count` right-hand sides. An argument such as `side_b` is a stride.
+
+    With a `TILE`, cyclic reduction comes first, and if it is `RESIDENT` the solution stays in
+    registers from layer to layer. Elimination follows only where that is `CHECKED` and fails.
+    """
+    block, stride = tl.program_id(0).to(tl.int64), diagonal_data.to(tl.int64)
+    failed = tl.full((), 1, x.dtype.element_ty)
+    if TILE:
+        source = b + block // sides * system_b + block % sides * side_b
+        bands, place = data + block // sides * system_data, tl.arange(0, TILE)
+        failed, zero = tl.zeros_like(failed), tl.zeros_like(failed)
+        if RESIDENT:
+            found = tl.load(source + place, place < n, 0)
+        for done in range(layers):
+            layer = tl.cast(done if TRANSPOSED else layers - 1 - done, tl.int64)
+            band, target = bands + layer * layer_data, x + layer * layer_x + block * n
+            if RESIDENT:
+                found, _d, _c = solve_tile(
+                    found, band, stride, 0, n, zero, zero, zero, LOWER, UPPER, TRANSPOSED, CHECKED
+                )
+                if (layer_x > 0) | (done == layers - 1):
+                    tl.store(target + place, found, place < n)
+            else:
+                failed += solve_tiles(
+                    target, source, band, stride, n, scratch + block * room,
+                    LOWER, UPPER, TRANSPOSED, CHECKED, TILE,
+                )  # fmt: skip
+                source = target
+        if RESIDENT:
+            failed = tl.sum(0 * found)
+    if CHECKED or not TILE:  # noqa: SIM102
+        if failed != 0:
+            tl.debug_barrier()
+            own = block * SYSTEMS + tl.arange(0, SYSTEMS)[:, None, None]
+            sources = b + own // sides * system_b + own % sides * side_b
+            for turn in range(layers):
+                k = tl.cast(turn if TRANSPOSED else layers - 1 - turn, tl.int64)
+                targets = x + k * layer_x + own * n
+                eliminate_and_substitute(
+                    targets, sources, data + own // sides * system_data + k * layer_data, stride, n,
+                    scratch + own * room, own < count,
+                    LOWER, UPPER, TURNS, TRANSPOSED, BELOW, ABOVE, PIVOTING, ROWS, COLUMNS,
+                )  # fmt: skip
+                sources = targets
+
+
+class BandFactors:
+    """See `interface.Factors`. It keeps the bands, and factorises them only where it must."""
+
+    def __init__(self, data: Tensor, pattern: BandPattern, copy: bool = True) -> None:
+        """`copy` is false only if `data` will not change."""
+        self.data, self.pattern = adjacent(data.detach().clone() if copy else data), pattern
+
+    @cached_property
+    def _stored(self) -> StoredFactors:
+        return StoredFactors(self.data, self.pattern)
+
+    @property
+    def info(self) -> Tensor:
+        return self._stored.info
+
+    def slogdet(self) -> tuple[Tensor, Tensor]:
+        return self._stored.slogdet()
+
+    def solve(self, b: Tensor, transposed: bool) -> Tensor:
+        return self.stages(b, transposed, every=False)[0]
+
+    def stages(self, b: Tensor, transposed: bool, every: bool = True) -> Tensor:
+        """Return `(layers, *b.shape)`: what the solve with each layer gives, or only the last."""
+        data, pattern, b = self.data, self.pattern, adjacent(b)
+        (systems, sides, n), layers = b.shape, len(data)
+        below, above = (pattern.transposed() if transposed else pattern).folded(n)
+        pivoting = pattern.pivot and below > 0
+        rows, columns = power_of_two(below + 1), power_of_two(below + above + 1)
+        if rows * columns > MOST_ENTRIES:
+            return self._stored.stages(b, transposed, every)
+        count, tile, together = systems * sides, 0, 1
+        if max(pattern.lower, pattern.upper) <= 1 and not pattern.periodic and launching.CAN_GATHER:
+            tile = min(power_of_two(max(n, 2)), MOST_ROWS)
+        else:
+            most = min(SHARED_ENTRIES // (rows * columns), count // ENOUGH_WARPS)
+            together = power_of_two(max(most, 1) + 1) // 2
+        # A band that is tridiagonal and needs no pivoting is dominant, and cannot fail the check.
+        checked = bool(tile) and (pivoting or below != above)
+        room = n * (1 + above + below * pivoting) if checked or not tile else 2 * (n // tile)
+        x = b.new_empty(layers if every else 1, *b.shape)
+        launching.launch(
+            solve_bands, -(-count // together), warps_for(max(tile, rows * columns // 8)),
+            x, b, data, b.new_empty(max(1, count * room)), count, sides, layers, n,
+            *b.stride()[:2], every * count * n, *data.stride()[:3], room,
+            LOWER=pattern.lower, UPPER=pattern.upper,
+            TURNS=pattern.periodic * -(-pattern.width // n), TRANSPOSED=transposed,
+            BELOW=below, ABOVE=above, PIVOTING=int(pivoting),
+            SYSTEMS=together, ROWS=rows, COLUMNS=columns,
+            TILE=tile, RESIDENT=n <= tile, CHECKED=checked,
+        )  # fmt: skip
+        return x
+
+
+def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+    """Solve without a copy of the bands, as `interface.Backend` describes."""
+    sides = b.detach().reshape(-1, 1, b.shape[-1])
+    factors = BandFactors(data.reshape(-1, len(sides), *data.shape[-2:]), pattern, copy=False)
+    return factors.solve(sides, transposed).view(b.shape), False

@@ -1,0 +1,67 @@
+"""Declaring and launching Triton kernels.
+
+Triton's interpreter cannot spread a scalar comparison over a tile of truth values. So the kernels
+never combine the two by `&`, and branch or use `tl.where` instead.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+# Threads in a warp, and the most warps that a block is given.
+WARP, MOST_WARPS = 32, 8
+# Triton 3.2 cannot exchange numbers within a tile, and gets the kernels that need not.
+CAN_GATHER = hasattr(tl, "gather")
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """Declare a kernel that is compiled anew for its constants and dtypes, and for nothing else."""
+    parameters = inspect.signature(function).parameters.values()
+    varying = [one.name for one in parameters if one.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=varying)
+
+
+def power_of_two(least: int) -> int:
+    """Return the least power of two that is no smaller, as the length of a tile must be one."""
+    return 1 << max(0, least - 1).bit_length()
+
+
+def warps_for(threads: int) -> int:
+    """Return the warps of a block that could use this many threads."""
+    return min(max(1, power_of_two(threads) // WARP), MOST_WARPS)
+
+
+def launch(function: Any, blocks: int, warps: int, *arguments: Any, **constants: Any) -> None:
+    """Run a kernel on the device of its first argument, which need not be the current one."""
+    first = arguments[0]
+    # Triton's interpreter computes in NumPy, which would warn of what a GPU does in silence.
+    with torch.cuda.device(first.device) if first.is_cuda else np.errstate(all="ignore"):
+        function[(blocks,)](*arguments, **constants, num_warps=warps, enable_fp_fusion=True)
+
+
+def adjacent(tensor: Tensor) -> Tensor:
+    """Return the tensor, copied only if the numbers along its last axis are not side by side."""
+    tensor = tensor.detach().resolve_neg()
+    return tensor if tensor.stride(-1) == 1 or tensor.shape[-1] == 1 else tensor.contiguous()
+
+
+def integers(values: Any, device: torch.device) -> Tensor:
+    """Return a table that kernels read, which may outlive any inference mode that it is made in."""
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.array(values, np.int64)).to(device)
+
+
+@kernel
+def _store_one(target: tl.tensor) -> None:
+    tl.store(target, 1.0)
+
+
+def check_usable() -> None:
+    """Raise whatever Triton does if it cannot compile for the present card, or launch on it."""
+    launch(_store_one, 1, 1, torch.empty(1, device="cuda"))

@@ -1,0 +1,153 @@
+"""Launching the kernels of a run of learned layers."""
+
+from functools import lru_cache
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_mfn.kernels.patterns import BandPattern, NetworkShape, padded
+
+from . import launching, step_measures
+from .band_solves import BandFactors
+from .launching import adjacent, integers, power_of_two, warps_for
+from .network_adjoint import pull_back_layers
+from .network_sweep import multiply_layers, sweep_layers
+from .network_tiles import Row
+
+# The most unknowns in a tile, and the most hidden units of all its unknowns together.
+MOST_UNKNOWNS, MOST_UNITS = 1024, 2048
+
+
+@lru_cache(maxsize=64)
+def _table(
+    shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], n: int, device: torch.device
+) -> Tensor:
+    starts = accumulate((shape.modulation_size(n) for shape in shapes), initial=0)
+    rows = [
+        Row(
+            shape.left, shape.taps, shape.channels, shape.hidden, shape.periodic,
+            at, sum(shape.sections) * (shape.weight_sets > 1), shape.free,
+            shape.modulated, start, shape.modulation_width * shape.modulated_by_site,
+        )
+        for shape, at, start in zip(shapes, offsets, starts, strict=False)
+    ]  # fmt: skip
+    return integers(rows, device)
+
+
+class NetworkKernels:
+    """See `interface.NetworkKernels`."""
+
+    def __init__(self, shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], x: Tensor):
+        self.shapes, (self.samples, self.n) = shapes, x.shape
+        self.patterns = [shape.pattern for shape in shapes]
+        self.pattern = BandPattern(*map(max, zip(*self.patterns, strict=True)))
+        # A diagonal band needs no pivoting, whatever its entries.
+        self.pattern = self.pattern._replace(pivot=any(p.pivot and p.width > 1 for p in self.patterns))
+        self.table = _table(shapes, offsets, self.n, x.device)
+        self.sizes = len(shapes), self.samples, self.n, self.pattern.lower
+        self.units = power_of_two(max(shape.hidden for shape in shapes))
+        self.options = {
+            "MODULATED": any(shape.modulated for shape in shapes),
+            "VARYING": any(shape.weight_sets > 1 for shape in shapes),
+            "CHANNELS": any(shape.channels > 1 for shape in shapes),
+            "UNITS": self.units,
+        }
+
+    def _tile(self, arrays: int) -> int:
+        """Return how many unknowns fit in registers, with so many arrays of hidden units each."""
+        return max(2, min(power_of_two(self.n), MOST_UNKNOWNS, MOST_UNITS // (arrays * self.units)))
+
+    def sweep(
+        self, weights: Tensor, x: Tensor, modulation: Tensor | None, *,
+        states: bool, bands: bool, y: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+        """With `y`, the value is taken from that."""
+        x, layers, width = adjacent(x), len(self.shapes), bands * self.pattern.width
+        tile = self._tile(2 if self.options["VARYING"] else 1)
+        resident = self.n <= tile and launching.CAN_GATHER
+        slots = layers if states else 0 if resident else 2
+        result, kept = x.new_empty(x.shape), x.new_empty(slots, *x.shape)
+        data = x.new_empty(layers, self.samples, width, self.n)
+        known, target = (x if given is None else adjacent(given) for given in (modulation, y))
+        launching.launch(
+            sweep_layers, self.samples, warps_for(tile * self.units // 4),
+            result, kept if slots else result, data if width else result, adjacent(weights),
+            x, known, target, self.table, *self.sizes, width, slots,
+            x.stride(0), known.stride(0), target.stride(0),
+            RESIDUAL=y is not None, RESIDENT=resident, TILE=tile,
+            FREE=any(shape.free for shape in self.shapes), **self.options,
+        )  # fmt: skip
+        return result, kept if states else x.new_empty(0), data
+
+    def pull_back(
+        self, weights: Tensor, states: Tensor, modulation: Tensor | None,
+        y_grad: Tensor, bands_grad: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
+        known = states.new_empty(1, 1) if modulation is None else modulation.detach().contiguous()
+        grads, weights_grad = torch.zeros_like(states), weights.new_zeros(weights.shape)
+        known_grad = known if modulation is None else torch.zeros_like(known)
+        has_bands, tile = bands_grad is not None and bands_grad.numel() > 0, self._tile(4)
+        bands = bands_grad if has_bands and bands_grad is not None else states
+        launching.launch(
+            pull_back_layers, self.samples, warps_for(tile * self.units // 2),
+            grads, weights_grad, known_grad, adjacent(weights), states, known,
+            adjacent(y_grad).contiguous(), adjacent(bands).contiguous(), self.table,
+            *self.sizes, has_bands * self.pattern.width, known.shape[1], TILE=tile, **self.options,
+        )  # fmt: skip
+        return weights_grad, grads[0], None if modulation is None else known_grad
+
+    def factor(self, bands: Tensor) -> BandFactors:
+        return BandFactors(bands, self.pattern, copy=False)
+
+    def pull_back_solve(self, factors: Any, b: Tensor, x_grad: Tensor) -> tuple[Tensor, Tensor]:
+        stages, grads = factors.stages(b, False), factors.stages(x_grad, True)
+        windows = padded(stages, *self.pattern[:3]).unfold(-1, self.n, 1)
+        return -(grads[..., None, :] * windows).sum(2), grads[-1]
+
+    def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
+        stages, count, tile = v.new_empty(2, *v.shape), len(v) * self.samples, self._tile(1)
+        launching.launch(
+            multiply_layers, count, warps_for(tile), stages, adjacent(v).contiguous(), bands.detach(),
+            len(self.shapes), self.samples, count, self.n, self.pattern.lower, self.pattern.width,
+            PERIODIC=bool(self.pattern.periodic), TILE=tile,
+        )  # fmt: skip
+        return stages[0]
+
+    def _residual_and_step(
+        self, weights: Tensor, x: Tensor, y: Tensor, modulation: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        residual, _, bands = self.sweep(weights, x, modulation, states=False, bands=True, y=y)
+        return residual, self.factor(bands).solve(residual[:, None], False)[:, 0]
+
+    def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
+        return self._residual_and_step(weights, x, y, None)[1], False
+
+    def measured_step(
+        self, weights: Tensor, x: Tensor, y: Tensor, modulation: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        x, y, tile = adjacent(x), adjacent(y), min(power_of_two(self.n), 256)
+        result, found = x.new_empty(x.shape), x.new_empty(self.samples, step_measures.COUNT)
+        launching.launch(
+            step_measures.measure_steps, self.samples, warps_for(tile), found, result, x, y,
+            *self._residual_and_step(weights, x, y, modulation), self.n, x.stride(0), y.stride(0),
+            TILE=tile,
+        )  # fmt: skip
+        return result, found
+
+    def unpack(self, bands: Tensor) -> list[Tensor]:
+        return [
+            data.narrow(1, self.pattern.lower - own.lower, own.width)
+            for data, own in zip(bands.unbind(), self.patterns, strict=True)
+        ]
+
+    def pack(self, data: list[Tensor]) -> Tensor:
+        lower, upper = self.pattern[:2]
+        return torch.stack(
+            [
+                pad(own.cleared(band), (0, 0, lower - own.lower, upper - own.upper))
+                for band, own in zip(data, self.patterns, strict=True)
+            ]
+        )
