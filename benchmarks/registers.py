@@ -38,7 +38,9 @@ def _report(function, warps, arguments, constants, card):
         Path(folder, "kernel.ptx").write_text(code)
         target = re.search(r"\.target (\w+)", code)[1]
         command = [_ASSEMBLER, "-v", f"--gpu-name={target}", "kernel.ptx"]
-        text = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
+        text = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=True
+        ).stderr
     spilled = sum(map(int, re.findall(r"(\d+) bytes spill stores", text)))
     return int(re.search(r"Used (\d+) registers", text)[1]), spilled
 

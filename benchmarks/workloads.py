@@ -41,7 +41,9 @@ def _band(m, n, dominant, batch, dtype, device, periodic=False, transposed=False
         data[:, m - 1, 1::2] += 4 * m + 4
     band = mfn.Band(data, m, m, periodic=periodic)
     matrix = View(band, transposed=True) if transposed else band
-    return Work(partial(matrix.solve, b), lambda: (matrix.to_dense(), b), data.nbytes + 2 * b.nbytes)
+    return Work(
+        partial(matrix.solve, b), lambda: (matrix.to_dense(), b), data.nbytes + 2 * b.nbytes
+    )
 
 
 def _determinant(batch, dtype, device):
@@ -105,7 +107,9 @@ def _sparse(batch, dtype, device):
 def _layout(matrix):
     sparse = csc_array(matrix.numpy())
     columns = np.repeat(np.arange(len(matrix)), np.diff(sparse.indptr))
-    layout = Layout(sparse.indices.astype(np.int64), columns, sparse.indptr, "COLAMD", 20 * len(matrix))
+    layout = Layout(
+        sparse.indices.astype(np.int64), columns, sparse.indptr, "COLAMD", 20 * len(matrix)
+    )
     return layout, torch.from_numpy(sparse.data)
 
 

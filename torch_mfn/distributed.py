@@ -4,6 +4,7 @@ import atexit
 import hashlib
 import os
 from collections.abc import Callable
+from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -11,6 +12,16 @@ import torch.distributed as dist
 from torch import Tensor
 
 Result = TypeVar("Result")
+# How long a rank waits for the others. A simulator may take any time, and torchrun ends all ranks
+# if one dies.
+_PATIENCE = timedelta(days=365)
+
+
+def take_own_gpu() -> None:
+    """Under torchrun, make "cuda" mean this rank's GPU, unless the user has chosen another."""
+    count = torch.cuda.device_count() if "LOCAL_RANK" in os.environ else 0
+    if count > 1 and torch.cuda.current_device() == 0:
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % count)
 
 
 class ProcessGroup(NamedTuple):
@@ -30,7 +41,8 @@ class ProcessGroup(NamedTuple):
                     "distributed=True needs a process group. Start the program with torchrun, or "
                     "call torch.distributed.init_process_group first."
                 )
-            dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+            take_own_gpu()
+            dist.init_process_group("gloo", timeout=_PATIENCE)
             atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
         return ProcessGroup(dist.get_rank(), dist.get_world_size())
 
@@ -69,10 +81,13 @@ class ProcessGroup(NamedTuple):
 
     def all_reduce(self, values: Tensor) -> Tensor:
         """Return the sum over all ranks, with no autograd history."""
-        values = values.detach().clone()
-        if self.size > 1:
-            dist.all_reduce(values)
-        return values
+        if self.size == 1:
+            return values.detach().clone()
+        # A group that the user started may serve GPUs alone.
+        needs_gpu = dist.get_backend() == "nccl"
+        total = values.detach().to("cuda" if needs_gpu else "cpu", copy=True)
+        dist.all_reduce(total)
+        return total.to(values.device)
 
     def check_same(self, what: str, *tensors: Tensor | None) -> None:
         """Require that all ranks were given the same tensors, which the error calls `what`."""

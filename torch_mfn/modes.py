@@ -10,7 +10,7 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
@@ -67,6 +67,32 @@ def untracked() -> Iterator[None]:
     # Tangents that come in are of no use to the iteration, but a layer may make its own.
     with torch.no_grad(), forward_ad._set_fwd_grad_enabled(forward_ad._current_level < 0):
         yield
+
+
+_users_device: ContextVar[torch.device | None] = ContextVar("users_device", default=None)
+
+
+@contextmanager
+def host_by_default() -> Iterator[None]:
+    """Make the CPU torch's default device, whatever the user has set.
+
+    Training draws its random numbers and keeps its indices there, so that it goes the same way on
+    any device. What belongs beside the data is moved there by name.
+    """
+    if (device := torch.get_default_device()).type == "cpu":
+        yield
+        return
+    token = _users_device.set(device)
+    try:
+        with torch.device("cpu"):
+            yield
+    finally:
+        _users_device.reset(token)
+
+
+def users_default_device() -> AbstractContextManager[Any]:
+    """Undo `host_by_default` for the length of a call to the user's own function."""
+    return _users_device.get() or nullcontext()
 
 
 class ProcessSetting:

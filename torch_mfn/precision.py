@@ -67,3 +67,8 @@ def _full_precision(like: Tensor) -> Iterator[None]:
         if like.dtype in (torch.float32, torch.complex64):
             stack.enter_context(_matmul_precision)
         yield
+
+
+def in_double(values: Tensor) -> Tensor:
+    """Return the values in float64, and on the host if their device has no such numbers."""
+    return (values.cpu() if values.device.type == "mps" else values).double()

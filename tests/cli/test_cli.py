@@ -29,6 +29,7 @@ def test_a_residual_is_fitted_and_solved_exactly(capsys):
     captured = capsys.readouterr()
     assert "contraction" in captured.out
     assert "100%" in captured.err
+    assert "\r" not in captured.err
     assert run("invert m y.csv --residual helpers:smooth -o found.npz") == 0
     assert np.allclose(np.load("found.npz")["x"], np.load("x.npy"), atol=1e-6)
 
@@ -86,7 +87,15 @@ def test_a_failed_sample_is_written_as_nan_beside_the_others(capsys):
     [
         ("fit missing.npy y.csv -o m", "no file missing.npy"),
         ("fit broken.npy y.csv -o m", "broken"),
-        ("fit integers.npy y.csv -o m", "int64"),
+        ("fit words.npy y.csv -o m", "must hold numbers"),
+        ("fit x.npy y.csv -o y.csv", "would destroy"),
+        ("fit x.npy[:,:] y.csv -o link", "would destroy"),
+        ("fit x.npy y.csv.T -o m", "read y.csv.T.T"),
+        ("predict model x.npy.T -o p.npy", "a sample is a row"),
+        ("solve ./nothing y.csv -o p.npy", "no program"),
+        ("solve helpers:smooth y.csv --start short.npy -o p.npy", "one start of 12"),
+        ("solve helpers:smooth y.csv --timeout 1 -o p.npy", "--workers"),
+        ("solve helpers:smooth y.csv --context x.npy.T -o p.npy", "12 rows of parameters"),
         ("fit single.npy y.csv -o m", "float32"),
         ("fit short.npy y.csv -o m", "shape"),
         ("fit nan.npy y.csv -o m", "NaN"),
@@ -102,7 +111,8 @@ def test_a_failed_sample_is_written_as_nan_beside_the_others(capsys):
 )
 def test_bad_input_gets_one_line_that_names_the_cause(line, words, capsys):
     x = np.load("x.npy")
-    np.save("integers.npy", x.astype(np.int64))
+    np.save("words.npy", x.astype(str))
+    Path("link").symlink_to("x.npy")
     np.save("single.npy", x.astype(np.float32))
     np.save("short.npy", x[:, :5])
     np.save("nan.npy", x * np.nan)
@@ -110,3 +120,54 @@ def test_bad_input_gets_one_line_that_names_the_cause(line, words, capsys):
     assert run(line) == 2
     (message,) = capsys.readouterr().err.splitlines()
     assert words in message
+
+
+def test_solve_needs_no_model_and_says_what_it_read(capsys):
+    np.savetxt("start.txt", np.ones(12))
+    assert run("solve helpers:smooth y.csv[:5] --start start.txt -o found.csv --seconds 0") == 0
+    assert np.allclose(np.loadtxt("found.csv", delimiter=","), np.load("x.npy")[:5], atol=1e-6)
+    assert "y.csv[:5]: shape (5, 12), taken as 5 samples of 12 numbers" in capsys.readouterr().out
+
+
+def test_a_third_axis_draws_a_warning_and_complex_numbers_come_back_complex(capsys):
+    z = randn(2, 3, 6).numpy() + 1j * randn(2, 3, 6).numpy()
+    np.save("z.npy", z)
+    assert run("predict model z.npy -o y.npy") == 0
+    assert "--shape 3x6" in capsys.readouterr().err
+    assert run("invert model y.npy[0] -o back.csv") == 0
+    assert np.allclose(mfn.read_data("back.csv"), z[0])
+
+
+def test_invert_replays_its_checkpoint():
+    Path("counted.py").write_text(
+        "calls = []\ndef run(x):\n    calls.append(1)\n    return x + x**3 / 9"
+    )
+    line = "invert model y.csv[:3] --residual counted:run --workers 0 --checkpoint kept -o {}.npy"
+    assert run(line.format("first")) == 0
+    calls = sys.modules.pop("counted").calls
+    assert len(calls) > 10
+    assert run(line.format("again")) == 0
+    assert len(sys.modules.pop("counted").calls) == 1
+    assert np.array_equal(np.load("first.npy"), np.load("again.npy"))
+
+
+def test_info_describes_models_tables_and_files_of_several_arrays(capsys):
+    np.savez("two.npz", a=np.ones((2, 3)), b=np.ones(4))
+    Path("t.csv").write_text("u,v\n1.5,nan\n-2,4\n")
+    for name, words in {
+        "model": ["1 BandedLayer", "a sample: 12 numbers"],
+        "two.npz": ["two.npz:a  (2, 3)", "two.npz:b  (4,)"],
+        "t.csv": ["shape (2, 2)", "columns: u, v", "from -2 to 4", "1 are NaN"],
+    }.items():
+        assert run(f"info {name}") == 0
+        printed = capsys.readouterr().out
+        assert all(word in printed for word in words), printed
+
+
+def test_a_missing_device_and_a_lack_of_memory_are_named(capsys, monkeypatch):
+    with pytest.raises(SystemExit):
+        run("predict model x.npy -o p.npy --device cuda:99")
+    assert "cannot use 'cuda:99'" in capsys.readouterr().err
+    monkeypatch.setattr(np.lib.format, "read_array", lambda *_, **__: bytearray(2**60))
+    assert run("predict model x.npy -o p.npy") == 2
+    assert "out of memory" in capsys.readouterr().err

@@ -1,9 +1,13 @@
 import io
 import os
 import struct
+import sys
 
 import h5py
 import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 import scipy.io
 import torch
@@ -13,6 +17,7 @@ from hypothesis import strategies as st
 
 import torch_mfn as mfn
 from torch_mfn.files.data_file import write_array
+from torch_mfn.files.readers.text import text_reader
 
 TABLE = np.array([[1.5, -2000.0], [0.25, 3.0]])
 CUBE = np.arange(24.0).reshape(2, 3, 4)
@@ -25,11 +30,31 @@ def save_matlab_73(path, arrays):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
+def save_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+def save_netcdf(path, arrays, **attributes):
+    with scipy.io.netcdf_file(path, "w") as file:
+        for name, array in arrays.items():
+            axes = [f"{name}{axis}" for axis in range(array.ndim)]
+            for axis, size in zip(axes, array.shape, strict=True):
+                file.createDimension(axis, size)
+            variable = file.createVariable(name, array.dtype, axes)
+            variable[:] = array
+            for key, value in attributes.items():
+                setattr(variable, key, value)
+
+
 SAVERS = {
     "a.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
     "a.pt": lambda path, arrays: torch.save({k: torch.tensor(v) for k, v in arrays.items()}, path),
     "a.mat": lambda path, arrays: scipy.io.savemat(path, arrays, do_compression=True),
     "new.mat": save_matlab_73,
+    "a.h5": save_hdf5,
+    "a.nc": save_hdf5,
+    "classic.nc": save_netcdf,
 }
 
 
@@ -57,6 +82,64 @@ def test_text_as_people_save_it_reads_like_a_clean_file(content, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("content", "picked"),
+    [
+        ("1.5 -2000 # start\n0.25 3 ! end\n", ""),
+        ("% Model,rod\n% x,T (K)\n1.5,-2000\n0.25,3\n", ":x,T (K)"),
+        ("Model,A\nLength,2\n\nt,U [V]\ns,V\n1.5,-2000\n0.25,3\n", ":t,U [V]"),
+        ("X0\t0\t0\n***End***\t\t\nX\tV\tComment\n1.5\t-2000\n0.25\t3\n", ""),
+        ("2\n(\n(1.5 -2000)\n(0.25 3)\n)\n", ""),
+        ('v\n"[1.5, -2000]"\n"[0.25, 3]"\n', ""),
+        ("[[1.5 -2000]\n [0.25 3]]\n", ""),
+        ("1.5\t-2000\n0.25  3\n", ""),
+        ("1.5 -2000;\n0.25 3;\n", ""),
+        (",0,1\n0,1.5,-2000\n1,0.25,3\n", ""),
+        ('"","a","b"\n"x",1.5,-2000\n"y",0.25,3\n', ""),
+        ('"a" "b"\n"x" 1.5 -2000\n"y" 0.25 3\n', ""),
+        ("t,a,b\n2024-01-01 00:00,1.5,-2000\n2024-01-02 00:00,0.25,3\n", "[:,1:]"),
+        ("t;a;b\n01.02.2024;1,5;-2000\n02.02.2024;0,25;3\n", "[..., ['a', 'b']]"),
+        ("b,note,a\n-2000,Süd 1,1.5\n3,,0.25\n", "[:,[2,0]]"),
+        ('"u","y","Ts",\n1.5,-2000,4,\n0.25,3,,\n', "[:,:2]"),
+    ],
+)
+def test_exports_of_other_programs_read_with_no_warning(content, picked, tmp_path):
+    (tmp_path / "a.out").write_text(content, "utf-8")
+    assert np.array_equal(mfn.read_data(f"{tmp_path}/a.out{picked}"), TABLE)
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "shape"),
+    [
+        ("i,a\n0,1.5\n1,2.5\n2,4\n", "looks like an index", (3, 2)),
+        ("   a  b\n4 1.5 2\n9 2.5 3\n", "looks like an index", (2, 3)),
+        ("0,1\n1.5,2\n3,4\n", "header of numbers", (3, 2)),
+        ("2\n1.5\n2.5\n", "a count", (3, 1)),
+        ("U\n0,5\n3,25\n", "decimal commas", (2, 2)),
+        ("a,b\n1.5,2\n,\n3,4\n", "line 3 has only empty cells", (2, 2)),
+        ("a,b\nfoo,bar\n1.5,2\n3,4\n", "line 2 .* is taken to be", (2, 2)),
+        ("t,0.0,0.5\n7,1.5,2\n8,3,4\n", "line 1 .* is taken to be a header", (2, 3)),
+    ],
+)
+def test_what_may_be_misread_draws_a_warning(content, words, shape, tmp_path):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.warns(UserWarning, match=words):
+        assert mfn.read_data(tmp_path / "a.csv").shape == shape
+
+
+def test_blocks_change_neither_the_values_nor_the_line_that_is_blamed(tmp_path, monkeypatch):
+    monkeypatch.setattr(text_reader, "_BLOCK", 100)
+    values = randn(60, 3).numpy()
+    lines = [f"day {i}," + ",".join(map(repr, row)) for i, row in enumerate(values.tolist())]
+    lines[20:20] = ["# pause,1,2,3", ""]
+    (path := tmp_path / "a.csv").write_text("\n".join(lines))
+    assert np.array_equal(mfn.read_data(f"{path}[:,[3,1]]"), values[:, [2, 0]])
+    lines[40] = "day 38,1,2"
+    path.write_text("\n".join(lines))
+    with pytest.raises(ValueError, match="line 41: 3 cells"):
+        mfn.read_data(f"{path}[:,1]")
+
+
+@pytest.mark.parametrize(
     ("content", "words"),
     [
         ("1,2,3\n4,,6\n", "line 2, cell 2: it is missing"),
@@ -66,7 +149,15 @@ def test_text_as_people_save_it_reads_like_a_clean_file(content, tmp_path):
         ("1,2,3\n4,5\n", "line 2: 2 cells"),
         ("a,b,c\n1,2,\n3,4,\n", "line 2, cell 3: it is missing"),
         ("1,000;2.5\n", "thousands"),
-        (",a,b\n0,1,2\n", "index"),
+        ("a,b\nNA,NA\n1,2\n3,4\n", "line 2, cell 1: 'NA'"),
+        ("a,b,c\n1.5,,\n1,2,3\n4,5,6\n", "line 2, cell 2: it is missing"),
+        ("OVLD\n1.5\n2.5\n", "line 1, cell 1: 'OVLD'"),
+        ('u\n1.5\n""\n2.5\n', "line 3, cell 1: it is missing"),
+        ("7\n1 2\n3 4\n", "line 1: 1 cells"),
+        ("1,2\n(3.5),4\n", "line 2, cell 1"),
+        ("1,50 %,3\n2,60 %,4\n", "cell 2: '50 %'"),
+        ("1\t1 234,5\n2\t2 345,5\n", "cell 2: '1 234,5'"),
+        ("\x1f\x8b\x08\0\0\0\3", "not text"),
         ("", "empty"),
         ("words\nonly\n", "no row of numbers"),
     ],
@@ -77,6 +168,7 @@ def test_doubtful_text_is_refused_with_its_line(content, words, tmp_path):
         mfn.read_data(tmp_path / "a.csv")
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like")
 @given(
     st.lists(st.lists(st.floats(allow_nan=False), min_size=3, max_size=3), min_size=1, max_size=4),
     st.sampled_from([(",", "."), (";", ","), ("\t", ","), ("  ", "."), (" ", ",")]),
@@ -160,3 +252,86 @@ def test_published_fields_read_as_their_own_libraries_read_them(public_data):
         assert np.array_equal(mfn.read_data(f"{folder / name}:{variable}[:,:-1].T"), expected)
     expected = torch.load(folder / "burgers_test_16.pt")["y"][:, -1]
     assert torch.equal(mfn.read_data(f"{folder}/burgers_test_16.pt:y[:,-1]"), expected)
+
+
+def test_integers_become_floats_and_complex_numbers_stay_complex(tmp_path):
+    for array in (np.arange(6, dtype=np.int16).reshape(2, 3) - 7, TABLE + 1j * TABLE[::-1]):
+        for name in ("a.npy", "a.mat", "a.csv"):
+            write_array(tmp_path / name, array, "x")
+            found = mfn.read_data(tmp_path / name)
+            assert found.dtype in (torch.float64, torch.complex128)
+            assert np.array_equal(found, array)
+    np.save(tmp_path / "a.npy", [2**53 + 1])
+    with pytest.raises(ValueError, match="would round"):
+        mfn.read_data(tmp_path / "a.npy")
+
+
+def test_arrays_inside_matlab_structs_are_named_and_their_sizes_are_checked(tmp_path):
+    path, content = tmp_path / "a.mat", {"fs": 2.0, "run": {"name": "a", "in": {"x": TABLE}}}
+    scipy.io.savemat(path, content, do_compression=True)
+    assert np.array_equal(mfn.read_data(f"{path}:run.in.x.T"), TABLE.T)
+    with pytest.raises(ValueError, match=r"fs \(1, 1\), run.in.x \(2, 2\)"):
+        mfn.read_data(path)
+    scipy.io.savemat(path, {"run": {"cells": np.full((3, 7), 1.0, object)}})
+    path.write_bytes(
+        path.read_bytes().replace(struct.pack("<2i", 3, 7), struct.pack("<2i", 10**5, 10**5))
+    )
+    with pytest.raises(ValueError, match="past the limit"):
+        mfn.read_data(path)
+
+
+def test_hdf5_follows_no_link_to_another_file(tmp_path):
+    save_hdf5(tmp_path / "secret.h5", {"x": CUBE})
+    link = h5py.ExternalLink(str(tmp_path / "secret.h5"), "x")
+    save_hdf5(tmp_path / "a.h5", {"run/u": TABLE, "x": link})
+    assert np.array_equal(mfn.read_data(tmp_path / "a.h5"), TABLE)
+    assert np.array_equal(mfn.read_data(f"{tmp_path}/a.h5:/run/u"), TABLE)
+    with pytest.raises(ValueError, match="no variable 'x'"):
+        mfn.read_data(f"{tmp_path}/a.h5:x")
+
+
+def test_packed_netcdf_is_unpacked_and_its_gaps_are_nan(tmp_path):
+    stored = {"u": np.array([2, -99, 6], np.int16)}
+    save_netcdf(tmp_path / "a.nc", stored, scale_factor=0.5, add_offset=10.0, _FillValue=-99)
+    with pytest.warns(UserWarning, match="1 values as missing"):
+        assert mfn.read_data(tmp_path / "a.nc").nan_to_num(0).tolist() == [11, 0, 13]
+
+
+def save_parquet(path, columns):
+    pyarrow.parquet.write_table(pa.table(columns), path)
+
+
+def save_workbook(path, columns):
+    book = openpyxl.Workbook()
+    for row in [
+        [],
+        [None, *columns],
+        *([None, *row] for row in zip(*columns.values(), strict=True)),
+    ]:
+        book.active.append(row)
+    book.create_sheet("empty")
+    book.save(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "module"),
+    [("a.parquet", save_parquet, "pyarrow"), ("a.xlsx", save_workbook, "openpyxl")],
+)
+def test_tables_of_other_libraries_are_picked_from_and_checked(
+    name, save, module, tmp_path, monkeypatch
+):
+    save(
+        path := tmp_path / name,
+        {"a": [1.5, 0.25], "id": ["x", "y"], "b": [-2000, 3], "c": [1, None]},
+    )
+    assert np.array_equal(mfn.read_data(f"{path}:a,b"), TABLE)
+    assert np.array_equal(mfn.read_data(f"{path}[:,2]"), TABLE[:, 1])
+    for ending, words in (("", "number"), (":c", "missing"), (":d", "columns are a, id, b, c")):
+        with pytest.raises(ValueError, match=words):
+            mfn.read_data(f"{path}{ending}")
+    monkeypatch.setenv("TORCH_MFN_MAX_BYTES", "10")
+    with pytest.raises(ValueError, match="past the limit"):
+        mfn.read_data(f"{path}:a")
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ValueError, match=rf"torch-mfn\[{path.suffix[1:]}\]"):
+        mfn.read_data(path)

@@ -6,20 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from torch_mfn import plot
-from torch_mfn.atomic import check_writable
 from torch_mfn.domain import STRUCTURES, Grid
 from torch_mfn.files import save
 from torch_mfn.surrogate import fit
 
-from .inputs import import_residual, is_series, names_a_function, read_known, read_samples
-from .outputs import check_plot, draw, is_distributed, is_first_rank
+from . import residuals
+from .inputs import is_series, read_known, read_samples, refuse_transposed
+from .outputs import check_outputs, draw, is_distributed, is_first_rank
 
 
 def add_arguments(add: Callable[..., Any]) -> None:
     """Declare the arguments that are this command's own."""
     add("x", help="inputs, a sample in each row")
-    add("y", help="outputs, or module:function")
-    add("--workers", type=int, help="the function takes one NumPy sample; processes for it")
+    add("y", help=f"outputs, or {residuals.HELP}")
+    residuals.add_arguments(add)
     add("--plot", type=Path, metavar="PNG", help="draw how the errors fell")
     add("--structure", choices=STRUCTURES, default="auto")
     add("--channels", type=int, help="numbers at each site, interleaved along a row")
@@ -27,31 +27,33 @@ def add_arguments(add: Callable[..., Any]) -> None:
     add("--seconds", type=float, help="time for training (default: 60)")
     add("--steps", type=int, help="a limit on optimiser steps")
     add("--seed", type=int, default=0)
-    add("--checkpoint", type=Path, metavar="FOLDER", help="keep progress here, and resume from it")
-    add("--quiet", action="store_true", help="show no progress bar")
 
 
 def run(options: argparse.Namespace) -> int:
     """Train a surrogate on pairs, or on a residual that it calls."""
-    check_writable(options.output)
-    check_plot(options)
+    is_called = residuals.names_a_residual(options.y)
+    check_outputs(
+        options, [options.x, *(residuals.files_of(options.y) if is_called else [options.y])]
+    )
     domain, structure = None, options.structure
     if options.shape:
         periodic = structure == "periodic"
         domain = Grid(*options.shape, channels=options.channels or 1, periodic=periodic)
         structure = "auto" if periodic else structure
-    x, shape = read_samples(options.x, options, domain)
-    series = is_series(options)
-    channels = (shape[-1] if len(shape) > 1 else 1) if series else 1
+    x, layout = read_samples(options.x, options, domain)
+    series, channels = is_series(options), 1 if domain else layout.channels
     if series and options.channels not in (None, channels):
         raise ValueError(
             f"--channels is {options.channels}, but the series has {channels} columns."
         )
     y: Any
-    if names_a_function(options.y):
-        y = import_residual(options.y, options)
+    if is_called:
+        y = residuals.read_residual(options.y, options)
     else:
-        y = read_samples(options.y, options, domain)[0]
+        refuse_transposed(
+            options.y, y := read_samples(options.y, options, domain), x[0].numel(), options.x
+        )
+        y = y.values
     model = fit(
         x, y, domain=domain, structure=structure, channels=options.channels or channels,
         uniform=options.uniform or series, seconds=options.seconds, steps=options.steps,

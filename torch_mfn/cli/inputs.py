@@ -1,23 +1,29 @@
-"""What the commands read: data files, models, and residuals named as `module:function`."""
+"""What the commands read: data files and models. Each says what it read, and how it takes that."""
 
 import argparse
-import importlib
-import os
+import math
 import re
-import sys
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+import warnings
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_mfn.checks import as_count
+from torch_mfn.distributed import take_own_gpu
 from torch_mfn.domain import Domain, Grid
-from torch_mfn.files import data_file, load, read_data
-from torch_mfn.files.selection import Selection
+from torch_mfn.files import load, read_data
 from torch_mfn.layers import Layer
 from torch_mfn.layers.field_chain import FieldChain
-from torch_mfn.simulator import Simulator
+
+from .outputs import Layout, tell
+
+
+class Samples(NamedTuple):
+    """A file's real samples along a first axis, and how they lay in the file."""
+
+    values: Tensor
+    layout: Layout
 
 
 def grid_sizes(text: str) -> tuple[int, ...]:
@@ -27,103 +33,134 @@ def grid_sizes(text: str) -> tuple[int, ...]:
     return tuple(map(int, re.split("[x,]", text)))
 
 
+def usable_device(text: str) -> torch.device:
+    """Return the device of this name, if torch can make a tensor there."""
+    try:
+        take_own_gpu()
+        return torch.zeros(1, device=text).device
+    except (AssertionError, ImportError, RuntimeError) as error:
+        reason = str(error).strip().partition("\n")[0][:120]
+        raise argparse.ArgumentTypeError(f"torch cannot use {text!r} here ({reason})") from None
+
+
 def is_series(options: argparse.Namespace) -> bool:
     """Return whether the rows of the data files are time steps, and not samples."""
     return options.series or options.segment is not None
 
 
-def read_samples(
-    name: str, options: argparse.Namespace, domain: Domain | None = None
-) -> tuple[Tensor, tuple[int, ...]]:
-    """Return a file's samples along a first axis, and the shape that they have in the file.
+def _on_device(values: Tensor, name: str, options: argparse.Namespace) -> Tensor:
+    if options.device.type == "mps" and values.dtype == torch.float64:
+        warnings.warn(f"MPS has no float64, so {name} is rounded to float32.", stacklevel=1)
+        values = values.float()
+    return values.to(options.device)
 
-    With a domain, the file may hold each sample in the shape of that, or as one flat row.
+
+def read_samples(name: str, options: argparse.Namespace, domain: Domain | None = None) -> Samples:
+    """Read a file. With a domain, it may hold each sample in the shape of that, or as a flat row.
+
+    A complex number becomes two channels.
     """
-    values = read_data(name)
+    stored = read_data(name)
+    values, series = stored, is_series(options)
+    values = values[:, None] if series and values.ndim == 1 else values
+    if stored.is_complex():
+        values = torch.view_as_real(values)
+        values = (
+            values
+            if domain and values.shape[-len(domain.shape) :] == domain.shape
+            else values.flatten(-2)
+        )
+    layout = Layout(
+        tuple(stored.shape),
+        stored.is_complex(),
+        values.shape[-1] if series else 1 + stored.is_complex(),
+    )
     if domain is not None:
-        if is_series(options):
+        if series:
             raise ValueError("A series lies on no grid, so leave out --series and --segment.")
         if values.shape[-len(domain.shape) :] != domain.shape and values.shape[-1] != domain.n:
             raise ValueError(
-                f"{name} has shape {tuple(values.shape)}, but a sample of {domain} has shape "
+                f"{name} has shape {layout.shape}, but a sample of {domain} has shape "
                 f"{domain.shape}, or is a row of {domain.n} numbers. Check --shape and --channels."
             )
-        return values.reshape(-1, *domain.shape), values.shape
-    if not is_series(options):
-        return values.reshape(-1, values.shape[-1]), values.shape
-    table = values[:, None] if values.ndim == 1 else values
-    rows, channels = table.shape[-2:]
-    length = rows if options.segment is None else as_count("--segment", options.segment, 1)
-    if rows % length:
-        raise ValueError(f"{name} has {rows} rows, which is no multiple of --segment {length}.")
-    return table.reshape(-1, length * channels), values.shape
+        values = values.reshape(-1, *domain.shape)
+        taken = f"{_counted(len(values), 'sample')} on {domain}"
+    elif series:
+        rows, channels = values.shape[-2:]
+        length = rows if options.segment is None else as_count("--segment", options.segment, 1)
+        if rows % length:
+            raise ValueError(f"{name} has {rows} rows, which is no multiple of --segment {length}.")
+        values = values.reshape(-1, length * channels)
+        taken = f"{len(values):,} series of {_counted(length, 'step')} and {_counted(channels, 'channel')}"
+    else:
+        values = values.reshape(-1, values.shape[-1])
+        taken = f"{_counted(len(values), 'sample')} of {_counted(values.shape[1], 'number')}"
+        if stored.ndim > 2:
+            warnings.warn(
+                f"{name} has {stored.ndim} axes, and all but the last count as samples. If a sample "
+                f"is a field, pass --shape {'x'.join(map(str, stored.shape[1:]))}.",
+                stacklevel=1,
+            )
+    tell(f"{name}: shape {layout.shape}, taken as {taken}.")
+    return Samples(_on_device(values, name, options), layout)
+
+
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def refuse_transposed(name: str, samples: Samples, n: int, source: str) -> None:
+    """Raise if a table's columns, and not its rows, have the length that `source` calls for."""
+    shape = samples.layout.shape
+    if len(shape) == 2 and math.prod(samples.values.shape[1:]) != n and shape[0] == n:
+        raise ValueError(
+            f"{name} has shape {shape}, but {source} has samples of {n} numbers, and a sample is a "
+            f"row. If they are the columns here, read {name}.T."
+        )
 
 
 def read_known(samples: Tensor, options: argparse.Namespace) -> Tensor | None:
     """Return the context, with a row for each of the samples, if one was given."""
     if options.context is None:
         return None
-    values = read_data(options.context).to(samples.dtype)
-    column = values.ndim == 1 and len(values) == len(samples)
-    return values[:, None] if column else values.reshape(-1, values.shape[-1])
+    stored = read_data(options.context)
+    if stored.is_complex():
+        raise TypeError(f"{options.context} is complex. Save its two parts as columns.")
+    column = stored.ndim == 1 and len(stored) == len(samples)
+    values = stored[:, None] if column else stored.reshape(-1, stored.shape[-1])
+    if len(values) not in (1, len(samples)):
+        remedy = (
+            f"Read {options.context}.T." if values.shape[1] == len(samples) else "Give one each."
+        )
+        raise ValueError(
+            f"{options.context} has {len(values)} rows of parameters, but there are {len(samples)} "
+            f"samples. {remedy}"
+        )
+    whom = "each sample" if len(values) == len(samples) else "all samples"
+    parameters = _counted(values.shape[1], "parameter")
+    tell(f"{options.context}: shape {tuple(stored.shape)}, taken as {parameters} for {whom}.")
+    return values.to(samples)
 
 
-def read_model_and_data(
-    name: str, options: argparse.Namespace
-) -> tuple[Layer, Tensor, tuple[int, ...]]:
-    """Return the model and what `read_samples` gives, having checked that the two agree."""
-    data_file.check_destination(options.output)
+def read_model_and_data(name: str, options: argparse.Namespace) -> tuple[Layer, Samples]:
+    """Return the model and the samples, having checked that the two agree."""
     model = load(options.model)
     if isinstance(model, FieldChain):
-        domain = (
-            Grid(*options.shape, channels=model.domain.channels) if options.shape else model.domain
-        )
-        values, shape = read_samples(name, options, domain)
-        return model.to(values.dtype), values, shape
+        channels = model.domain.channels
+        domain = Grid(*options.shape, channels=channels) if options.shape else model.domain
+        samples = read_samples(name, options, domain)
+        return model.to(samples.values), samples
     if options.shape:
         raise ValueError(f"{options.model} was fitted without --shape, so leave it out here too.")
-    values, shape = read_samples(name, options)
+    samples, series = read_samples(name, options), is_series(options)
     channels = max(getattr(layer, "channels", 1) for layer in model.modules())
-    columns = shape[-1] if len(shape) > 1 else 1
-    if is_series(options) and channels % columns:
-        raise ValueError(f"{name} has {columns} columns, but the model has {channels} channels.")
-    sized = any(getattr(layer, "sites", None) for layer in model.modules())
-    if not is_series(options) and not sized and columns == channels and len(values) > 1:
-        raise ValueError(f"Each row of {name} is a single site. For a time series, pass --series.")
-    return model.to(values.dtype), values, shape
-
-
-def names_a_function(name: str) -> bool:
-    """Return whether an argument is `module:function`, and not a data file."""
-    is_data = Selection.parse(name, data_file.SUFFIXES).path != Path(name) or Path(name).exists()
-    return not is_data and bool(re.fullmatch(r".+:[^\W\d]\w*", name))
-
-
-def import_residual(name: str, options: argparse.Namespace) -> Callable[..., Any]:
-    """Import `module:function` from the working directory or a package, or `file.py:function`."""
-    source, _, attribute = name.rpartition(":")
-    if not source:
-        raise ValueError(f"{name} is not of the form module:function.")
-    script = source.endswith(".py")
-    sys.path.insert(0, os.path.abspath(Path(source).parent if script else "."))
-    try:
-        function = getattr(
-            importlib.import_module(Path(source).stem if script else source), attribute
+    if series and channels % samples.layout.channels:
+        raise ValueError(
+            f"{name} has {samples.layout.channels} columns, but the model has {channels} channels."
         )
-    except Exception as error:
-        raise ImportError(f"Cannot import {name}: {type(error).__name__}: {error}") from None
-
-    if options.workers is not None:
-        return Simulator(function, workers=options.workers, progress=not vars(options).get("quiet"))
-
-    def residual(x: Tensor, *context: Tensor) -> Any:
-        try:
-            return function(x, *context)
-        except Exception as error:
-            raise RuntimeError(
-                f"The residual {name} raised {type(error).__name__}: {error}. "
-                f"It was given a tensor of shape {tuple(x.shape)}. For one NumPy sample at a time, "
-                "pass --workers."
-            ) from None
-
-    return residual
+    sizes = [one.sites * one.channels for one in model.modules() if getattr(one, "sites", None)]  # type: ignore[operator]
+    if sizes and not series:
+        refuse_transposed(name, samples, max(sizes), str(options.model))  # type: ignore[arg-type]
+    if not (series or sizes) and samples.values.shape[1] == channels and len(samples.values) > 1:
+        raise ValueError(f"Each row of {name} is a single site. For a time series, pass --series.")
+    return model.to(samples.values), samples

@@ -2,6 +2,7 @@
 
 import io
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,60 +10,89 @@ import torch
 from torch import Tensor
 
 from torch_mfn.atomic import check_writable, write_atomically
-from torch_mfn.files.readers import read_matlab, read_numpy, read_table, read_torch
 
+from . import readers
 from .limits import Refusal, check_size
+from .readers import Table
 from .selection import Selection
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
-_READERS = {
-    ".npy": read_numpy,
-    ".npz": read_numpy,
-    ".pt": read_torch,
-    ".pth": read_torch,
-    ".mat": read_matlab,
+_ARRAYS = {
+    **dict.fromkeys((".npy", ".npz"), readers.read_numpy),
+    **dict.fromkeys((".pt", ".pth"), readers.read_torch),
+    ".mat": readers.read_matlab,
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), readers.read_hdf5),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), readers.read_netcdf),
 }
-SUFFIXES = (*_READERS, *_TEXT)
+_TABLES = {
+    **dict.fromkeys((".parquet", ".pq"), readers.read_parquet),
+    **dict.fromkeys((".xlsx", ".xlsm"), readers.read_workbook),
+}
+SUFFIXES = (*_ARRAYS, *_TABLES, *_TEXT)
+_WRITTEN = (".npy", ".npz", ".pt", ".pth", ".mat", *_TEXT)
 
 
 def read_data(source: str | os.PathLike[str]) -> Tensor:
-    r"""Return the floats in a .npy, .npz, .pt or .mat file, or in delimited text, as a tensor.
+    r"""Return the numbers in a data file as a tensor. Integers become float64.
 
-    No file can run code, and neither can the text that selects from it.
+    It reads NumPy's, torch's and MATLAB's files, HDF5, NetCDF, Parquet and xlsx, and under any
+    other suffix a table in text. No file can run code, and neither can the text that selects from
+    it. A row or a column that may have been misread draws a warning.
 
     Args:
-        source: The path. `FILE:NAME` picks a variable. Indices, `.T` and `.transpose(...)` may
-            follow, as in NumPy: `"run.mat:u[:, :-1].T"` has u's columns as rows, but the last.
+        source: The path. `FILE:NAME` picks a variable, or `FILE:a,b` columns. Indices, `.T` and
+            `.transpose(...)` may follow, as in NumPy: `"run.mat:u[:, :-1].T"` has u's columns as
+            rows, but the last.
 
     Example:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     _ = pathlib.Path(folder, "run.csv").write_text("time,u\n0,1.5\n1,2.5\n")
-        ...     read_data(f"{folder}/run.csv[:, 1]")
+        ...     _ = pathlib.Path(folder, "run.csv").write_text("day,u\n1 May,1.5\n2 May,2.5\n")
+        ...     read_data(f"{folder}/run.csv:u")
         tensor([1.5000, 2.5000], dtype=torch.float64)
     """
-    selection = Selection.parse(os.fspath(source), SUFFIXES)
-    array = selection.apply(_read(selection.path, selection.variable))
-    if array.dtype.kind != "f" or array.dtype.itemsize not in (4, 8):
-        remedy = ", with the two parts as channels" * (array.dtype.kind == "c")
-        raise TypeError(f"{source} has dtype {array.dtype}. Save it as float32 or float64{remedy}.")
+    table = read_with_names(source)
+    for doubt in table.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return torch.from_numpy(table.values)
+
+
+def read_with_names(source: str | os.PathLike[str]) -> Table:
+    """Return what `read_data` does, with the names of any columns and without warning."""
+    table = _read(Selection.parse(os.fspath(source)))
+    array = _as_floats(table.rest.apply(table.values), source)
     if not array.ndim or not array.size:
         raise ValueError(f"{source} has shape {array.shape}, so it holds no samples.")
-    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    return table._replace(values=np.require(array, array.dtype.newbyteorder("="), "CWAE"))
 
 
-def _read(path: Path, variable: str | None) -> np.ndarray:
+def _as_floats(array: np.ndarray, source: object) -> np.ndarray:
+    kind, size = array.dtype.kind, array.dtype.itemsize
+    if kind not in "biufc":
+        raise TypeError(f"{source} has dtype {array.dtype}, but must hold numbers.")
+    if kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53:
+        raise ValueError(f"{source} holds integers that float64 would round. Subtract an offset.")
+    if kind == "c":
+        return array if size <= 16 else array.astype(np.complex128)
+    if kind == "f" and size <= 8:
+        return array if size > 2 else array.astype(np.float32)
+    check_size(source, 8 * array.size)
+    return array.astype(np.float64)
+
+
+def _read(selection: Selection) -> Table:
+    path, variable, suffix = selection.path, selection.variable, selection.path.suffix.lower()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
-    suffix = _suffix(path)
-    if variable and suffix in (".npy", *_TEXT):
+    if variable and suffix == ".npy":
         raise ValueError(f"{path} holds one array and no names. Pick columns as in {path}[:,1:3].")
-    if suffix in _TEXT:
-        check_size(path, path.stat().st_size)
-        return read_table(path)
+    if suffix not in _ARRAYS and suffix not in _TABLES:
+        return readers.read_text(selection)
     try:
-        return _READERS[suffix](path, variable)
-    except (PermissionError, Refusal):
+        if suffix in _TABLES:
+            return _TABLES[suffix](selection)
+        return Table(_ARRAYS[suffix](path, variable), selection)
+    except (MemoryError, PermissionError, Refusal, Warning):
         raise
     except Exception as error:  # The parsers raise every kind of error on a damaged file.
         reason = " ".join(str(error).split())[:120] or type(error).__name__
@@ -72,8 +102,8 @@ def _read(path: Path, variable: str | None) -> np.ndarray:
 
 
 def _suffix(path: Path) -> str:
-    if path.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"{path} has no known suffix. Use one of {', '.join(SUFFIXES)}.")
+    if path.suffix.lower() not in _WRITTEN:
+        raise ValueError(f"Cannot write {path}. Give it a suffix among {', '.join(_WRITTEN)}.")
     return path.suffix.lower()
 
 
@@ -96,7 +126,9 @@ def write_array(path: Path, array: np.ndarray, variable: str) -> None:
         scipy.io.savemat(content, {variable: array})
     elif suffix in _TEXT:
         table = array.reshape(-1, array.shape[-1]) if array.ndim > 1 else array
-        np.savetxt(content, table, "%.17g", "," if suffix == ".csv" else "\t")
+        delimiter, count = "," if suffix == ".csv" else "\t", table[:1].size
+        cell = "%.17g%+.17gj" if np.iscomplexobj(table) else "%.17g"
+        np.savetxt(content, table, delimiter.join([cell] * count))
     else:
         torch.save(torch.tensor(array), content)
     write_atomically(path, content.getvalue())

@@ -3,16 +3,19 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.simulator import Simulator
 from torch_mfn.simulator.cache import EvaluationCache, agree
 from torch_mfn.solvers.black_box import RowByRow, call_residual
 from torch_mfn.solvers.bounds import Bounds
 from torch_mfn.solvers.iteration.mixing import mixing_error
+from torch_mfn.solvers.noise import Noise
 
 from .journal import Journal
 
@@ -22,6 +25,7 @@ class Evaluator:
 
     Attributes:
         count: The evaluations so far, with those that a checkpoint stood in for.
+        noise: What its values have shown of their errors.
         has_diverged: Whether a value was missing from the checkpoint, after which none is sought.
     """
 
@@ -30,7 +34,7 @@ class Evaluator:
     ) -> None:
         self.residual, self.journal, self.shape = residual, journal, shape
         self.count, self.rows_checked = 0, isinstance(residual, RowByRow)
-        folder = journal.folder
+        folder, self.noise = journal.folder, Noise()
         self.cache = EvaluationCache(folder / "solver.sqlite", False) if folder else None
         self.has_diverged, self.latest = False, list[np.ndarray]()
         # The first arguments name the run, and it has a witness after one call and after one solve.
@@ -39,6 +43,7 @@ class Evaluator:
     def __call__(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = self._recalled(x, context) if self.cache else self._call(x, context)
         self.count += len(x)
+        self.noise.observe(values)
         if self.count == len(x):
             self.keep_witness()
         return values
@@ -57,11 +62,15 @@ class Evaluator:
         places = [np.array([self.journal.run, self.count + i]) for i in range(len(x))]
         keys = list(zip(*parts, places, strict=True))
         found = {} if self.has_diverged else self.cache.find(keys)
-        if len(found) == len(x):
-            values = torch.from_numpy(np.stack(list(found.values()))).to(x)
-        else:
-            self.has_diverged, values = True, self._call(x, context)
-            self.cache.add(keys, dict(enumerate(values.numpy(force=True))))
+        if missing := [i for i in range(len(x)) if i not in found]:
+            self.has_diverged, keep = True, partial(self.cache.add, [keys[i] for i in missing])
+            # A simulator's values are kept one by one, so that a kill loses none of a batch.
+            is_gradual = isinstance(self.residual, Simulator)
+            residual = partial(self.residual._batch, arrived=keep) if is_gradual else None  # type: ignore[attr-defined]
+            known = None if context is None else context[missing]
+            keep(dict(enumerate(new := self._call(x[missing], known, residual).numpy(force=True))))
+            found |= dict(zip(missing, new, strict=True))
+        values = torch.from_numpy(np.stack([found[i] for i in range(len(x))])).to(x)
         self.latest = [part[-1] for part in (values.numpy(force=True), *parts)]
         return values
 
@@ -94,9 +103,11 @@ class Evaluator:
             self.journal.begin_afresh()
             self.journal.write()
 
-    def _call(self, x: Tensor, context: Tensor | None) -> Tensor:
+    def _call(
+        self, x: Tensor, context: Tensor | None, residual: Callable[..., Any] | None = None
+    ) -> Tensor:
         start = time.perf_counter()
-        values = call_residual(self.residual, self.shape, x, context)
+        values = call_residual(residual or self.residual, self.shape, x, context)
         self.journal.seconds += time.perf_counter() - start
         return values
 

@@ -90,7 +90,7 @@ class Jacobians:
         """Take the Jacobian from these findings, if there is none yet and theirs is regular."""
         if findings and findings.linear_models and not self.findings:
             model = findings.in_user_order(findings.linear_models[0])
-            point = model.point.double().numpy(force=True)
+            point = model.point.cpu().double().numpy(force=True)
             self.first = FrozenJacobian.of(model.matrix, point)
             if self.first:
                 self.findings, self.kept = findings, [Secants(self.first)]

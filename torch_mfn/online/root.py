@@ -127,6 +127,7 @@ def _solve_alone(
         if (inverse := model_inverse(problem)) is None:
             return None
         (start, jacobian), evaluator = inverse, Evaluator(residual, Journal(None), shapes.sample)
+        evaluator.noise = tolerances.noise
         sample = (samples := waves.as_samples(problem, tolerances, limit))[0]
         try:
             waves.guide_alone(sample, jacobian, start, problem, evaluator)

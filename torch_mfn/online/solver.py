@@ -4,13 +4,12 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from tqdm.auto import tqdm
-
+from torch_mfn.bars import progress_bar
 from torch_mfn.checks import as_count, check_allowance, check_state
 from torch_mfn.domain import Graph, Grid
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
-from torch_mfn.modes import eager, untracked
+from torch_mfn.modes import eager, host_by_default, untracked
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers.arrays import OnArrays, as_tensors, is_numpy
 from torch_mfn.solvers.black_box import check_residual
@@ -89,9 +88,7 @@ class Solver:
         # Counts of targets, and the evaluations until then. They are thinned to stay few.
         self._totals = [(0, 0)]
         layout = "solve {n} targets{postfix} [{elapsed}]"
-        self._bar = (
-            tqdm(bar_format=layout, delay=_QUIET_SECONDS, mininterval=0.5) if progress else None
-        )
+        self._bar = progress_bar(layout, True, delay=_QUIET_SECONDS) if progress else None
 
     @property
     def evaluations(self) -> int:
@@ -158,13 +155,14 @@ class Solver:
             self._strategy = Strategy(
                 residual, given, domain, problem, shapes.sample, self._journal, *self._allowance
             )
-        samples = self._strategy.prepare(problem, Tolerances.for_black_box(y.dtype, rtol), limit)
+        tolerances = Tolerances.for_black_box(y.dtype, rtol, self._strategy.evaluator.noise)
+        samples = self._strategy.prepare(problem, tolerances, limit)
 
         def solution() -> Solution:
             return assemble(samples, problem.y, shapes, numpy)
 
         try:
-            with untracked(), full_precision(y):
+            with untracked(), full_precision(y), host_by_default():
                 for done in self._strategy.solve(samples, hints, problem):
                     self._count(done)
         except BaseException as error:

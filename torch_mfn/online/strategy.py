@@ -20,6 +20,7 @@ from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.quasi_newton.frozen_jacobian import FrozenJacobian
 from torch_mfn.solvers.quasi_newton.model_jacobian import model_inverse
 from torch_mfn.solvers.quasi_newton.multisecant import norm, run_together, usual_sizes
+from torch_mfn.solvers.solution import Status
 from torch_mfn.solvers.vectors import to_device, to_host
 
 from . import waves
@@ -97,9 +98,12 @@ class Strategy:
             if (model := self._leader()) is not None and usable:
                 with constant_weights():
                     self._follow(model, usable, problem)
-            self._classical([s for s in usable if not s.converged and s.left > 0], problem)
+            unsolved = [s for s in usable if not (s.converged or s.is_at_noise) and s.left > 0]
+            self._classical(unsolved, problem)
             for sample in wave:
-                if not sample.converged and sample.left > 0:
+                if not sample.converged and sample.is_at_noise and sample.size > sample.goal:
+                    sample.status = Status.PRECISION_LIMIT
+                elif not sample.converged and sample.left > 0:
                     first = (
                         self._search(problem, sample, math.inf) if sample.size < math.inf else None
                     )
@@ -172,7 +176,7 @@ class Strategy:
             runs.append(sample.run(starts, self.jacobians.nearest, search))
         run_together(runs, partial(waves.residuals, wave, problem, self.evaluator))
         for sample in wave:
-            if sample.converged and sample.secants:
+            if (sample.converged or sample.is_at_noise) and sample.secants:
                 with np.errstate(all="ignore"):
                     self.jacobians.learn(sample.secants)
 
@@ -225,7 +229,7 @@ class Strategy:
 
     def _learn_from(self, sample: Sample, led: bool) -> None:
         self.solves += 1
-        if not sample.converged:
+        if not (sample.converged or sample.is_at_noise):
             return
         self.costs[led].append(cost := len(sample.history) - sample.probes)
         self.learner.count(cost)

@@ -68,7 +68,7 @@ class Sample(Multisecant):
             self.status == Status.CONVERGED,
             float(solution.residual_norm[i].nan_to_num(np.inf, np.inf)),
         )
-        self.x = solution.x[i].double().numpy(force=True)
+        self.x = solution.x[i].cpu().double().numpy(force=True)
         self.fraction = float(solution.step_length[i])
         self.details = {name: getattr(solution, name)[i].item() for name in _DETAILS}
 
@@ -213,6 +213,9 @@ def assemble(samples: list[Sample], like: Tensor, shapes: Shapes, numpy: bool = 
             "evaluations": np.array([len(s.history) for s in samples], np.int64),
             "residual_norm": np.array([s.size for s in samples], real),
             "step_length": np.array([s.fraction for s in samples], real),
+            "noise": np.array(
+                [s.target.tolerances.noise.relative or np.nan for s in samples], real
+            ),
             "history": history.astype(real),
         }
     for name, usual in _DETAILS.items():

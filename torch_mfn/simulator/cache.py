@@ -86,8 +86,9 @@ def agree(value: np.ndarray, kept: np.ndarray, itemsize: int) -> bool:
 
 
 def evaluate_cached(
-    compute: Compute, x: Tensor, context: Tensor | None, cache: EvaluationCache | None
-) -> Tensor:
+    compute: Compute, x: Tensor, context: Tensor | None, cache: EvaluationCache | None,
+    arrived: Callable[[dict[int, np.ndarray]], None] | None = None,
+) -> Tensor:  # fmt: skip
     """Return a function's values at a batch of points, computing only those not in the cache.
 
     Each is added to the cache as it arrives. A sample that `compute` skips comes out as NaN.
@@ -103,6 +104,8 @@ def evaluate_cached(
             found |= batch
             if cache:
                 cache.add(samples, batch)
+            if arrived:
+                arrived(batch)
     for i, value in found.items():
         values[i] = value
     return torch.from_numpy(values).to(x).view(x.shape)

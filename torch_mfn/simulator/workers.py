@@ -1,67 +1,176 @@
-"""Calling a function on many samples in worker processes, any of which may die."""
+"""Calling a function on many samples: here, in processes that may die or hang, or on an executor."""
 
+import os
 import pickle
+import threading
+import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Generator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent import futures
+from concurrent.futures import FIRST_COMPLETED, Executor, Future
 from typing import Any
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from .cache import Arguments
+from .program import Program
+from .watchdog import WATCHDOG, kill_group
 
+# Each sample's index with its value or its exception, as they arrive.
 Outcomes = Generator[tuple[int, Any], None, None]
-# Seconds after which an idle worker leaves, so that none outlives a killed parent for long.
-_IDLE = 30
+Runner = Callable[[dict[int, Arguments]], Outcomes]
 
 
-class Workers:
-    """Calls a function in `count` processes, or for 0 in this one.
+def choose_runner(
+    function: Callable[..., Any], workers: int, executor: Executor | None, timeout: float | None
+) -> Runner:
+    """Return what calls the function. A program minds its own time, and needs only threads."""
+    if isinstance(function, Program):
+        if executor is None:
+            return lambda samples: _in_threads(function, workers, samples)
+    elif executor is None and (workers or timeout):
+        return _Processes(function, max(1, workers), timeout).run
+    elif timeout:
+        function = _Abandoning(function, timeout)
+    if executor is None:
+        return lambda samples: _here(function, samples)
+    return lambda samples: _on_executor(function, executor, samples)
 
-    Each worker is a pool of its own, so a crash is known to be that of its one sample.
-    """
 
-    def __init__(self, function: Callable[..., Any], count: int) -> None:
-        self.function, self.pools = function, [None] * count
+def _here(function: Callable[..., Any], samples: dict[int, Arguments]) -> Outcomes:
+    for index, sample in samples.items():
+        try:
+            outcome = function(*(part.copy() for part in sample))
+        except (Exception, SystemExit) as error:
+            outcome = error
+        yield index, outcome
+
+
+def _on_executor(
+    function: Callable[..., Any], executor: Executor, samples: dict[int, Arguments]
+) -> Outcomes:
+    running: dict[Future[Any], int] = {}
+    try:
+        for index, sample in samples.items():
+            running[executor.submit(function, *(part.copy() for part in sample))] = index
+        for future in futures.as_completed([*running]):
+            error = futures.CancelledError() if future.cancelled() else future.exception()
+            yield running.pop(future), future.result() if error is None else error
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _in_threads(program: Program, count: int, samples: dict[int, Arguments]) -> Outcomes:
+    if count < 2 or len(samples) < 2:
+        yield from _here(program, samples)
+        return
+    pool = futures.ThreadPoolExecutor(count)
+    try:
+        yield from _on_executor(program, pool, samples)
+    except BaseException:
+        program.stop()
+        raise
+    finally:
+        pool.shutdown(wait=False)
+
+
+def _timed_out(timeout: float) -> TimeoutError:
+    return TimeoutError(f"the call took over {timeout:g} s")
+
+
+class _Abandoning:
+    """Gives up on a call that takes too long. Another's worker cannot be killed, so it runs on."""
+
+    def __init__(self, function: Callable[..., Any], timeout: float) -> None:
+        self.function, self.timeout = function, timeout
+
+    def __call__(self, *sample: Any) -> Any:
+        outcomes: list[tuple[int, Any]] = []
+        thread = threading.Thread(
+            target=outcomes.extend, args=[_here(self.function, {0: sample})], daemon=True
+        )
+        thread.start()
+        thread.join(self.timeout)
+        outcome = outcomes[0][1] if outcomes else _timed_out(self.timeout)
+        if isinstance(outcome, BaseException):
+            raise outcome
+        return outcome
+
+
+class _Worker:
+    """One process, in a pool and a group of its own. So a crash is that of its one sample."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.pool = ProcessPoolExecutor(1, initializer=getattr(os, "setsid", None))
+        self.leader = self.pool.submit(os.getpid)
+        # The function's imports are made now, so that they do not count as the time of a call.
+        self.ready = self.pool.submit(callable, function)
+
+    def wait_until_ready(self) -> None:
+        WATCHDOG.watch(leader := self.leader.result())
+        self.release = weakref.finalize(self, WATCHDOG.release, leader)
+        # At exit the watchdog must still kill whatever is left.
+        self.release.atexit = False
+        if isinstance(error := self.ready.exception(), pickle.PicklingError):
+            raise TypeError(
+                "The function cannot be sent to a worker process. Let it open its own files and "
+                "locks, or use workers=0 and no timeout."
+            ) from error
+        if error is not None:
+            raise RuntimeError(f"A worker process could not load the function: {error}") from error
+
+    def kill(self) -> None:
+        kill_group(self.leader.result())
+        self.pool.shutdown(wait=False)
+
+
+class _Processes:
+    """Calls a function in `count` processes, and replaces any that dies or takes too long."""
+
+    def __init__(self, function: Callable[..., Any], count: int, timeout: float | None) -> None:
+        self.function, self.count, self.timeout = function, count, timeout
+        self.idle: list[_Worker] = []
 
     def run(self, samples: dict[int, Arguments]) -> Outcomes:
-        """Yield each sample's index with its value or its exception, as they arrive."""
-        if self.pools:
-            yield from self._in_processes(deque(samples.items()))
-            return
-        for index, sample in samples.items():
-            try:
-                outcome = self.function(*(part.copy() for part in sample))
-            except (Exception, SystemExit) as error:
-                outcome = error
-            yield index, outcome
-
-    def _in_processes(self, waiting: deque[tuple[int, Arguments]]) -> Outcomes:
-        pools: list[Any] = self.pools
-        running: dict[Future[Any], tuple[int, int]] = {}
-
-        def start(worker: int) -> None:
-            if waiting:
-                index, sample = waiting.popleft()
-                pools[worker] = pools[worker] or ProcessPoolExecutor(1, timeout=_IDLE)
-                running[pools[worker].submit(self.function, *sample)] = worker, index
-
+        waiting, running = deque(samples.items()), dict[Future[Any], tuple[_Worker, int, float]]()
         try:
-            for worker in range(len(pools)):
-                start(worker)
-            while running:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    (worker, index), error = running.pop(future), future.exception()
-                    if isinstance(error, pickle.PicklingError):
-                        raise TypeError(
-                            "The function cannot be sent to a worker process. Let it open its own "
-                            "files and locks, or use workers=0."
-                        ) from error
-                    if isinstance(error, BrokenProcessPool):
-                        pools[worker] = None
-                    start(worker)
-                    yield index, future.result() if error is None else error
+            while waiting or running:
+                self._provide(min(len(waiting), self.count - len(running)))
+                while waiting and len(running) < self.count:
+                    worker, (index, sample) = self.idle.pop(), waiting.popleft()
+                    try:
+                        future = worker.pool.submit(self.function, *sample)
+                        running[future] = worker, index, time.monotonic()
+                    except BrokenProcessPool:
+                        # It died while it was idle, which is no fault of this sample.
+                        waiting.appendleft((index, sample))
+                        self._provide(min(len(waiting), self.count - len(running)))
+                yield from self._finished(running)
         finally:
-            for worker, _ in running.values():
-                pools[worker].shutdown(kill_workers=True)
-                pools[worker] = None
+            for worker, _, _ in running.values():
+                worker.kill()
+
+    def _provide(self, count: int) -> None:
+        for worker in [_Worker(self.function) for _ in range(count - len(self.idle))]:
+            worker.wait_until_ready()
+            self.idle.append(worker)
+
+    def _finished(self, running: dict[Future[Any], tuple[_Worker, int, float]]) -> Outcomes:
+        earliest = min(start for _, _, start in running.values())
+        patience = self.timeout and max(0.0, earliest + self.timeout - time.monotonic())
+        futures.wait(running, patience, FIRST_COMPLETED)
+        for future, (worker, index, start) in [*running.items()]:
+            if future.done():
+                error = future.exception()
+            elif self.timeout and time.monotonic() - start >= self.timeout:
+                error = _timed_out(self.timeout)
+            else:
+                continue
+            del running[future]
+            if isinstance(error, BrokenProcessPool) or not future.done():
+                worker.kill()
+            else:
+                self.idle.append(worker)
+            yield index, future.result() if error is None else error

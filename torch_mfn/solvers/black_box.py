@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mfn.layers.constant_weights import constant_weights
+from torch_mfn.modes import users_default_device
 
 
 class RowByRow(ABC):
@@ -35,7 +36,7 @@ def call_residual(
     """
     x = x if len(shape) == 1 else x.unflatten(1, shape)
     arguments = [tensor.detach().clone() for tensor in (x, context) if tensor is not None]
-    with constant_weights(False):
+    with constant_weights(False), users_default_device():
         value = (function._batch if isinstance(function, RowByRow) else function)(*arguments)
     if not (is_tensor := isinstance(value, Tensor)):
         array = np.array(value)

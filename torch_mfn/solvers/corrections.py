@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torch_mfn.distributed import ProcessGroup
@@ -17,6 +18,7 @@ from torch_mfn.solvers.steps.anderson import FEW_UNKNOWNS, GOOD_SLOPES, Anderson
 from torch_mfn.solvers.steps.layer_by_layer import solve_model
 from torch_mfn.solvers.steps.refresh import Refresher
 
+from . import noise
 from .black_box import RowByRow, call_residual
 from .problem import Problem, solve_distributed
 from .solution import Shapes, Solution, Status
@@ -68,12 +70,27 @@ def correct(solve: RestartedSolve) -> None:
     refresher = Refresher(solve.problem)
     solve.method = partial(Anderson, refresh_cost=refresher.cost)
     solve.run()
+    _measure_noise(solve)
     # A restart is the likelier remedy where the surrogate's slopes were right.
     guided = (solve.progress.state["slope_error"] < GOOD_SLOPES) | (refresher.n <= FEW_UNKNOWNS)
     refresher.rescue(solve, ~guided)
     solve.method = Anderson
     solve.recover()
     refresher.rescue(solve, guided)
+    stuck = np.isin(solve.progress.status, (Status.STALLED, Status.STEP_LIMIT))
+    solve.progress.status[stuck & solve.at_noise()] = Status.PRECISION_LIMIT
+
+
+def _measure_noise(solve: RestartedSolve) -> None:
+    """Once, find out whether noise explains why a sample has stalled close to its target."""
+    progress, test, state = solve.progress, solve.test, solve.progress.state
+    close = solve.failed(Status.STALLED) & (state["residual_norm"] < 1e-2 * test.target)
+    close &= state["evaluations"] + noise.COST <= progress.limit
+    if close.any() and not progress.noise.measured:
+        rows = slice(first := int(close.argmax()), first + 1)
+        problem = solve.problem.take(rows)
+        evaluate = partial(progress.evaluate, problem, np.array([first]))
+        progress.noise.measure(evaluate, progress.x[rows], test.target[first], problem.project)
 
 
 def surrogate_start(problem: Problem) -> Tensor:

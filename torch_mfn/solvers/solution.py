@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torch_mfn.checks import name_samples
 
+from .noise import attainable
+
 
 class Status(IntEnum):
     """How a sample ended. `Solution.status` holds these as integers."""
@@ -75,6 +77,8 @@ class Solution:
             each evaluation. NaN pads it.
         slope_error: For `root`, the relative error of the slopes that guided it, as its first steps
             showed them. Of a surrogate's and any that it measured, it is the least. Otherwise NaN.
+        noise: For `root`, the error of the residual's values beside their size, if they were found
+            to be noisy or printed with few digits. Otherwise NaN.
     """
 
     x: Tensor
@@ -87,6 +91,7 @@ class Solution:
     singular_row: Tensor
     history: Tensor
     slope_error: Tensor = _UNKNOWN
+    noise: Tensor = _UNKNOWN
 
     @property
     def converged(self) -> Tensor:
@@ -107,7 +112,17 @@ class Solution:
         )
         residual, steps = float(self.residual_norm[index]), int(self.steps[index])
         words = f"After {steps} steps, with a residual of {residual:.3g}, {cause}."
-        error = float(torch.as_tensor(self.slope_error).expand(self.status.shape)[index])
+        error, noise = (
+            float(torch.as_tensor(field).expand(self.status.shape)[index])
+            for field in (self.slope_error, self.noise)
+        )
+        if status == Status.PRECISION_LIMIT and noise > 0:
+            return (
+                f"After {steps} steps, with a residual of {residual:.3g}, it is as close as it can "
+                f"get: the values of F are noisy or rounded, to about {noise:.0e} of their size. "
+                f"Ask for rtol={attainable(noise):g}, or if some are near zero for "
+                f"atol={2 * residual:.0e} too. Or have F give more digits."
+            )
         if status == Status.CONVERGED or math.isnan(error):
             return words
         if error >= _POOR_GUIDE:

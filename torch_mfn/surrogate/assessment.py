@@ -7,6 +7,7 @@ import torch
 
 from torch_mfn.layers import Chain
 from torch_mfn.modes import untracked
+from torch_mfn.precision import in_double
 from torch_mfn.solvers import invert
 from torch_mfn.surrogate.structure.normalisation import Normalisation
 from torch_mfn.surrogate.training.candidate import Candidate
@@ -64,7 +65,7 @@ def warn_if_singular(data: Dataset, units: Normalisation) -> None:
     n = data.x.shape[1]
     if not data.probed or n > min(_RANK_LIMIT, data.samples // 2):
         return
-    sizes = torch.linalg.svdvals(units.normalise_y(data.dy[: 4 * n, 0]).double())
+    sizes = torch.linalg.svdvals(in_double(units.normalise_y(data.dy[: 4 * n, 0])))
     rounding = 10 * torch.finfo(data.x.dtype).eps / probe_length(data.x.dtype)
     if lost := int((sizes <= rounding * sizes[0]).sum()):
         warnings.warn(

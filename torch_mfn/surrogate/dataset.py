@@ -117,9 +117,9 @@ def split_context(context: Tensor, sites: int) -> tuple[Tensor, Tensor]:
     return context[:, :length], context[:, length:]
 
 
-def probe_length(dtype: torch.dtype) -> float:
+def probe_length(dtype: torch.dtype, noise: float = 0.0) -> float:
     """Return a step long enough to clear rounding and noise, and short enough to be linear."""
-    return 1e-3 if dtype == torch.float64 else 1e-2
+    return max(1e-3 if dtype == torch.float64 else 1e-2, min(2 * noise**0.5, 0.05))
 
 
 def as_samples(name: str, values: Any, rank: int = 1) -> Tensor:

@@ -17,7 +17,7 @@ from torch_mfn.distributed import ProcessGroup, digest
 from torch_mfn.domain import STRUCTURES, Graph, Grid
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
-from torch_mfn.modes import untracked
+from torch_mfn.modes import host_by_default, untracked
 from torch_mfn.simulator.sampling import evaluator
 from torch_mfn.solvers.arrays import OnArrays
 from torch_mfn.solvers.black_box import RowByRow
@@ -91,7 +91,7 @@ def fit(
 
     _check_options(model, structure, seconds, steps)
     group, folder = ProcessGroup.of(distributed), None if checkpoint is None else Path(checkpoint)
-    with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
+    with torch.inference_mode(False), host_by_default(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         channels = _check_domain(domain, x, as_count("channels", channels, 1), structure)
         shape = np.shape(x)[-1:] if domain is None else domain.shape

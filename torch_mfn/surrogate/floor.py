@@ -74,13 +74,13 @@ def regress_frozen(
     domain, x = units.domain, training.x
     rows, columns = domain._within(1).nonzero()
     gain = domain._spread(units.y_scale / units.x_scale * units.rotation.diagonal().sgn())
-    values = (rows == columns) * gain.where(gain != 0, 1).double().numpy(force=True)[rows]
+    values = (rows == columns) * gain.where(gain != 0, 1).cpu().double().numpy(force=True)[rows]
     matrix = csr_array((values, (rows, columns)), (domain.n, domain.n))
     start = Frozen(matrix, x.mean(0), training.y.mean(0), training.context.mean(0))
     first = Candidate("", Chain(frozen_layer(start, units)), units, None, held, budget)
     layer: Any = corrected(first, training, [polynomial.linear]).model[0]
     slopes, *places = (
-        t.numpy(force=True) for t in (layer.slopes.double(), layer.rows, layer.columns)
+        t.numpy(force=True) for t in (layer.slopes.cpu().double(), layer.rows, layer.columns)
     )
     return start._replace(matrix=csr_array((slopes, places), matrix.shape), value=layer.value)
 

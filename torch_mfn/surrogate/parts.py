@@ -151,7 +151,7 @@ def split_step(known: Analysis, count: int) -> list[Layer]:
     assert frozen is not None
     entries, spread = (
         frozen.matrix.tocoo(),
-        units.domain._spread(units.x_scale).double().numpy(force=True),
+        units.domain._spread(units.x_scale).cpu().double().numpy(force=True),
     )
     rows, columns, n = entries.row, entries.col, known.domain.n
     sizes = abs(entries.data) * spread[columns] * (rows != columns)

@@ -14,6 +14,7 @@ from torch_mfn.layers.axis_layer import Transpose
 from torch_mfn.layers.learned.network import NetworkLayer
 from torch_mfn.simulator.sampling import Evaluate
 from torch_mfn.solvers import Inverse
+from torch_mfn.solvers.noise import Noise
 from torch_mfn.surrogate.structure import probing
 from torch_mfn.surrogate.structure.analysis import Analysis, analyse
 from torch_mfn.surrogate.structure.channels import count_channels
@@ -27,7 +28,7 @@ from torch_mfn.surrogate.training.migration import build_first_release
 from torch_mfn.surrogate.training.model_selection import ModelSelection
 
 from . import assessment, payback
-from .dataset import Dataset
+from .dataset import Dataset, probe_length
 from .floor import choose_frozen, corrected, is_better, regress_frozen
 from .recipes import Recipe, build_all, smooths
 
@@ -119,6 +120,9 @@ def from_residual(
     length = (
         findings.length if findings and not isinstance(_as_trained(findings.domain), Line) else None
     )
+    (noise := Noise()).observe(y[good])
+    if noise.relative > 1e-10 and checkpoint_version > 1:
+        length = probe_length(x.dtype, noise.relative)
     data, seen = probing.sample(counted, x, y, context, domain, length)
     if findings and findings.stacked > 1:
         data, seen = data.mapped(Transpose(findings.stacked)), "auto"

@@ -1,14 +1,22 @@
-"""MATLAB's .mat files of every version."""
+"""MATLAB's .mat files of every version. An array inside a struct or a cell is named as `a.b.0`."""
 
 import math
+import struct
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
-from torch_mfn.files.limits import Refusal, check_size
+from torch_mfn.files.limits import check_size, most_bytes
 from torch_mfn.files.selection import choose_variable
 
-_MATLAB_FLOATS = {"double": np.float64, "single": np.float32}
+from .hdf5_reader import chosen_dataset
+
+_FLOATS = {"double": np.float64, "single": np.float32}
+# The types of the elements that hold others, and how deep names are looked for.
+_MATRIX, _COMPRESSED, _NESTING = 14, 15, 6
 
 
 def read_matlab(path: Path, variable: str | None) -> np.ndarray:
@@ -17,34 +25,65 @@ def read_matlab(path: Path, variable: str | None) -> np.ndarray:
 
     with open(path, "rb") as file:
         if scipy.io.matlab.matfile_version(file)[0] == 2:
-            return _read_hdf5(path, variable)
+            with chosen_dataset(path, variable, "mat", _is_numeric, reverse=True) as (values, _):
+                return values
         found = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
-        arrays = {n: s for n, (s, kind) in found.items() if kind in _MATLAB_FLOATS or "int" in kind}
-        shape, kind = found[name := choose_variable(path, arrays, variable)]
+        shapes = {n: s for n, (s, kind) in found.items() if kind in _FLOATS or "int" in kind}
+        nested, inner = [n for n, (_, kind) in found.items() if kind in ("struct", "cell")], {}
+        if nested and variable not in shapes:
+            check_size(path, _declared_bytes(file))
+            content = scipy.io.loadmat(file, variable_names=nested)
+            inner = {name: a for top in nested for name, a in _arrays(content[top], top)}
+        name = choose_variable(path, shapes | {k: a.shape for k, a in inner.items()}, variable)
+        if name in inner:
+            return inner[name]
+        shape, kind = found[name]
         check_size(path, 8 * math.prod(shape))
         array = scipy.io.loadmat(file, variable_names=[name])[name]
     # MATLAB stores floats that are whole numbers as integers.
-    return (
-        array.astype(_MATLAB_FLOATS.get(kind, array.dtype)) if array.dtype.kind in "iu" else array
-    )
+    return array.astype(_FLOATS.get(kind, array.dtype)) if array.dtype.kind in "iu" else array
 
 
-def _read_hdf5(path: Path, variable: str | None) -> np.ndarray:
-    """MATLAB's version 7.3, whose axes are stored in reverse."""
-    try:
-        import h5py
-    except ImportError:
-        raise Refusal(
-            f"{path} is of MATLAB's version 7.3. Install h5py, or save with -v7."
-        ) from None
-    with h5py.File(path, "r") as file:
-        # Links and external storage could name any other file.
-        linked = {n: file[n] for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink)}
-        arrays = {
-            name: item.shape[::-1]
-            for name, item in linked.items()
-            if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual)
-        }
-        item = linked[choose_variable(path, arrays, variable)]
-        check_size(path, item.nbytes)
-        return item[()].T
+def _is_numeric(item: Any) -> bool:
+    is_text = "char" in str(item.attrs.get("MATLAB_class", ""))
+    return not (is_text or "MATLAB_empty" in item.attrs or item.name.startswith("/#"))
+
+
+def _arrays(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    if type(value) is not np.ndarray or not value.size or name.count(".") > _NESTING:
+        return
+    if value.dtype.kind in "iufc":
+        yield name, value
+    elif value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _arrays(value[field].item(), f"{name}.{field}")
+    elif value.dtype.hasobject:
+        for i in range(len(flat := value.ravel("F"))):
+            yield from _arrays(flat[i : i + 1] if flat.dtype.names else flat[i], f"{name}.{i}")
+
+
+def _declared_bytes(file: IO[bytes]) -> int:
+    """Return the size that all arrays claim, however deep, since SciPy believes any claim."""
+    file.seek(126)
+    order, total = "<" if file.read(2) == b"IM" else ">", 0
+    waiting = [memoryview(file.read())]
+    while waiting and total <= most_bytes():
+        rest = waiting.pop()
+        while len(rest) >= 8 and total <= most_bytes():
+            kind, length = struct.unpack_from(f"{order}2I", rest)
+            # An element of up to four bytes shares eight with its tag.
+            length = 0 if kind >> 16 else length
+            body, rest = (
+                rest[8 : 8 + length],
+                rest[8 + length + (kind != _COMPRESSED) * (-length % 8) :],
+            )
+            if kind == _COMPRESSED:
+                waiting.append(memoryview(zlib.decompressobj().decompress(body, most_bytes() + 1)))
+                total += len(waiting[-1])
+            elif kind == _MATRIX and length >= 32:
+                # The flags come first, and then the sizes. A sparse matrix is of class 5.
+                flags, _, _, size = struct.unpack_from(f"{order}4I", body, 8)
+                sizes = struct.unpack_from(f"{order}{min(size // 4, 64)}I", body, 24)
+                total += math.prod(sizes) * {1: 8, 2: 8, 3: 8, 5: 0, 17: 0}.get(flags & 255, 1)
+                waiting.append(body)
+    return total

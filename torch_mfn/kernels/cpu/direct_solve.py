@@ -9,7 +9,10 @@ from torch_mfn.kernels.patterns import BandPattern
 
 from .band_lu import factorise_strided, rows_adjacent
 from .elimination import all_finite, substitute
+from .lapack_bands import solve_by_lapack, suits_lapack
 from .layer_table import LayerTable, band_table, entry_at
+from .narrow_bands import solve_narrow, suits_narrow
+from .partitioning import LEAST_ROWS, solve_partitioned
 from .runtime.lanes import (
     Pointer,
     increment,
@@ -99,13 +102,14 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
         x, finite = solve(data.flatten(int(stacked), -3), pattern, b.flatten(0, -2), transposed)
         return x.view(shape), finite
     layers, systems, n = len(data) if stacked else 1, shape[0] if len(shape) > 1 else 1, shape[-1]
-    data, b, table, dtype = (
-        rows_adjacent(data),
-        rows_adjacent(b),
-        band_table(pattern, 1, n),
-        b.dtype,
-    )
-    lanes, size = lanes_for(dtype, systems), table.factors_size + table.band_size * pattern.periodic
+    data, b, dtype = rows_adjacent(data), rows_adjacent(b), b.dtype
+    if systems > 2 and suits_narrow(pattern, systems * n):
+        return solve_narrow(data if stacked else data[None], pattern, b, transposed)
+    table, lanes = band_table(pattern, 1, n), lanes_for(dtype, systems)
+    size = table.factors_size + table.band_size * pattern.periodic
+    is_large = lanes == layers == 1 and table.band_size >= 3 * LEAST_ROWS
+    if is_large and (found := _solve_large(data, pattern, b, transposed)) is not None:
+        return found, False
     out = torch.empty_like(b, memory_format=torch.contiguous_format)
     if lanes == 1 and layers >= 8:
         for system, x in enumerate(out.copy_(b.detach()).view(systems, n)):
@@ -122,6 +126,26 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
         table.factors_size, scratch.data_ptr(), size,
     )  # fmt: skip
     return out, finite
+
+
+def _solve_large(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> Tensor | None:
+    """Solve one or two large systems in a way that needs no batch, or return None if none suits."""
+    found, n = [], b.shape[-1]
+    for band, side in zip(
+        data.detach().view(-1, pattern.width, n), b.detach().view(-1, n), strict=True
+    ):
+        if pattern[:3] == (1, 1, False):
+            x = solve_partitioned(band, side, transposed, solve)
+        else:
+            x = (
+                solve_by_lapack(band, pattern, side, transposed)
+                if suits_lapack(band, pattern)
+                else None
+            )
+        if x is None:
+            return None
+        found.append(x)
+    return (found[0] if len(found) == 1 else torch.stack(found)).view(b.shape)
 
 
 def _solve_one(data: Tensor, table: LayerTable, size: int, x: Tensor, transposed: bool) -> None:

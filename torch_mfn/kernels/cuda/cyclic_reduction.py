@@ -68,7 +68,9 @@ def solve_tile(
     diagonal = band + LOWER * stride + i
     b, a, c = tl.load(diagonal, i < n, 1), tl.zeros_like(d), tl.zeros_like(d)
     if UPPER if TRANSPOSED else LOWER:
-        a = tl.load(diagonal + stride - 1 if TRANSPOSED else diagonal - stride, (i > 0) & (i < n), 0)
+        a = tl.load(
+            diagonal + stride - 1 if TRANSPOSED else diagonal - stride, (i > 0) & (i < n), 0
+        )
     if LOWER if TRANSPOSED else UPPER:
         c = tl.load(diagonal - stride + 1 if TRANSPOSED else diagonal + stride, i < n - 1, 0)
     outer = tl.where(place == 0, a, 0)

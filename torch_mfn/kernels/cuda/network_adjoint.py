@@ -79,7 +79,9 @@ def pull_back_layers(
                 _add(target, given * tl.load(field + i) + centre, chosen, always)
                 _add(target + channels, gate_grad, chosen, always)
                 _add(target + 2 * channels, given, chosen, always)
-                _add(x_grad + i, given * tl.load(modulation + skip_at, modulated, 0), chosen, always)
+                _add(
+                    x_grad + i, given * tl.load(modulation + skip_at, modulated, 0), chosen, always
+                )
 
             for t in range(taps):
                 column, inside = wrapped(i - own + t, n, periodic)

@@ -45,7 +45,9 @@ class NetworkKernels:
         self.patterns = [shape.pattern for shape in shapes]
         self.pattern = BandPattern(*map(max, zip(*self.patterns, strict=True)))
         # A diagonal band needs no pivoting, whatever its entries.
-        self.pattern = self.pattern._replace(pivot=any(p.pivot and p.width > 1 for p in self.patterns))
+        self.pattern = self.pattern._replace(
+            pivot=any(p.pivot and p.width > 1 for p in self.patterns)
+        )
         self.table = _table(shapes, offsets, self.n, x.device)
         self.sizes = len(shapes), self.samples, self.n, self.pattern.lower
         self.units = power_of_two(max(shape.hidden for shape in shapes))

@@ -46,7 +46,9 @@ def _layer(
         free = tl.load(row + 7) != 0
         factor = dominance_factor(linear, inner, outer, used, own, taps)
         skip, gate = skip + gate * free.to(factor.dtype), gate * tl.where(free, factor, 1)
-    y, z, root = activate(field, i - own, n, periodic, taps, linear, weights + offset, inner, bias, used)
+    y, z, root = activate(
+        field, i - own, n, periodic, taps, linear, weights + offset, inner, bias, used
+    )
     y += tl.sum(outer * z * root, 1, True)
     if FREE or MODULATED:
         y = skip * read(field, i, live) + gate * y + extra

@@ -57,7 +57,14 @@ def places(
         at += i // channels * tl.load(row + 6)
     inner = at + channels * (taps + 1)
     bias = inner + hidden * taps + units
-    return c, at + c * taps, at + channels * taps + c, inner + units * taps, bias, bias + hidden * (1 + c)
+    return (
+        c,
+        at + c * taps,
+        at + channels * taps + c,
+        inner + units * taps,
+        bias,
+        bias + hidden * (1 + c),
+    )
 
 
 @triton.jit

@@ -127,7 +127,9 @@ class SparseFactors:
             finalize(pattern.columns, _TABLES.pop, key, None)
         self.row_order, self.column_order, *self.rows, slots = _TABLES[key]
         self.sizes = n, fill = len(pattern.diagonals), len(pattern.columns)
-        self.storage = values.new_zeros(len(values), fill + 1).index_copy_(1, slots, values.detach())
+        self.storage = values.new_zeros(len(values), fill + 1).index_copy_(
+            1, slots, values.detach()
+        )
         scratch = values.new_empty(len(values), 2 * n)
         launching.launch(
             factor_rows, len(values), 1, self.storage, scratch, *self.rows, n, fill, WARP=WARP

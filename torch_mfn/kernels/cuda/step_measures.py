@@ -26,7 +26,11 @@ def measure(
     for start in range(0, n, TILE):
         i = start + tl.arange(0, TILE)
         live = i < n
-        point, r, d = tl.load(x + i, live, 0), tl.load(residual + i, live, 0), tl.load(step + i, live, 0)
+        point, r, d = (
+            tl.load(x + i, live, 0),
+            tl.load(residual + i, live, 0),
+            tl.load(step + i, live, 0),
+        )
         x_norm, r_norm, d_norm = x_norm + point * point, r_norm + r * r, d_norm + d * d
         size, scale = tl.abs(r) + floor, tl.abs(tl.load(y + i, live, 0))
         beside_y = _larger(size / scale, beside_y, live)

@@ -107,7 +107,16 @@ def step_traced(
         if TERMS:
             RUN(workspace, table, code, _TERMS, TILE)
         measure(
-            found + 6 * sample, step + sample * n, workspace, y, residual, side, value, n, TERMS, TILE
+            found + 6 * sample,
+            step + sample * n,
+            workspace,
+            y,
+            residual,
+            side,
+            value,
+            n,
+            TERMS,
+            TILE,
         )
     else:
         _copy(step + sample * n, side, n, TILE)
@@ -131,7 +140,9 @@ class GeneratedKernels:
         numbers: Tensor, context: Tensor | None, x: Tensor, **constants: bool,
     ) -> None:  # fmt: skip
         if x.device not in self.tables:
-            self.tables[x.device] = [integers(v, x.device) for v in (self.order, self.printer.table)]
+            self.tables[x.device] = [
+                integers(v, x.device) for v in (self.order, self.printer.table)
+            ]
         x, size, tile = adjacent(x), spare + self.size, min(power_of_two(self.n), 256)
         has_context = context is not None and context.numel() > 0
         known = adjacent(context).contiguous() if has_context and context is not None else x

@@ -1,8 +1,8 @@
 """The loops of traced layers as the source of one Triton function.
 
-The function is `run(workspace, table, layer, work, TILE)`. The threads of a block share the turns of
-a loop, unless it carries variables. Only the names of operations and plain numbers are printed, so
-no text of the user's is ever parsed.
+The function is `run(workspace, table, layer, work, TILE)`. The threads of a block share the turns
+of a loop, unless it carries variables. Only the names of operations and plain numbers are printed,
+so no text of the user's is ever parsed.
 """
 
 import hashlib
@@ -70,7 +70,9 @@ class Printer:
         origins = loop.runs[:, 1:] - np.outer(lengths.cumsum() - lengths, loop.strides)
         runs = np.repeat(np.arange(len(lengths)) * len(loop.strides), lengths)
         self.headers.append((len(runs), self._keep(runs), self._keep(origins)))
-        carried = sorted({int(step.number) for step in loop.instructions if step.operation == "carry"})
+        carried = sorted(
+            {int(step.number) for step in loop.instructions if step.operation == "carry"}
+        )
         # Triton wants a name to keep its type, so each loop has names of its own.
         head = [f"{name}{k} = tl.load(table + {3 * k + i})" for i, name in enumerate("nro")]
         head += [f"c{k}_{number} = tl.zeros((), real)" for number in carried]

@@ -98,7 +98,7 @@ def _vectors(name: str, given: Tensor | None, n: int) -> np.ndarray:
         return np.zeros((1, n))
     check_state(name, given)
     check_length(name, given, "the matrix", n)
-    return given.reshape(-1, n).double().numpy(force=True)
+    return given.reshape(-1, n).cpu().double().numpy(force=True)
 
 
 def _units(x: np.ndarray, channels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,13 +13,14 @@ leaves in x, which is a small multiple of :math:`\epsilon |J^{-1}| (|J| |x| + |y
 docs/solving.md states the whole test.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.solvers.noise import Noise, attainable
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.vectors import norms, to_device, to_host
 
@@ -39,6 +40,7 @@ class Tolerances:
         unknown: For each unknown.
         floor: What will do for all three once rounding is shown to allow no better, or 0.
         eps: The spacing of the dtype's numbers at 1.
+        noise: What is known of the errors in a black box. It never loosens the test.
     """
 
     norm: float
@@ -46,6 +48,7 @@ class Tolerances:
     unknown: float
     floor: float
     eps: float
+    noise: Noise = field(default_factory=Noise, compare=False)
 
     @staticmethod
     def for_model(dtype: torch.dtype, rtol: float | None) -> "Tolerances":
@@ -57,11 +60,24 @@ class Tolerances:
         return Tolerances(rtol, rtol, rtol, 0.0, eps)
 
     @staticmethod
-    def for_black_box(dtype: torch.dtype, rtol: float | None) -> "Tolerances":
+    def for_black_box(
+        dtype: torch.dtype, rtol: float | None, noise: Noise | None = None
+    ) -> "Tolerances":
         """Here `rtol` is for the residual, so the unknowns get room for the condition number."""
         eps = torch.finfo(dtype).eps
         rtol = (1e-8 if eps < 1e-10 else 1e-5) if rtol is None else rtol
-        return Tolerances(rtol, rtol, rtol ** (2 / 3), 0.0, eps)
+        return Tolerances(rtol, rtol, rtol ** (2 / 3), 0.0, eps, noise or Noise())
+
+    @property
+    def precision(self) -> float:
+        """The relative error of F's values, to which finite differences are sized."""
+        return max(self.eps, self.noise.relative)
+
+    def is_noise(self, residual_norms: Any, targets: Any) -> Any:
+        """Return whether residuals are as small as the noise in F can be relied on to allow."""
+        return (residual_norms <= attainable(self.noise.relative) * targets) & (
+            self.noise.relative > 0
+        )
 
     @property
     def rounding(self) -> float:
@@ -177,7 +193,10 @@ class Examination:
         self.underflowing, self.shrunk = underflowing > 0, shrunk > 0
         if self.has_zeros:
             self.d = self.d + self._underflow(zero)
-            sizes, failing = [*to_host(norms(self.x, self.r, self.d))], ~to_host(self._passing().all(-1))
+            sizes, failing = (
+                [*to_host(norms(self.x, self.r, self.d))],
+                ~to_host(self._passing().all(-1)),
+            )
         self._compare_norms(*sizes)
         self.converged = self.in_norm & (failing == 0)
         self.inherited = np.zeros_like(self.converged)

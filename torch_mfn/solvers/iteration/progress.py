@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.solvers.noise import Noise
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Solution, Status
 from torch_mfn.solvers.vectors import norms, to_device, to_host
@@ -16,7 +17,7 @@ RUNNING = -1
 _FIELDS = np.dtype(
     [
         *[(name, np.int64) for name in ("status", "steps", "evaluations")],
-        *[(name, np.float64) for name in ("residual_norm", "step_length", "slope_error")],
+        *[(name, np.float64) for name in ("residual_norm", "step_length", "slope_error", "noise")],
         *[(name, np.int64) for name in ("singular_layer", "singular_row")],
     ]
 )
@@ -36,12 +37,13 @@ class Progress:
         batches: For a black box, what it gave in batches, to check later that it kept rows apart.
     """
 
-    def __init__(self, problem: Problem, start: Tensor, limit: int) -> None:
+    def __init__(self, problem: Problem, start: Tensor, limit: int, noise: Noise) -> None:
+        self.noise = noise
         self.x, self.largest = start.clone(memory_format=torch.contiguous_format), start.abs()
         self.black_box, self.limit = problem.function is not None, limit
         self.batches = BatchRecord(start) if self.black_box else None
         self.state: np.ndarray = np.zeros(len(start), _FIELDS)
-        self.state[:] = Status.STEP_LIMIT, 0, 0, np.nan, 1, np.nan, -1, -1
+        self.state[:] = Status.STEP_LIMIT, 0, 0, np.nan, 1, np.nan, np.nan, -1, -1
         self._history = np.full((len(start), 0 if self.black_box else 1), np.nan)
         # Entries of the history that are still on the device, with their samples and places.
         self._pending: list[tuple[np.ndarray, np.ndarray, Tensor]] = []
@@ -69,8 +71,11 @@ class Progress:
     def evaluate(self, problem: Problem, samples: np.ndarray, x: Tensor) -> Tensor:
         """Return the residual of these samples, whose equations `problem` holds, and count it."""
         self.state["evaluations"][samples] += 1
-        residual = problem.residual(x)
-        if self.batches:
+        if not (self.batches and problem.function):
+            residual = problem.residual(x)
+        else:
+            self.noise.observe(values := problem.function(x, problem.context))
+            residual = values - problem.y
             self.batches.add(samples, x, residual)
             size = norms(residual)[0].nan_to_num(torch.inf, torch.inf)
             self._pending.append((samples, self.state["evaluations"][samples] - 1, size))
@@ -120,5 +125,6 @@ class Progress:
         state["status"][state["status"] == RUNNING] = Status.STEP_LIMIT
         for name in ("singular_layer", "singular_row"):
             state[name][state["status"] != Status.SINGULAR] = -1
+        state["noise"] = self.noise.relative or np.nan
         fields = {name: to_device(state[name].copy(), self.x) for name in _FIELDS.names or ()}
         return Solution(self.x, **fields, history=to_device(self.history, self.x))

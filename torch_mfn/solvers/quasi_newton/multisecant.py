@@ -18,8 +18,8 @@ from .stopping import Target, has_converged
 _WINDOW, _AFTERWARDS = 10, 8
 # A trial whose residual is this many times the least is withdrawn, and its secant with it.
 _GROWTH = 10
-# The trials without a gain of a hundredth after which it gives up: when far, and when near.
-_PATIENCE, _NEAR_PATIENCE = 15, 4
+# The trials without a gain of a hundredth after which it gives up: when far, near, or at the noise.
+_PATIENCE, _NEAR_PATIENCE, _NOISE_PATIENCE = 15, 4, 2
 # A Jacobian is measured again only this far from the last one, relative to the size of x.
 _MOVED = 0.02
 # So few unknowns are often of unlike kinds, and their Jacobian is cheap, so it is measured first.
@@ -94,6 +94,16 @@ class Multisecant:
         """The evaluations that it may still have."""
         return self.target.limit - len(self.history)
 
+    @property
+    def goal(self) -> float:
+        """The norm of the residual that meets the tolerance."""
+        return norm(np.atleast_1d(self.target.atol)) + self.target.tolerances.norm * self.scale
+
+    @property
+    def is_at_noise(self) -> bool:
+        """Whether it has come as close as the noise in F allows."""
+        return self.target.tolerances.is_noise(self.size, self.scale)
+
     def run(
         self, starts: list[np.ndarray], nearest: Callable[[np.ndarray], Secants | None],
         acquire: Callable[[float], FrozenJacobian | None],
@@ -130,7 +140,11 @@ class Multisecant:
                 yield from self._find_slope()
             while self.secants is not None and (yield from self._iterate(self.secants)):
                 pass
-            if self.size <= self.target.tolerances.norm**0.5 * self.scale or self.converged:
+            if (
+                self.size <= self.target.tolerances.norm**0.5 * self.scale
+                or self.converged
+                or self.is_at_noise
+            ):
                 return
             ends.append((self.size, self.x, self.residual, self.secants))
         if ends:
@@ -143,7 +157,7 @@ class Multisecant:
 
     def _find_slope(self) -> Points:
         """Start with a short step along the residual, which is the first Krylov vector anyway."""
-        length = self.target.tolerances.eps**0.25 * (norm(self.x) or 1.0)
+        length = self.target.tolerances.precision**0.25 * (norm(self.x) or 1.0)
         for _ in range(4 if self.size else 0):
             if self.left <= 0:
                 return
@@ -152,7 +166,7 @@ class Multisecant:
             self.history.append(self.size)
             if (response := norm(change)) == math.inf or not step.any():
                 length *= -1e-2
-            elif response <= 1e3 * self.target.tolerances.eps * self.size:
+            elif response <= min(1e3 * self.target.tolerances.precision, 1e-4) * self.size:
                 length *= 1e3
             else:
                 slope = math.copysign(response / norm(step), step.dot(change))
@@ -166,8 +180,7 @@ class Multisecant:
         It goes on from a trial that is a little worse, which gets it out of shallow minima. The
         first under a measured Jacobian must be better, as a long secant would spoil a good matrix.
         """
-        target, jacobian = self.target, secants.jacobian
-        goal = norm(np.atleast_1d(target.atol)) + target.tolerances.norm * self.scale
+        target, jacobian, goal = self.target, secants.jacobian, self.goal
         x, last, least, idle, fraction = self.x, self.residual, [self.size], 0, 1.0
         error = jacobian.solve(last)
         while True:
@@ -177,6 +190,8 @@ class Multisecant:
                 if near and x is self.x and has_converged(target, x, last, whole, secants):
                     self.converged = True
                     return False
+            if not near and idle >= _NOISE_PATIENCE and self.is_at_noise:
+                return False
             if not near and jacobian.colouring and self._is_slow(least, goal, jacobian):
                 # For a singular one the old stands in, so that it is not measured here again.
                 old = FrozenJacobian(jacobian.matrix, self.x, jacobian.solve, jacobian.colouring)
@@ -246,12 +261,15 @@ class Multisecant:
         for sizes in usual_sizes(np.fmax(abs(self.x), 1e-2 * self.largest)):
             if colouring.cost > self.left:
                 break
-            steps = self.target.tolerances.eps**0.4 * sizes
+            steps = (precision := self.target.tolerances.precision) ** 0.4 * sizes
             if self.target.high is not None:
                 steps = np.where(self.x + steps <= self.target.high, steps, -steps)
             steps = self._inside(self.x + steps) - self.x
             found = yield from colouring.measure(self.x, self.residual, steps)
             self.history += [self.size] * colouring.cost
+            if self.target.tolerances.precision > precision:
+                # These very values have shown that the steps were too short.
+                return (yield from self.measured(colouring))
             if found:
                 return found
         return None

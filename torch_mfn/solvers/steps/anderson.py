@@ -153,7 +153,9 @@ class Anderson:
         slow = self._is_slow(present) & ~near & ~(slope_error < GOOD_SLOPES)
         noted, least = slow | (self.trials <= _FIRST_STEPS), self.earlier_errors[self.samples]
         self.progress.state["slope_error"][self.samples[noted]] = np.fmin(least, slope_error)[noted]
-        failure = np.where(unmoved | (idle >= _PATIENCE) | slow, Status.STALLED, RUNNING)
+        at_noise = self.test.tolerances.is_noise(present, self.test.target[self.samples])
+        patience = np.where(at_noise & ~near, _STAGNATION, _PATIENCE)
+        failure = np.where(unmoved | (idle >= patience) | slow, Status.STALLED, RUNNING)
         failure[(failure != RUNNING) & ~(usable & started)] = Status.NON_FINITE
         failure[~started & self.progress.exhausted(self.samples)] = Status.NON_FINITE
         least = np.nan_to_num(self.progress.state["residual_norm"][self.samples], nan=np.inf)
@@ -247,13 +249,15 @@ class Anderson:
         slope_error = (norms(weights * solved[:, 1:])[0] / lengths).nanmedian(1).values
         # Columns of length 1 cannot overflow, however far F has blown up along a secant.
         column = norms(weights * responses)[0]
-        rounding = 16 * self.test.tolerances.eps
+        rounding = max(16 * self.test.tolerances.eps, self.test.tolerances.precision)
         doubt = _CURVATURE * lengths / size + rounding * size / column
         usable = doubt.isfinite() & column.isfinite() & (lengths > 0)
         responses, directions = (
             (part / column[..., None]).where(usable[..., None], 0) for part in (responses, secants)
         )
-        mix = _least_squares((weights * responses).mT, doubt.where(usable, 1), -state.weights * error)
+        mix = _least_squares(
+            (weights * responses).mT, doubt.where(usable, 1), -state.weights * error
+        )
         return (mix * (directions - responses)).sum(1) - error, slope_error
 
     def _aim(self, step: Tensor, last: Tensor) -> None:
@@ -284,7 +288,7 @@ class Anderson:
         self, candidates: Candidates, chosen: np.ndarray, near: np.ndarray, step: Tensor
     ) -> np.ndarray:
         """Where steps are too short to show the slopes, make the next trial one that is not."""
-        state, eps = self.state, self.test.tolerances.eps
+        state, eps = self.state, self.test.tolerances.precision
         probing = np.zeros_like(chosen)
         probing[chosen] = to_host(candidates.correction.isinf().all(-1))
         if not (probing := probing & near & ~self.probed[self.samples]).any():

@@ -132,7 +132,8 @@ class Refresher:
         rows = to_device(samples, start)
         problem, x = whole.take(rows), start[rows]
         evaluate = partial(solve.progress.evaluate, problem, samples)
-        residual, steps = evaluate(x), _steps(problem, x, solve.progress.largest[rows])
+        residual, largest = evaluate(x), solve.progress.largest[rows]
+        steps = _steps(problem, x, largest, solve.test.tolerances.precision)
         if way is None:
             # The size is that of the response, and the sign that of the Rayleigh quotient.
             change = evaluate(x + steps) - residual
@@ -166,11 +167,11 @@ def _diagonal(entries: Tensor) -> Jacobian:
     return Band(entries[:, None], 0, 0)
 
 
-def _steps(problem: Problem, x: Tensor, largest: Tensor) -> Tensor:
+def _steps(problem: Problem, x: Tensor, largest: Tensor, precision: float) -> Tensor:
     """Return an uneven step for each unknown, in proportion to its size, and within the bounds."""
     size = x.abs().maximum(1e-3 * largest) + problem.model._typical_size(x)
     size = size.where(size > 0, size.amax(1, keepdim=True))
-    steps = torch.finfo(x.dtype).eps ** (1 / 3) * size.where(size > 0, 1) * irregular(x.real[0]) / 3
+    steps = precision ** (1 / 3) * size.where(size > 0, 1) * irregular(x.real[0]) / 3
     steps = (steps * (-1) ** (irregular(x.real[0]).flip(0) > 2)).to(x.dtype)
     steps = steps.where(problem.project(x + steps) == x + steps, -steps)
     return problem.project(x + steps) - x

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torch_mfn.simulator.sampling import Evaluate
+from torch_mfn.solvers.noise import Noise
 from torch_mfn.sparsity.matrices import identity, of_entries
 
 # Directions in one call of the residual.
@@ -35,6 +36,7 @@ class Differences:
     Attributes:
         value: The residual at the point.
         response: The unit of each equation.
+        errors: What the values have shown of their own.
         noise: The size below which a scaled entry is taken to be zero.
     """
 
@@ -42,7 +44,7 @@ class Differences:
         self, evaluate: Evaluate, point: Tensor, context: Tensor, spread: Tensor, length: float
     ) -> None:
         self.evaluate, self.point, self.context, self.spread = evaluate, point, context, spread
-        self.value = evaluate(point[None], context[None])[0]
+        self.value, self.errors = evaluate(point[None], context[None])[0], Noise()
         self.n, self.response = len(point), np.ones(len(point))
         self.use_length(length)
 
@@ -50,7 +52,8 @@ class Differences:
         """Take steps of this length from now on."""
         # Rounding the steps as the sum will round them keeps the differences true.
         self.length, self.steps = length, (self.point + length * self.spread) - self.point
-        self.noise = max(length / 10, 30 * torch.finfo(self.point.dtype).eps / length)
+        rounding = max(30 * torch.finfo(self.point.dtype).eps, 2 * self.errors.relative)
+        self.noise = max(length / 10, rounding / length)
 
     def __call__(self, directions: Any) -> np.ndarray:
         """Return the scaled responses to `(count, n)` directions, which may be a sparse matrix."""
@@ -63,7 +66,8 @@ class Differences:
             values = self.evaluate(
                 self.point + self.steps * part, self.context.expand(len(part), -1)
             )
-            parts.append((values - self.value).double().numpy(force=True))
+            self.errors.observe(values)
+            parts.append((values - self.value).cpu().double().numpy(force=True))
         return np.concatenate(parts) / (self.length * self.response)
 
     def by_colours(self, pattern: csr_array, colours: np.ndarray) -> csr_array:
@@ -119,7 +123,7 @@ class Differences:
 
     def unscaled(self, matrix: csr_array) -> csr_array:
         """Return a scaled matrix in the user's units, with the same stored entries."""
-        entries, units = matrix.tocoo(), (self.steps / self.length).double().numpy(force=True)
+        entries, units = matrix.tocoo(), (self.steps / self.length).cpu().double().numpy(force=True)
         values = (
             entries.data * self.response[entries.row] / np.where(units > 0, units, 1)[entries.col]
         )

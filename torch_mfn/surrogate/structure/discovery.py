@@ -204,8 +204,12 @@ def _calibrate(probe: Differences, directions: np.ndarray) -> np.ndarray:
 
     A far shorter step than that of the training data is truer, if the residual is not noisy.
     """
-    if probe.point.dtype == torch.float64:
-        usual, long = probe.length, probe(directions[:1])
+    usual, is_double = probe.length, probe.point.dtype == torch.float64
+    long = probe(directions[:1]) if is_double else directions[:0]
+    if probe.errors.relative > 1e-10:
+        probe.use_length(probe_length(probe.point.dtype, probe.errors.relative))
+        answers = probe(directions)
+    elif is_double:
         probe.use_length(usual / 100)
         short = probe(directions[:1])
         with np.errstate(invalid="ignore"):

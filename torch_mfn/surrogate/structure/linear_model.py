@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torch_mfn.domain import Line
 from torch_mfn.kernels.patterns import padded
 from torch_mfn.layers import Filter, Layer, base
+from torch_mfn.precision import in_double
 from torch_mfn.solvers import Inverse
 from torch_mfn.surrogate.dataset import Dataset
 
@@ -60,7 +61,7 @@ class _Regression:
         sides = [(data.x, data.dx), (data.y, data.dy)][:: -1 if inverse else 1]
         self.means = [values.mean(0) for values, _ in sides]
         source, target = (
-            torch.cat([(values - values.mean(0))[:, None], changes], 1).flatten(0, 1).double()
+            in_double(torch.cat([(values - values.mean(0))[:, None], changes], 1).flatten(0, 1))
             for values, changes in sides
         )
         # What no linear model explains grows with the response, so a small one says more.
@@ -93,7 +94,7 @@ class _Regression:
 
         result: Any = identity_filter(shape, self.domain).to(self.means[0])
         layer = result.layer if shape.inverse else result
-        layer.weight[:, :-channels] = blocks.flatten(1)
+        layer.weight[:, :-channels] = blocks.flatten(1).to(layer.weight)
         offset = (self.means[1] - layer(self.means[0])).view(sites, channels)
         layer.weight[:, -channels:] = offset if shape.varying else offset.mean(0)
         return result

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_mfn.domain import Domain
 from torch_mfn.layers import Chain, Layer, Scaling
 from torch_mfn.layers.learned.modulation import ContextEncoding, compress
+from torch_mfn.precision import in_double
 from torch_mfn.solvers import Inverse
 from torch_mfn.surrogate.dataset import Dataset, split_context
 
@@ -22,7 +23,7 @@ def centre_and_scale(values: Tensor, domain: Domain, by_site: bool = True) -> tu
     They vary along the field only where the data clearly does, since any variation makes a map
     that is the same at every site look as if it were not.
     """
-    field = domain._field(values.double())
+    field = domain._field(in_double(values))
     by_site = by_site and len(field) >= 8
     centre, profile = field.mean((0, 1))[None], field.mean(0)
     if by_site and ((profile - centre).square().mean(0) > field.var(0).mean(0)).any():
@@ -139,7 +140,7 @@ def read_context(context: Tensor, sites: int) -> ContextEncoding:
     """Return the encoding that brings each field and each scalar of a context to numbers near 1."""
     fields, scalars = split_context(context, sites)
     encoding, units = ContextEncoding(scalars.shape[1], fields.shape[1] // sites), []
-    for part in encoding.split(context.double()):
+    for part in encoding.split(in_double(context)):
         for values in part.unbind(-1):
             low, high = values.min(), values.max()
             knee = low * ((low > 0) & (high > _DECADE * low))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torch_mfn.layers import GraphLayer
 from torch_mfn.linalg.sparse import add_at, take
+from torch_mfn.precision import in_double
 from torch_mfn.surrogate.dataset import Dataset
 
 _RIDGES = (1e-9, 1e-5, 1e-2)
@@ -51,7 +52,10 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
     """Yield the layer with these terms fitted to what it misses, for each of a few ridges."""
     data = data.take(slice(max(32, _SAMPLE_NUMBERS // data.x.shape[1])))
     length = torch.finfo(data.x.dtype).eps ** (1 / 3)
-    count, lengths = len(layer.rows), torch.bincount(layer.rows)
+    own_rows, own_columns = (
+        part.to(in_double(layer.point).device) for part in (layer.rows, layer.columns)
+    )
+    count, lengths = len(own_rows), torch.bincount(own_rows)
     sizes = {k: len(terms(k)) for k in lengths.unique().tolist()}
     equations = data.samples * (1 + data.dx.shape[1])
     if (
@@ -65,16 +69,16 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
         """Return the values at the samples, and then their differences along the probes."""
         return torch.cat([values[:1], (values[1:] - values[:1]) / length]).flatten(0, 1)
 
-    known = torch.cat([data.y[None], data.dy.transpose(0, 1)]).flatten(0, 1).double()
-    missed = known - as_equations(torch.stack([layer(x, data.known) for x in points]).double())
-    t = ((points - layer.point) / layer.spread).double()
-    by_row, starts = layer.rows.argsort(stable=True), lengths.cumsum(0) - lengths
+    known = in_double(torch.cat([data.y[None], data.dy.transpose(0, 1)]).flatten(0, 1))
+    missed = known - as_equations(in_double(torch.stack([layer(x, data.known) for x in points])))
+    t = in_double((points - layer.point) / layer.spread)
+    by_row, starts = own_rows.argsort(stable=True), lengths.cumsum(0) - lengths
     monomials, coefficients = [], []
     for k, size in sizes.items():
-        local = layer.rows.new_tensor(sorted(terms(k))).mT
+        local = own_rows.new_tensor(sorted(terms(k))).mT
         for rows in (lengths == k).nonzero()[:, 0].split(1 + _BLOCK // (equations * size)):
             entries = by_row[starts[rows, None] + torch.arange(k, device=rows.device)]
-            factors = pad(t[..., layer.columns[entries]], (0, 1), value=1)
+            factors = pad(t[..., own_columns[entries]], (0, 1), value=1)
             design = as_equations(
                 take(factors, local[0]) * take(factors, local[1]) * take(factors, local[2])
             )
@@ -83,8 +87,8 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
             monomials.append(
                 torch.cat([places, rows[None, :, None].expand(1, -1, size)]).flatten(1)
             )
-    *unknowns, rows = torch.cat(monomials, 1)
-    for found in torch.cat(coefficients, 1).to(data.x.dtype):
+    *unknowns, rows = torch.cat(monomials, 1).to(data.x.device)
+    for found in torch.cat(coefficients, 1).to(data.x):
         if terms is not linear:
             yield layer._with(monomials=torch.stack(unknowns), coefficients=found)
             continue

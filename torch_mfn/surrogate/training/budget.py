@@ -5,8 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tqdm.auto import tqdm
-
+from torch_mfn.bars import progress_bar
 from torch_mfn.distributed import ProcessGroup
 
 _DEFAULT_SECONDS = 60.0
@@ -28,8 +27,7 @@ class Budget:
         self.limit, self.group = steps or math.inf, group
         self.is_default = not (seconds or steps)
         layout = "fit {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        shown = progress and not group.rank
-        self.bar = tqdm(total=1.0, bar_format=layout, disable=not shown, mininterval=0.5)
+        self.bar = progress_bar(layout, progress and not group.rank, total=1.0)
         self.resume(0, 0.0)
 
     def limit_default(self, seconds: float) -> None:

@@ -1,0 +1,40 @@
+"""Residuals that print few digits, or are noisy."""
+
+import re
+
+import numpy as np
+import pytest
+
+import torch_mfn as mfn
+
+
+def exact(u):
+    return 7 * u + u**3 / 5 - 3 * (np.roll(u, 1, -1) + np.roll(u, -1, -1))
+
+
+def six_digits(u):
+    return np.vectorize(lambda value: float(f"{value:.6g}"))(exact(u))
+
+
+def shaky(u, random=np.random.default_rng(0)):  # noqa: B008
+    return exact(u) * (1 + 2e-6 * random.normal(size=u.shape))
+
+
+@pytest.mark.filterwarnings("ignore:This surrogate will be of little help")
+@pytest.mark.parametrize("function", [six_digits, shaky])
+@pytest.mark.parametrize("fitted", [False, True])
+def test_the_tolerance_that_can_be_had_is_named_soon_and_is_then_met(function, fitted):
+    x, inputs = np.split(np.random.default_rng(1).normal(size=(22, 20)), [6])
+    model = mfn.fit(inputs, function, steps=10, progress=False) if fitted else None
+    failed = mfn.root(function, exact(x), model, check=False)
+    assert (failed.status == mfn.Status.PRECISION_LIMIT).all()
+    assert 1e-6 < failed.noise[-1] < 2e-5
+    assert np.median(failed.evaluations) < 40
+    rtol = float(re.search(r"rtol=([\d.e-]+)", failed.explain(5))[1])
+    assert abs(mfn.root(function, exact(x), model, rtol=rtol).x - x).max() < 20 * rtol
+
+
+def test_an_exact_residual_with_no_root_is_not_called_noisy():
+    solution = mfn.root(lambda x: x**2 + 1.001, np.ones(3), x0=np.full(3, 0.5), check=False)
+    assert not solution.converged
+    assert np.isnan(solution.noise)

@@ -1,0 +1,5 @@
+"""Tables in text.
+
+`cells.py` cuts up a line, `heading.py` finds where the numbers start, and
+`text_reader.py` has NumPy parse the rest.
+"""

@@ -1,0 +1,214 @@
+"""Finding where a table's numbers start, what its columns are called, and what is in doubt.
+
+The last lines of a file show what a row of data looks like. Whatever comes before the first such
+row is a preamble, a header or a row of units, unless it looks like a row of data with a bad cell.
+"""
+
+import re
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from torch_mfn.files.limits import Refusal
+
+from .cells import COMMENT, as_number, is_blank, is_number, marks_no_value, split, without_empty_end
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[/°%^·²³µΩ].*|-|1|a\.u\.|[fpnumckMG]?(s|V|A|W|m|g|K|N|Pa|Hz|J|C|F|H|T|S|[lL])\d?"
+    r"|(?i:sec(ond)?s?|min|h|volts?|amp(ere)?s?|watts?|ohms?|db\w*|deg\w*|rad|m?bar|psi|rpm|nm|mol)|"
+)
+
+
+class Row(NamedTuple):
+    """A line's number, its cells, and those without any empty ones at the end."""
+
+    line: int
+    cells: list[str]
+    filled: list[str]
+
+    @staticmethod
+    def of(line: int, text: str, delimiter: str) -> "Row":
+        return Row(line, cells := split(text, delimiter), without_empty_end(cells))
+
+
+class Heading(NamedTuple):
+    """What the start of a table shows.
+
+    Attributes:
+        first: The first row of data, and `text` its line as it stands in the file.
+        width: The number of columns.
+        names: Theirs, or none. That of an index is "".
+        skipped: 1 if the first column is an index that is left out, and otherwise 0.
+        count: The numbers of a line before the data that may state its size.
+        before: The row just before the data, if there is one.
+    """
+
+    first: Row
+    text: str
+    width: int
+    names: list[str]
+    skipped: int
+    count: Row | None
+    before: Row | None
+    doubts: list[str]
+
+
+class _Typical:
+    """What the last rows have in common: their width, and which columns hold no numbers."""
+
+    def __init__(self, last: Sequence[Row]) -> None:
+        rows: list[Row] = []
+        for row in reversed(last):
+            if any(map(is_number, row.filled)):
+                rows.append(row)
+            elif rows and row.filled:
+                break
+        widths = Counter(len(row.filled) for row in rows)
+        self.width = max(widths, key=lambda width: (widths[width], width), default=0)
+        rows = [row for row in rows if len(row.filled) == self.width]
+        columns = list(zip(*(row.filled for row in rows), strict=True))
+        self.words = {
+            k: all(cell[:1].isdigit() for cell in column)
+            for k, column in enumerate(columns)
+            if 2 * sum(map(is_number, column)) < len(column)
+        }
+        self.is_indented = bool(columns) and len(rows) > 1 and not any(columns[0])
+        self.columns = [k for k in range(self.is_indented, self.width) if k not in self.words]
+
+    def numeric(self, row: Row) -> list[str]:
+        """Return a row's cells in the columns that should hold numbers."""
+        return [row.cells[k] for k in self.columns if k < len(row.cells)]
+
+    def fits(self, row: Row) -> bool:
+        """Return whether this is a row of data. A date must start with a digit, as the others do."""
+        if len(row.filled) < self.width or not all(map(is_number, self.numeric(row))):
+            return False
+        if 0 in self.words and not (row.cells[0] or self.is_indented):
+            return False
+        return all(row.cells[k][:1].isdigit() for k, is_date in self.words.items() if is_date)
+
+
+def find_heading(
+    lines: Iterator[tuple[int, str]], last: Sequence[str], delimiter: str, path: object
+) -> Heading:
+    """Read lines up to the first row of data."""
+    typical = _Typical([Row.of(0, line, delimiter) for line in last])
+    earlier, remark, empty = deque[Row](maxlen=3), "", None
+    for number, text in lines if typical.width else ():
+        if is_blank(text):
+            remark = text if COMMENT.match(text) else remark
+        elif not (row := Row.of(number, text, delimiter)).filled:
+            empty = row
+        elif typical.fits(row):
+            break
+        else:
+            earlier.append(row)
+            remark, empty = "", None
+    else:
+        raise Refusal(f"{path} holds no row of numbers. Is it delimited text?")
+
+    first, doubts, rows = row, [], list(earlier)
+    if empty and rows:
+        doubts.append(empty_row_doubt(path, empty.line))
+    count = rows.pop() if rows and _may_be_count(rows[-1], typical) else None
+    header = _header(rows, typical, path, doubts)
+    if header:
+        names = header.filled
+    else:
+        names = without_empty_end(split(remark.lstrip("#%/ \t"), delimiter))
+        names = names if len(names) == typical.width else []
+    if (
+        header
+        and len(names) == typical.width - 1
+        and (delimiter == " " or _has_row_names(typical, first))
+    ):
+        # R and pandas write no heading at all over an index.
+        names, skipped = ["", *names], int(0 in typical.words)
+    else:
+        skipped = int(typical.width > 1 and (typical.is_indented or names[:1] == [""]))
+    width = max(typical.width, min(len(names), len(first.cells)))
+    names = names[:width] if len(names) >= width else []
+    return Heading(
+        first, text, width, names, skipped, count, earlier[-1] if earlier else None, doubts
+    )
+
+
+def _has_row_names(typical: _Typical, first: Row) -> bool:
+    return typical.width > 2 and (0 in typical.words or first.cells[0] in ("0", "1"))
+
+
+def _may_be_count(row: Row, typical: _Typical) -> bool:
+    return len(row.filled) < min(3, typical.width) and all(map(str.isdecimal, row.filled))
+
+
+def _header(rows: list[Row], typical: _Typical, path: object, doubts: list[str]) -> Row | None:
+    """Return the row that names the columns, having made sure that the last row is not data."""
+    if not rows:
+        return None
+    *others, row = rows
+    is_adjacent = bool(others) and others[-1].line == row.line - 1
+    above = others[-1] if is_adjacent and len(others[-1].filled) >= max(2, typical.width) else None
+    cells = typical.numeric(row)
+    numbers, words = sum(map(is_number, cells)), [c for c in cells if not is_number(c)]
+    is_full = len(row.cells) >= typical.width
+    is_under_header = above is not None and not any(map(is_number, typical.numeric(above)))
+    positions = is_full and _is_monotonic(row.cells[1 : typical.width]) and not is_under_header
+    if positions and not row.cells[0]:
+        return row
+    is_units = above is not None and all(map(_UNIT.fullmatch, row.filled))
+    if all(map(marks_no_value, words)) and (numbers or (is_full and not _are_names(row, above))):
+        if not (is_full and typical.words and not words):
+            raise bad_row(path, row, typical.width, typical.columns, None)
+    elif is_full and 2 * numbers >= len(cells) and not is_units:
+        is_setting = above is not None and not is_under_header and not is_number(row.cells[0])
+        if not (positions or is_setting):
+            raise bad_row(path, row, typical.width, typical.columns, None)
+        doubts.append(_skipped_doubt(path, row, "a header" if positions else "a setting"))
+        return row if positions else None
+    elif not is_units and (
+        (is_under_header and (is_full or numbers))
+        or (is_full and any(re.match(r"[-+<>]?\d*\.\d", c) for c in cells))
+    ):
+        doubts.append(_skipped_doubt(path, row, "a header or a row of units"))
+    return above if is_units else row
+
+
+def _are_names(row: Row, above: Row | None) -> bool:
+    """A first line such as `err,over` names its columns, since a mark of no value would repeat."""
+    is_varied = len(set(row.filled)) == len(row.filled) > 1
+    return is_varied if above is None else set(row.filled) <= {"-", ""}
+
+
+def _is_monotonic(cells: list[str]) -> bool:
+    values: list[Any] = [as_number(cell) for cell in cells]
+    if len(values) < 2 or not all(isinstance(value, float) for value in values):
+        return False
+    return all(a < b for a, b in pairwise(values))
+
+
+def _skipped_doubt(path: object, row: Row, what: str) -> str:
+    shown = ", ".join(row.filled)[:40]
+    return f"{path}, line {row.line} ({shown}) is taken to be {what}. If it is data, repair it."
+
+
+def empty_row_doubt(path: object, line: int) -> str:
+    return f"{path}, line {line} has only empty cells, and is left out. Later rows move up by one."
+
+
+def bad_row(
+    path: object, row: Row, width: int, picked: Sequence[int], first: Row | None
+) -> Refusal:
+    """Return the error for a row that has too few cells or too many, or one that is no number."""
+    if len(row.cells) < width or len(row.filled) > width:
+        others = f"line {first.line} has" if first and first.line != row.line else "the others have"
+        return Refusal(
+            f"{path}, line {row.line}: {len(row.filled)} cells, but {others} {width}. Fill in or "
+            "remove the row with missing cells."
+        )
+    k = next((k for k in picked if not is_number(row.cells[k])), picked[0])
+    found = f"{row.cells[k][:30]!r} is not a number" if row.cells[k] else "it is missing"
+    return Refusal(
+        f"{path}, line {row.line}, cell {k + 1}: {found}. Repair that cell, or pick the other "
+        f"columns, as in {path}[:,1:] or {path}:NAME,NAME."
+    )

@@ -1,0 +1,259 @@
+"""Tables of numbers in text, as spreadsheets, instruments and old programs really write them.
+
+The file is read a block at a time. NumPy parses each, and only one that it refuses is gone through
+cell by cell, to read an unusual spelling or to name the line that is at fault.
+"""
+
+import codecs
+import csv
+import io
+import re
+from array import array
+from contextlib import suppress
+from itertools import groupby
+from typing import IO, Any
+
+import numpy as np
+
+from torch_mfn.files.limits import Refusal, check_size
+from torch_mfn.files.readers.table import Table, are_whole, counts_up, index_doubts
+from torch_mfn.files.selection import Selection
+
+from .cells import as_number, choose_delimiter, is_blank, simplified
+from .heading import Heading, Row, bad_row, empty_row_doubt, find_heading
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+# The characters in a block, and the bytes and the lines at the end that show what a row is like.
+_BLOCK, _END_BYTES, _END_LINES = 2**20, 2**16, 20
+
+
+def read_text(selection: Selection) -> Table:
+    """Return the `(rows, columns)` numbers that follow any preamble and header."""
+    check_size(selection.path, selection.path.stat().st_size)
+    with open(selection.path, "rb") as file:
+        return read_table(file, selection)
+
+
+def read_table(file: IO[bytes], selection: Selection, delimiter: str | None = None) -> Table:
+    """Do that for an open file, whose delimiter may be known."""
+    path = selection.path
+    encoding, start = _encoding(file, path)
+    if not (last := _last_lines(file, encoding, start)):
+        raise Refusal(f"{path} is empty.")
+    file.seek(start)
+    try:
+        with io.TextIOWrapper(file, encoding, "replace") as text:
+            delimiter = delimiter or choose_delimiter(last)
+            heading = find_heading(enumerate(text, 1), last, delimiter, path)
+            names, width = heading.names[heading.skipped :], heading.width - heading.skipped
+            picked, rest = selection.columns(names, width)
+            columns = [k + heading.skipped for k in (range(width) if picked is None else picked)]
+            body = _Body(heading, delimiter, columns, path)
+            lines = [heading.text, *text.readlines(_BLOCK)]
+            while lines and columns:
+                body.add(lines)
+                lines = text.readlines(_BLOCK)
+    except csv.Error as error:
+        raise Refusal(f"{path} cannot be cut into cells ({error}). Is it delimited text?") from None
+    if not columns:
+        raise Refusal(f"{selection.steps} picks none of the {width} columns of {path}.")
+    values, doubts = body.values(), [*heading.doubts, *body.doubts]
+    _check_count(heading, values, path)
+    if not re.match(r"\[\s*[1-9]", selection.steps):
+        doubts += _first_row_doubts(heading, values, path)
+    if picked is None:
+        doubts += _column_doubts(heading, values, delimiter, path)
+    elif heading.skipped and not selection.variable:
+        doubts.append(f"The index of {path} is left out already, so columns count from the next.")
+    return Table(values, rest, [heading.names[k] for k in columns] if names else (), doubts)
+
+
+def _encoding(file: IO[bytes], path: object) -> tuple[str, int]:
+    """Return the file's encoding, and the length of its byte order mark."""
+    head = file.read(_END_BYTES)
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name, len(mark)
+    if b"\0" in head[:2] and not re.search(b"\0\0\0", head):
+        return "utf-16-be" if head[0] == 0 else "utf-16-le", 0
+    if b"\0" in head.rstrip(b"\0"):
+        raise Refusal(
+            f"{path} is not text, and its suffix names no other format. If it is compressed, unpack "
+            "it. Otherwise save it as .csv, .npy, .npz, .pt, .mat, .h5, .nc, .parquet or .xlsx."
+        )
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        # Only a name can hold a letter of some other code page.
+        return "cp1252", 0
+    return "utf-8", 0
+
+
+def _last_lines(file: IO[bytes], encoding: str, start: int) -> list[str]:
+    size, length = file.seek(0, io.SEEK_END), _END_BYTES
+    while True:
+        at = file.seek(max(start, (size - length) // 4 * 4))
+        lines = re.split(r"\r\n|\r|\n", file.read().decode(encoding, "replace"))[at > start :]
+        lines = [line for line in lines if not is_blank(line) and line.strip(" \t,;")]
+        if len(lines) > 1 or at == start:
+            return lines[-_END_LINES:]
+        length *= 2
+
+
+class _Body:
+    """Gathers the picked columns of the rows of data."""
+
+    def __init__(self, heading: Heading, delimiter: str, picked: list[int], path: object) -> None:
+        self.heading, self.delimiter, self.picked, self.path = heading, delimiter, picked, path
+        cells = heading.first.cells
+        self.is_complex = any(isinstance(as_number(cells[k]), complex) for k in picked)
+        self.numbers, self.line, self.doubts = array("d"), heading.first.line, list[str]()
+        # The first line with each decimal mark, and one with empty cells that no data has followed.
+        self.marks, self.empty = dict[str, int](), 0
+        # NumPy is told of every cell, so that it counts them. It keeps a byte of one not wanted.
+        wanted, self.real = set(picked), np.complex128 if self.is_complex else np.float64
+        kinds = [
+            "n" if k in wanted else "s" if k < heading.width else "e" for k in range(len(cells))
+        ]
+        runs = [(f"{kind}{i}", len([*run])) for i, (kind, run) in enumerate(groupby(kinds))]
+        self.record = np.dtype(
+            [(name, self.real if name[0] == "n" else "S1", (k,)) for name, k in runs]
+        )
+        self.order = None if picked == sorted(wanted) else np.searchsorted(sorted(wanted), picked)
+
+    def add(self, lines: list[str]) -> None:
+        values = self._by_numpy(lines)
+        if values is None:
+            values = self._by_cell(lines)
+        elif self.empty:
+            self._note_empty()
+        check_size(self.path, 8 * len(self.numbers) + values.nbytes)
+        self.numbers.frombytes(values.tobytes())
+        self.line += len(lines)
+
+    def values(self) -> np.ndarray:
+        if len(self.marks) > 1:
+            raise Refusal(
+                f"{self.path} has a comma in a number on line {self.marks[',']} and a point on line "
+                f"{self.marks['.']}, so one may separate thousands. Save it with one decimal mark "
+                "and no grouping."
+            )
+        return np.frombuffer(self.numbers, self.real).reshape(-1, len(self.picked))
+
+    def _by_numpy(self, lines: list[str]) -> np.ndarray | None:
+        if not any(map(str.strip, lines)):
+            return None
+        values, mark = self._parsed(lines), "."
+        if values is None:
+            text = simplified("".join(lines), self.delimiter)
+            if self.delimiter != "," and "." not in text:
+                text, mark = text.replace(",", "."), ","
+            values = self._parsed(text.replace("D", "e").replace("d", "e").splitlines())
+        if values is not None and mark not in self.marks and not are_whole(values.real):
+            self.marks[mark] = self.line + next(
+                (i for i, line in enumerate(lines) if mark in line), 0
+            )
+        return values
+
+    def _parsed(self, lines: list[str]) -> np.ndarray | None:
+        delimiter = None if self.delimiter == " " else self.delimiter
+        with suppress(ValueError):
+            rows = np.loadtxt(lines, self.record, None, delimiter, ndmin=1, quotechar='"')
+            names = self.record.names or ()
+            # A comment in a column that is not wanted, and a cell past the last, need a closer
+            # look.
+            if names[0][0] == "s" and np.isin(rows[names[0]][:, 0], [b"#", b"%", b"/"]).any():
+                return None
+            if names[-1][0] == "e" and np.char.strip(rows[names[-1]]).astype(bool).any():
+                return None
+            parts = [rows[name] for name in names if name[0] == "n"]
+            values = parts[0] if len(parts) == 1 else np.hstack(parts)
+            return values if self.order is None else values[:, self.order]
+        return None
+
+    def _by_cell(self, lines: list[str]) -> np.ndarray:
+        table, width = list[list[Any]](), self.heading.width
+        for number, text in enumerate(lines, self.line):
+            if is_blank(text):
+                continue
+            if not (row := Row.of(number, text, self.delimiter)).filled:
+                self.empty = self.empty or (number if len(row.cells) >= max(2, width) else 0)
+                if '"' not in text:
+                    continue
+            fits = len(row.filled) <= width <= len(row.cells)
+            found = [as_number(row.cells[k]) for k in self.picked] if fits else [None]
+            if None in found or (not self.is_complex and complex in map(type, found)):
+                raise bad_row(self.path, row, width, self.picked, self.heading.first)
+            table.append(found)
+            if self.empty:
+                self._note_empty()
+            for mark in {",", "."} & set("".join(row.cells[k] for k in self.picked)):
+                self.marks.setdefault(mark, number)
+        return np.array(table, self.real)
+
+    def _note_empty(self) -> None:
+        self.doubts, self.empty = self.doubts or [empty_row_doubt(self.path, self.empty)], 0
+
+
+def _check_count(heading: Heading, values: np.ndarray, path: object) -> None:
+    """A short line of whole numbers before the data is left out only if it states the size."""
+    sizes = {len(values), heading.width, len(values) * heading.width}
+    if heading.count and not set(map(int, heading.count.filled)) <= sizes:
+        raise bad_row(
+            path, heading.count._replace(cells=heading.count.filled), heading.width, [], None
+        )
+
+
+@np.errstate(all="ignore")
+def _first_row_doubts(heading: Heading, values: np.ndarray, path: object) -> list[str]:
+    """Return a warning if the first row that is read as data may be a count or a header."""
+    first = heading.first
+    numbers = np.array([v for v in map(as_number, first.filled) if isinstance(v, float)])
+    is_whole = not any(mark in cell for cell in first.filled for mark in ".,")
+    rows, what = len(values) - 1, None
+    if not (rows and len(numbers)):
+        return []
+    if is_whole and rows > 1 and numbers.tolist() in ([rows], [rows, 2]):
+        what = "a count of the rows"
+    elif heading.before is None or len(heading.before.filled) < heading.width:
+        numbered = is_whole and counts_up(numbers) and (len(numbers) > 1 or not numbers[0])
+        if (numbered and not are_whole(values[1:3].real)) or (
+            _are_positions(numbers) and not _are_positions(values[1].real)
+        ):
+            what = "a header of numbers"
+    if what is None:
+        return []
+    return [
+        f"{path}, line {first.line} looks like {what}, but is read as data. To leave it out, read "
+        f"{path}[1:]."
+    ]
+
+
+def _are_positions(numbers: np.ndarray) -> bool:
+    """Return whether these rise evenly from zero."""
+    steps = np.diff(numbers)
+    return len(steps) > 1 and numbers[0] == 0 < steps[0] and np.allclose(steps, steps[0], 1e-3, 0)
+
+
+def _column_doubts(heading: Heading, values: np.ndarray, delimiter: str, path: object) -> list[str]:
+    first, before = heading.first, heading.before
+    if heading.skipped:
+        label = first.cells[0]
+        if isinstance(as_number(label), float) and not label.isdecimal():
+            return [f"The first column of {path} has no name, so it is left out as an index."]
+        return []
+    if delimiter == "," and heading.width == 2 and re.fullmatch(r"-?\d+,\d+\s*", heading.text):
+        is_one = before is not None and len(before.cells) == 1
+        is_padded = re.search(r",0\d", heading.text) or before is None
+        if (is_one or is_padded) and (values[:, 1].real >= 0).all() and are_whole(values.real):
+            return [
+                f"{path} may be one column with decimal commas, but is read as two. If so, save it "
+                f"with decimal points. If not, read {path}[:,:]."
+            ]
+    return index_doubts(values, heading.names[0] if heading.names else None, path)

@@ -1,0 +1,174 @@
+"""A large batch of narrow bands, by a kernel that is compiled for their widths.
+
+As in `tridiagonal.py`, it makes one pass down and one up, pivots as `elimination` does, and keeps
+only U and the right-hand side. The rows that can supply the next pivot lie in a small window. Each
+step swaps, subtracts and shifts them in one pass, with no branch that depends on a single lane.
+"""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from torch_mfn.kernels.patterns import BandPattern
+
+from .elimination import all_finite
+from .runtime.lanes import (
+    Pointer,
+    Value,
+    anywhere,
+    lane_count,
+    larger,
+    magnitude,
+    numbers_at,
+    prefetch,
+    vectors_at,
+    where,
+    zero,
+)
+from .runtime.launch import Kernel, lanes_for, tasks_for
+from .runtime.packing import clear, group_span, pack, unpack
+from .runtime.routines import inlined, routine
+
+# The rows that are packed at a time, the widest side, and the fewest rows that repay compiling.
+_CHUNK, _WIDEST, _LEAST_ROWS = 32, 8, 2**17
+
+
+def suits_narrow(pattern: BandPattern, rows: int) -> bool:
+    """Return whether a batch is large enough, and has a band that no other kernel is made for."""
+    is_narrow = min(pattern[:2]) > 0 and 1 < max(pattern[:2]) <= _WIDEST and not pattern.periodic
+    return is_narrow and rows >= _LEAST_ROWS
+
+
+@routine
+def _stage(
+    staged: Pointer, data: Pointer, system_stride: int, diagonal_stride: int, count: int,
+    start: int, n: int, lower: int, width: int, transposed: int,
+) -> None:  # fmt: skip
+    """Pack a chunk of the matrix's rows, with zeros for what lies outside it."""
+    if start < lower or start + _CHUNK + width > n:
+        clear(staged, _CHUNK * width)
+    for k in range(width):
+        first, stop = max(start, lower - k), min(start + _CHUNK, n, n + lower - k)
+        at = (width - 1 - k) * diagonal_stride + k - lower if transposed else k * diagonal_stride
+        target = staged + ((first - start) * width + k)
+        pack(target, width, data + (at + first), system_stride, count, max(0, stop - first))
+
+
+@inlined
+def _entry(window: Pointer, row: Pointer, side: Value, i: int, k: int, lower: int, width: int) -> Value:
+    """Return an entry of the window, whose last row is `row` and whose column `width` the side."""
+    if i == lower:
+        return row[k] if k < width else side
+    return zero(row) if k == width - 1 else window[i * width + min(k, width - 1)]
+
+
+@inlined
+def _step(
+    window: Pointer, row: Pointer, side: Value, distance: Value, kept: Pointer,
+    lower: int, width: int, swapping: bool,
+) -> Value:  # fmt: skip
+    """Eliminate a column, write its row of U to `kept`, and return that row's right-hand side."""
+    multipliers = window + lower * width
+    scale = result = zero(row)
+    for k in range(width + 1):
+        top = chosen = _entry(window, row, side, 0, k, lower, width)
+        for i in range(1, lower + 1 if swapping else 0):
+            chosen = where(distance == i, _entry(window, row, side, i, k, lower, width), chosen)
+        if k == 0:
+            # An infinite pivot would give a finite, wrong answer. The second term makes it NaN.
+            scale = 1.0 / chosen + 0.0 * chosen
+        result = chosen * scale
+        if 0 < k < width:
+            kept[k - 1] = result
+        for i in range(1, lower + 1):
+            own = _entry(window, row, side, i, k, lower, width)
+            own = where(distance == i, top, own) if swapping else own
+            if k == 0:
+                multipliers[i] = own
+            else:
+                window[(i - 1) * width + k - 1] = own - multipliers[i] * result
+    return result
+
+
+@inlined
+def _solve(
+    x: Pointer, data: Pointer, system_stride: int, diagonal_stride: int, count: int, n: int,
+    transposed: int, spare: Pointer, lower: int, upper: int,
+) -> None:  # fmt: skip
+    """Overwrite `x`, which has room for `width` more vectors, with the solution."""
+    width = lower + upper + 1
+    window, staged = spare, spare + (lower + 1) * (width + 1)
+    factors = staged + _CHUNK * width
+    clear(window, lower * width)
+    clear(x + n, width)
+    for start in range(0, n + lower, _CHUNK):
+        _stage(staged, data, system_stride, diagonal_stride, count, start, n, lower, width, transposed)
+        for done in range(min(_CHUNK, n + lower - start)):
+            # While this waits on its division, the next chunk can be on its way.
+            lane = done % lane_count(x)
+            for k in range(width):
+                prefetch(data + (lane * system_stride + k * diagonal_stride + start + _CHUNK + done - lane))
+            row, side, j = staged + done * width, x[start + done], start + done - lower
+            if j < 0:
+                for i in range(1, lower + 1):
+                    for k in range(1, width + 1):
+                        window[(i - 1) * width + k - 1] = _entry(window, row, side, i, k, lower, width)
+                continue
+            pivot = largest = magnitude(window[0])
+            distance = beside = zero(x)
+            for i in range(1, lower + 1):
+                size = magnitude(_entry(window, row, side, i, 0, lower, width))
+                distance, largest = where(size > largest, i, distance), larger(size, largest)
+            kept = factors + j * (width - 1)
+            if anywhere(distance > 0.0):
+                for k in range(1, width - 1):
+                    beside = larger(magnitude(window[k]), beside)
+                distance = where(beside > pivot, distance, where(pivot > 0.0, 0.0, distance))
+                x[j] = _step(window, row, side, distance, kept, lower, width, True)
+            else:
+                x[j] = _step(window, row, side, distance, kept, lower, width, False)
+    clear(x + n, width)
+    for j in range(n - 1, -1, -1):
+        value = x[j]
+        for k in range(width - 1, 0, -1):
+            value -= factors[j * (width - 1) + k - 1] * x[j + k]
+        x[j] = value
+
+
+@cache
+def _kernel(lower: int, upper: int) -> Kernel:
+    def body(
+        like: Pointer, task: int, start: int, stop: int, layers: int, systems: int, n: int,
+        data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
+        b: int, b_stride: int, out: int, transposed: int, scratch: int, scratch_size: int,
+    ) -> bool:  # fmt: skip
+        x, finite = vectors_at(like, scratch) + task * scratch_size, True
+        for group in range(start, stop):
+            first, count = group_span(like, group, systems)
+            pack(x, 1, numbers_at(like, b) + first * b_stride, b_stride, count, n)
+            for i in range(layers):
+                layer = i if transposed else layers - 1 - i
+                band = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
+                spare = x + (n + lower + upper + 1)
+                _solve(x, band, system_stride, diagonal_stride, count, n, transposed, spare, lower, upper)
+            finite &= all_finite(x, n)
+            unpack(x, 1, numbers_at(like, out) + first * n, n, count, n)
+        return finite
+
+    # The cache on disk goes by this name.
+    body.__name__ = body.__qualname__ = f"_solve_band_{lower}_{upper}"
+    return Kernel(body)
+
+
+def solve_narrow(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+    """Solve with `(layers, systems, width, n)` bands, and say whether the solution is finite."""
+    (layers, systems, width, n), lanes = data.shape, lanes_for(b.dtype, len(b))
+    groups, size = -(-systems // lanes), (n + _CHUNK + width + 2) * (width + 1)
+    tasks, out = tasks_for(groups, layers * n * width**2), torch.empty_like(b, memory_format=torch.contiguous_format)
+    scratch = b.new_empty(tasks * size * lanes)
+    finite = _kernel(*pattern[:2][:: -1 if transposed else 1])(
+        b.dtype, lanes, groups, tasks, layers, systems, n, data.data_ptr(), *data.stride()[:3],
+        b.data_ptr(), b.stride(0), out.data_ptr(), transposed, scratch.data_ptr(), size,
+    )  # fmt: skip
+    return out, finite
