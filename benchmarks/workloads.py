@@ -101,7 +101,7 @@ def _sparse(batch, dtype, device):
     layout, values = _layout(pattern)
     b = _random((batch, 256), dtype, device)
     matrix = Sparse(values.to(b) * (1 + _random((batch, len(values)), dtype, device) / 20), layout)
-    return Work(lambda: matrix.solve(b) + 0 * matrix.mT.solve(b), lambda: (matrix.to_dense(), b))
+    return Work(lambda: matrix._solve(b, False)[0], lambda: (matrix.to_dense(), b))
 
 
 def _layout(matrix):

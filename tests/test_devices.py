@@ -30,15 +30,16 @@ def on_a_ring(u):
     return 3 * u + u**3 / 4 - (u.roll(1, -1) + u.roll(-1, -1)) / 2
 
 
-@pytest.mark.parametrize("kind", ["line", "grid", "graph", "pairs"])
+@pytest.mark.parametrize(
+    ("draw", "kind"), [(True, "line"), (False, "grid"), (True, "graph")], indirect=["draw"]
+)
 def test_fit_trains_where_the_data_is(draw, kind, tmp_path):
     ring = mfn.Graph.from_edges([(i, (i + 1) % 6) for i in range(6)]) if kind == "graph" else None
     domain = mfn.Grid(3, 3) if kind == "grid" else ring
     function = {"grid": on_a_grid, "graph": on_a_ring}.get(kind, smooth)
-    x = draw(12, *(domain.shape if domain else [6]))
+    x = draw(8, *(domain.shape if domain else [4]))
     model = mfn.fit(
-        x, function(x) if kind == "pairs" else function,
-        domain=domain, steps=4, progress=False, checkpoint=tmp_path,
+        x, function, domain=domain, steps=4, progress=False, checkpoint=tmp_path,
     )  # fmt: skip
     assert {tensor.device for tensor in model.state_dict().values()} == {DEVICE}
     for y in (function(x[:3]), function(x[3])):

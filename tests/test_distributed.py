@@ -11,6 +11,7 @@ from helpers import randn
 from torch.testing import assert_close
 
 import torch_mfn as mfn
+from torch_mfn.distributed import ProcessGroup
 
 
 def test_two_ranks_share_the_work_and_get_what_one_process_does(tmp_path, monkeypatch):
@@ -40,3 +41,21 @@ def test_two_ranks_share_the_work_and_get_what_one_process_does(tmp_path, monkey
 def test_without_a_process_group_the_error_says_how_to_start_one():
     with pytest.raises(RuntimeError, match="torchrun"):
         mfn.invert(mfn.BandedLayer(), torch.ones(4), distributed=True)
+
+
+def test_each_rank_takes_its_own_gpu_and_waits_for_a_slow_one(monkeypatch):
+    asked = {}
+    for owner, name, stand_in in (
+        (torch.cuda, "device_count", lambda: 4),
+        (torch.cuda, "current_device", lambda: 0),
+        (torch.cuda, "set_device", lambda index: asked.update(device=index)),
+        (torch.distributed, "init_process_group", lambda kind, **o: asked.update(o, kind=kind)),
+        (torch.distributed, "get_rank", lambda: 6),
+        (torch.distributed, "get_world_size", lambda: 8),
+    ):
+        monkeypatch.setattr(owner, name, stand_in)
+    monkeypatch.setenv("WORLD_SIZE", "8")
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    assert ProcessGroup.of(True) == (6, 8)
+    assert (asked["device"], asked["kind"]) == (2, "gloo")
+    assert asked["timeout"].days > 7

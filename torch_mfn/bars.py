@@ -37,4 +37,4 @@ def progress_bar(layout: str, shown: bool, **options: Any) -> Any:
         miniters=0,
         position=0,
         **options,
-    )  # type: ignore[call-overload]
+    )  # fmt: skip

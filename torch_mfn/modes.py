@@ -43,9 +43,10 @@ def is_plain(*tensors: Tensor) -> bool:
 
 def is_tracked(*tensors: Tensor) -> bool:
     """Whether autograd, or one of torch's transforms, must see what is done with these."""
-    if not is_plain(*tensors):
-        return True
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    for tensor in tensors:
+        if tensor.requires_grad and torch.is_grad_enabled():
+            return True
+    return not is_plain(*tensors)
 
 
 def on_values(function: Callable[[Tensor], Result], tensor: Tensor) -> Result:

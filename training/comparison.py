@@ -80,11 +80,9 @@ def _row(name: str, results: dict[str, dict[str, Any]]) -> list[str]:
     def of(method: str) -> list[dict[str, Any]]:
         return [run for key, run in results.items() if key.startswith(method)]
 
-    ours, even = of("ours"), ""
-    if hybr := of("hybr"):
-        even = f"{protocol.break_even(ours[0]['spent'], ours[0]['costs'], hybr[0]['costs']):g}"
+    ours = of("ours")
     worst = str(max(max(run["costs"]) for run in ours))
-    return [name, medians(ours), worst, *(medians(of(peer)) for peer in _PEERS), even]
+    return [name, medians(ours), worst, *(medians(of(peer)) for peer in _PEERS)]
 
 
 def main() -> None:
@@ -98,7 +96,7 @@ def main() -> None:
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "This surrogate will be of little help")
 
-    rows = [["", "torch-mfn", "its worst", *_PEERS, "solves to break even"]]
+    rows = [["", "torch-mfn", "its worst", *_PEERS]]
     for name in options.names or CASES:
         runs = {k: v for k, v in _runs(name, options.seconds).items() if k.startswith(options.only)}
         results = {key: kept(options.out / f"{name} {key}.json", run) for key, run in runs.items()}

@@ -168,9 +168,3 @@ def _each(
         return watch(error, limit, lambda watched: solve(lambda x: size * watched(x), i))
 
     return Outcome([one(i) for i in range(len(goal.y))])
-
-
-def break_even(training_evaluations: int, ours: list[int], theirs: list[int]) -> float:
-    """The number of solves after which the training evaluations have paid for themselves."""
-    saved = np.mean(theirs) - np.mean(ours)
-    return math.ceil(training_evaluations / saved) if saved > 0 else math.inf

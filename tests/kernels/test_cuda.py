@@ -1,36 +1,29 @@
 """What can be checked of CUDA anywhere, and with a GPU the rest. test_band.py runs the kernels."""
 
+import json
 import os
+import re
 import subprocess
 import sys
+from functools import cache
+from pathlib import Path
 
 import pytest
 import torch
-from helpers import LEARNED, dominant, every_kind, randn, smooth
+from helpers import F64, LEARNED, dominant, every_kind, forced, randn, scattered, shaken, smooth
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 import torch_mfn as mfn
-from torch_mfn.kernels import BandPattern, reference
+from benchmarks.interpreter import counted
+from benchmarks.workloads import WORKLOADS
+from torch_mfn.kernels import BandPattern, backends, reference
+from torch_mfn.layers import Scaling
 from torch_mfn.solvers.iteration.progress import Progress
 
-COMPILE = """
-import itertools, triton
-from triton.backends.compiler import GPUTarget
-from torch_mfn.kernels import cuda
-
-options, kernels = {"num_warps": 1, "enable_fp_fusion": True}, (cuda.eliminate, cuda.substitute)
-for kernel, arch, real in itertools.product(kernels, (80, 90), ("*fp32", "*fp64")):
-    flags = [name for name in kernel.arg_names if name in ("PIVOTING", "TRANSPOSED")]
-    for values in itertools.product((False, True), repeat=len(flags)):
-        constants = dict(zip(flags, values), BLOCK=cuda.BLOCK)
-        kinds = {"x": real, "work": real, "swaps": "*i64"} | dict.fromkeys(constants, "constexpr")
-        signature = {name: kinds.get(name, "i32") for name in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, signature, constants)
-        built = triton.compile(source, GPUTarget("cuda", arch, 32), options)
-        print(arch, built.asm["cubin"][1:4].decode())
-"""
+ROOT = Path(__file__).parents[2]
+interpreted = pytest.mark.skipif(torch.cuda.is_available(), reason="it needs Triton's interpreter")
 
 
 class WithoutDeviceGuard(torch.overrides.TorchFunctionMode):
@@ -49,11 +42,153 @@ class WithoutDeviceGuard(torch.overrides.TorchFunctionMode):
         return result
 
 
-def test_every_kernel_compiles_for_sm_80_and_sm_90(tmp_path):
+def test_every_kernel_compiles_for_sm_80_and_sm_90_with_enough_warps_and_no_spills():
     pytest.importorskip("triton")
-    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    output = subprocess.check_output([sys.executable, "-c", COMPILE], env=environment, text=True)
-    assert sorted(output.splitlines()) == ["80 ELF"] * 12 + ["90 ELF"] * 12
+    names = [
+        "m = 64, pivoting",
+        "sparse",
+        "invert",
+        "gradient",
+        "traced newton_step",
+        "traced forward",
+    ]
+    command = [sys.executable, "-m", "benchmarks.registers", "80", "90", "--dtypes", "float64"]
+    environment = os.environ | {"TRITON_INTERPRET": "0"}
+    output = subprocess.check_output([*command, "--only", *names], env=environment, cwd=ROOT)
+    _, _, kernels, cards, warps, _, spilled = zip(
+        *map(json.loads, output.splitlines()), strict=True
+    )
+    sources = "".join(path.read_text() for path in ROOT.glob("torch_mfn/kernels/cuda/*.py"))
+    assert set(kernels) == set(re.findall(r"@kernel\ndef ([a-z]\w+)", sources))
+    assert (set(cards), max(spilled)) == ({80, 90}, 0)
+    assert min(warps) >= 256
+
+
+@interpreted
+@pytest.mark.parametrize(
+    ("name", "launches", "waits"),
+    [
+        ("tridiagonal", 3, 1),
+        ("tridiagonal, long", 3, 1),
+        ("forward", 2, 0),
+        ("newton_step", 4, 1),
+        ("traced newton_step", 4, 1),
+        ("invert", 60, 8),
+    ],
+)
+def test_calls_take_few_launches_and_give_the_values_of_the_cpu(name, launches, waits):
+    pytest.importorskip("triton")
+    work = WORKLOADS[name](1, F64, "cpu")
+    expected = work.run()
+    with counted() as counts:
+        found = work.run()
+    assert_close(found, expected)
+    assert sum(counts.launches.values()) <= launches
+    assert counts.waits <= waits
+    assert counts.traffic <= 2 * work.least_bytes or not work.least_bytes
+
+
+def on_both(compute):
+    """What Triton's interpreter gives must be what plain torch does."""
+    with mfn.use_backend("triton"):
+        found = compute()
+    with mfn.use_backend("torch"):
+        assert_close(found, compute(), rtol=1e-9, atol=1e-9)
+
+
+@interpreted
+@pytest.mark.parametrize("tiled", [False, True])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["banded", "flux", "pointwise"],
+        ["uneven", "affine", "channels", "anticausal", "context"],
+        ["periodic", "pointwise channels", "fields", "scaling"],
+    ],
+)
+def test_learned_layers_give_values_steps_and_gradients(names, tiled, quick_triton, monkeypatch):
+    if tiled:
+        monkeypatch.setattr("torch_mfn.kernels.cuda.network_runs.MOST_UNKNOWNS", 8)
+    makers = LEARNED | {
+        "context": lambda: mfn.FluxLayer(hidden=1, context=2),
+        "fields": lambda: mfn.BandedLayer(hidden=2, channels=2, context_fields=1),
+        "scaling": lambda: Scaling.of(randn(1, 2, 2), randn(6, 2)),
+    }
+    model = shaken(mfn.Chain(*(makers[name]() for name in names)))
+    x, y = randn(2, 2 - tiled, 12)
+    context = randn(len(x), 6 if "fields" in names else 2).requires_grad_()
+
+    def compute():
+        value, jacobian = model.linearize(x.requires_grad_(), context)
+        loss = (jacobian.solve(value - y) * y).sum()
+        grads = torch.autograd.grad(loss, [x, context, *model.parameters()], materialize_grads=True)
+        with torch.no_grad():
+            free_value, free = model.linearize(x, context)
+            return value, grads, free_value, free @ y, free.factors[0].to_dense()
+
+    on_both(compute)
+
+
+@interpreted
+def test_traced_programs_run_in_generated_kernels(quick_triton):
+    band = dominant(n=6)
+
+    def program(u, p):
+        for _ in range(2):
+            u = u + p * torch.where(u > 0, u.sin(), u.roll(1).exp() / 4) + 0.1 * u.erf() ** 2
+        return band.solve(u)
+
+    x, p = randn(2, 6), randn(2, 1) / 9
+    model = mfn.trace(program, x[0], context=p[0], strategy="factorise")
+
+    def compute():
+        y, jacobian = model.linearize(x, p)
+        return (
+            y,
+            jacobian @ x,
+            mfn.newton_step(model, x, context=p),
+            mfn.invert(model, y, x + 1e-4, context=p).x,
+        )
+
+    with counted() as counts:
+        mfn.newton_step(model, x, context=p)
+    assert counts.launches["step_traced"] == 1
+    on_both(compute)
+
+
+@interpreted
+def test_sparse_factors_solve_both_ways_and_know_their_growth(quick_triton):
+    layer, (x, b) = forced("sparse", scattered(9, 0.3).double()), randn(2, 2, 9)
+    dense = layer.linearize(x)[1].to_dense()
+    with counted() as counts, torch.no_grad():
+        factors = layer.linearize(x)[1].lu()
+        found = factors.solve(b), factors.mT.solve(b)
+    assert counts.launches["factor_rows"]
+    assert_close(found, (torch.linalg.solve(dense, b), torch.linalg.solve(dense.mT, b)))
+
+
+@interpreted
+@pytest.mark.parametrize("limit", ["MOST_ROWS", "MOST_ENTRIES"])
+@pytest.mark.parametrize("diagonal", [2.0, 0.1])
+def test_long_and_wide_bands_are_backward_stable(limit, diagonal, quick_triton, monkeypatch):
+    monkeypatch.setattr(f"torch_mfn.kernels.cuda.band_solves.{limit}", 4)
+    data, b = torch.tensor([-1, diagonal, -1], dtype=F64)[:, None].repeat(2, 1, 14), randn(14)
+    product = mfn.Product.stacked(mfn.Band(data + 1e-3 * randn(2, 3, 14), 1, 1))
+    on_both(lambda: (product.solve(b), product.mT.solve(b)))
+
+
+def test_a_triton_that_cannot_run_gives_way_with_one_warning(monkeypatch):
+    pytest.importorskip("triton")
+
+    def fail():
+        raise RuntimeError("Failed to find C compiler.")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr("torch_mfn.kernels.cuda.check_usable", fail)
+    monkeypatch.setattr(backends, "_has_triton", cache(backends._has_triton.__wrapped__))
+    with pytest.warns(UserWarning, match="cannot run here.*C compiler"):
+        assert mfn.get_backend("cuda") == "torch"
+    assert mfn.get_backend("cuda") == "torch"
 
 
 def test_cuda_tensors_get_triton():
@@ -68,7 +203,7 @@ def test_back_ends_stay_on_the_device_and_never_wait_for_it(periodic, monkeypatc
     from torch_mfn.kernels import cuda
 
     launches = []
-    monkeypatch.setattr(cuda, "_launch", lambda kernel, *arguments: launches.append(arguments))
+    monkeypatch.setattr(cuda.launching, "launch", lambda _, *given, **__: launches.append(given))
     with FakeTensorMode(), WithoutDeviceGuard():
         data, b = torch.empty(6, 3, 4, 9, device="cuda"), torch.empty(3, 2, 9, device="cuda")
         for backend in (reference, cuda):
@@ -110,6 +245,21 @@ def test_invert_waits_for_the_device_once_for_each_trial_before_the_last(monkeyp
     assert many > few + 20
     assert few_waits - few < 25
     assert many_waits - many < 25
+
+
+def test_root_waits_once_for_each_evaluation_that_it_does_not_test():
+    pytest.importorskip("triton")
+    model, y, waits = (
+        mfn.FunctionLayer(torch.neg, 0, 0, jacobian=lambda x: -1 + 0 * x[..., None, :]),
+        randn(3, 40),
+        [],
+    )
+    for limit in (3, 9):
+        with counted() as counts, mfn.use_backend("torch"):
+            mfn.root(smooth, y, model, x0=y, max_evaluations=limit, check=False)
+        waits.append(counts.waits)
+    assert waits[1] - waits[0] <= 6
+    assert "linalg_qr" not in counts.launches
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")

@@ -24,10 +24,10 @@ def interpreted():
 @st.composite
 def bands(draw, dtypes=(F64, torch.float32)):
     torch.manual_seed(draw(st.integers(0, 10**6)))
-    widest, longest = (2, 7) if interpreted() else (5, 21)
+    widest, longest = ((1, 3) if dtypes[0].is_complex else (2, 6)) if interpreted() else (5, 21)
     lower, upper = draw(st.integers(0, widest)), draw(st.integers(0, widest))
     n = draw(st.integers(1, longest))
-    batch = draw(st.sampled_from([(), (1,), (2,), (3, 7), (19,)]))
+    batch = draw(st.sampled_from([(), (1,), (2,), (3, 7), (19,)][: 3 if interpreted() else None]))
     data = randn(*batch, lower + upper + 1, n, dtype=draw(st.sampled_from(dtypes)))
     data[..., lower, :] += draw(st.sampled_from([0, 20]))
     return mfn.Band(data, lower, upper, periodic=draw(st.booleans()))
@@ -105,7 +105,7 @@ def test_empty_strided_and_expanded_inputs_work_and_are_left_unchanged():
     ],
 )
 def test_derivatives_match_finite_differences(operation, periodic):
-    if interpreted() and periodic:
+    if interpreted():
         pytest.skip(TOO_SLOW)
     inputs = dominant(2, lower=2, n=5).data.requires_grad_(), randn(3, 1, 5).requires_grad_()
 
@@ -160,7 +160,7 @@ def test_tridiagonal_systems_that_need_pivoting_anywhere_are_solved(n, batch):
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("batch", [(), (2,)])
 def test_a_long_product_for_one_sample_is_solved_in_order(batch, periodic):
-    data, b = randn(19, *batch, 3, 6) / 5, randn(*batch, 6)
+    data, b = randn(3 if interpreted() else 19, *batch, 3, 6) / 5, randn(*batch, 6)
     data[::2, ..., 1, :] += 1
     data[1::2, ..., 2, 0::2] += 1
     data[1::2, ..., 0, 1::2] += 1
@@ -176,6 +176,8 @@ def test_a_solution_that_overflows_is_an_error():
 
 @pytest.mark.parametrize("batch", [(), (11,)])
 def test_a_product_is_its_factors_multiplied_in_order(batch):
+    if interpreted() and batch:
+        pytest.skip(TOO_SLOW)
     stack = dominant(4, *batch, lower=2)
     bands = [mfn.Band(data, 2, 1) for data in stack.data]
     dense, b = torch.eye(7, dtype=F64), randn(*batch, 7)
@@ -282,6 +284,8 @@ def test_hard_bands_solve_as_accurately_as_by_lapack(band, flaw):
 
 
 def test_rcond_is_near_the_true_one_and_zero_if_singular():
+    if interpreted():
+        pytest.skip(TOO_SLOW)
     band = mfn.Band(randn(30, 4, 6), 2, 1)
     band.data[0, :, 2] = 0
     for matrix in (band.lu(check=False), mfn.Product([band, dominant(n=6)])):

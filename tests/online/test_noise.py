@@ -27,7 +27,9 @@ def test_the_tolerance_that_can_be_had_is_named_soon_and_is_then_met(function, f
     x, inputs = np.split(np.random.default_rng(1).normal(size=(22, 20)), [6])
     model = mfn.fit(inputs, function, steps=10, progress=False) if fitted else None
     failed = mfn.root(function, exact(x), model, check=False)
-    assert (failed.status == mfn.Status.PRECISION_LIMIT).all()
+    assert set(failed.status) == {
+        mfn.Status.STALLED if function is shaky else mfn.Status.PRECISION_LIMIT
+    }
     assert 1e-6 < failed.noise[-1] < 2e-5
     assert np.median(failed.evaluations) < 40
     rtol = float(re.search(r"rtol=([\d.e-]+)", failed.explain(5))[1])

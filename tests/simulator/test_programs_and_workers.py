@@ -66,7 +66,8 @@ def test_each_call_has_a_folder_of_its_own_and_gets_its_context(tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     Path("run.sh").write_text('test -e mark && exit 1; touch mark; echo "Result:"; cat "$1" "$2"')
     simulator = mfn.Simulator(["sh", "run.sh", "{context}", "/dev/null"])
-    assert torch.equal(simulator(randn(3, 2), p := randn(3, 2)), p)
+    p = randn(3, 2)
+    assert torch.equal(simulator(randn(3, 2), p), p)
     with pytest.raises(RuntimeError, match="gave 2 numbers for 3 unknowns"):
         mfn.Simulator(["sh", "run.sh", "{context}", "/dev/null"])(randn(1, 3), p[:1])
 

@@ -79,5 +79,5 @@ def _describe_data(name: str) -> list[str]:
     samples = values.size // values.shape[-1]
     return [
         *lines,
-        f"With no options, a command takes it as {samples:,} x {values.shape[-1]:,}: a sample in each row.",
+        f"A command takes a sample from each row, so {samples:,} of {values.shape[-1]:,} numbers.",
     ]

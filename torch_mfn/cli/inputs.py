@@ -91,13 +91,13 @@ def read_samples(name: str, options: argparse.Namespace, domain: Domain | None =
         if rows % length:
             raise ValueError(f"{name} has {rows} rows, which is no multiple of --segment {length}.")
         values = values.reshape(-1, length * channels)
-        taken = f"{len(values):,} series of {_counted(length, 'step')} and {_counted(channels, 'channel')}"
+        taken = f"{len(values):,} series of {length:,} steps and {_counted(channels, 'channel')}"
     else:
         values = values.reshape(-1, values.shape[-1])
         taken = f"{_counted(len(values), 'sample')} of {_counted(values.shape[1], 'number')}"
         if stored.ndim > 2:
             warnings.warn(
-                f"{name} has {stored.ndim} axes, and all but the last count as samples. If a sample "
+                f"{name} has {stored.ndim} axes, and all but the last count as samples. If each "
                 f"is a field, pass --shape {'x'.join(map(str, stored.shape[1:]))}.",
                 stacklevel=1,
             )

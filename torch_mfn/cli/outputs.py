@@ -52,7 +52,7 @@ def is_first_rank() -> bool:
 
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[str | None]) -> None:
-    """Raise now if an output is an input, or could not be written, as a late error would lose work."""
+    """Raise now if an output is an input or cannot be written, as a late error would lose work."""
     sources = [Selection.parse(name).path for name in (*inputs, options.context) if name]
     for path in filter(None, (options.output, vars(options).get("plot"))):
         check_writable(path)

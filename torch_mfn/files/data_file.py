@@ -63,7 +63,9 @@ def read_with_names(source: str | os.PathLike[str]) -> Table:
     array = _as_floats(table.rest.apply(table.values), source)
     if not array.ndim or not array.size:
         raise ValueError(f"{source} has shape {array.shape}, so it holds no samples.")
-    return table._replace(values=np.require(array, array.dtype.newbyteorder("="), "CWAE"))
+    return table._replace(
+        values=np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A", "E"])
+    )
 
 
 def _as_floats(array: np.ndarray, source: object) -> np.ndarray:

@@ -69,8 +69,8 @@ class Selection(NamedTuple):
             return None, self
         try:
             chosen = chosen if self.variable else _index(chosen)
-            each = range(width)[chosen] if isinstance(chosen, slice) else chosen
-            is_one = isinstance(each, int | str)
+            each: Any = range(width)[chosen] if isinstance(chosen, slice) else chosen
+            is_one = not isinstance(each, list | range)
             found = [self._column(one, names, width) for one in ([each] if is_one else each)]
         except Refusal:
             raise

@@ -107,6 +107,8 @@ def use_backend(name: str) -> Iterator[None]:
 
 def backend_for(tensor: Tensor) -> Backend:
     """Return the functions that work on this tensor's device and dtype."""
+    if tensor.is_cpu and not _chosen.name:
+        return _load("numba", tensor.is_complex())
     return _load(get_backend(tensor), tensor.is_complex())
 
 

@@ -149,6 +149,10 @@ class Jacobian(ABC):
         return f"{type(self).__name__}(shape={tuple(self.shape)}, dtype={self.dtype})"
 
     def _check_vector(self, name: str, v: Tensor) -> None:
+        like = self._like
+        is_alike = isinstance(v, Tensor) and v.dtype == like.dtype and v.is_cpu and like.is_cpu
+        if is_alike and v.shape == (*self.batch_shape, self.n):
+            return
         check_state(name, v, REAL_OR_COMPLEX)
         check_alike(name, v, "the matrix", self._like)
         check_length(name, v, "the matrix", self.n)

@@ -102,7 +102,9 @@ class Strategy:
             self._classical(unsolved, problem)
             for sample in wave:
                 if not sample.converged and sample.is_at_noise and sample.size > sample.goal:
-                    sample.status = Status.PRECISION_LIMIT
+                    noise = self.evaluator.noise
+                    sample.status = Status.PRECISION_LIMIT if noise.is_rounding else Status.STALLED
+                    sample.details["noise"] = noise.relative
                 elif not sample.converged and sample.left > 0:
                     first = (
                         self._search(problem, sample, math.inf) if sample.size < math.inf else None

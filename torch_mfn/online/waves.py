@@ -28,7 +28,7 @@ _MOST_DENSE, _CONFIRMING = 2048, 10
 # The evaluations after which a target that is solved alone goes to the general loop.
 _BRIEF = 14
 # The fields of a solution that only the general loop can fill, and their values otherwise.
-_DETAILS = {"singular_layer": -1, "singular_row": -1, "slope_error": np.nan}
+_DETAILS = {"singular_layer": -1, "singular_row": -1, "slope_error": np.nan, "noise": np.nan}
 
 
 class Sample(Multisecant):
@@ -213,9 +213,6 @@ def assemble(samples: list[Sample], like: Tensor, shapes: Shapes, numpy: bool = 
             "evaluations": np.array([len(s.history) for s in samples], np.int64),
             "residual_norm": np.array([s.size for s in samples], real),
             "step_length": np.array([s.fraction for s in samples], real),
-            "noise": np.array(
-                [s.target.tolerances.noise.relative or np.nan for s in samples], real
-            ),
             "history": history.astype(real),
         }
     for name, usual in _DETAILS.items():

@@ -1,4 +1,4 @@
-"""Calling a function on many samples: here, in processes that may die or hang, or on an executor."""
+"""Calling a function on many samples: here, in processes that may die, or on an executor."""
 
 import os
 import pickle
@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Generator
 from concurrent import futures
 from concurrent.futures import FIRST_COMPLETED, Executor, Future
+from functools import partial
 from typing import Any
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
@@ -28,14 +29,14 @@ def choose_runner(
     """Return what calls the function. A program minds its own time, and needs only threads."""
     if isinstance(function, Program):
         if executor is None:
-            return lambda samples: _in_threads(function, workers, samples)
+            return partial(_in_threads, function, workers)
     elif executor is None and (workers or timeout):
         return _Processes(function, max(1, workers), timeout).run
     elif timeout:
         function = _Abandoning(function, timeout)
     if executor is None:
-        return lambda samples: _here(function, samples)
-    return lambda samples: _on_executor(function, executor, samples)
+        return partial(_here, function)
+    return partial(_on_executor, function, executor)
 
 
 def _here(function: Callable[..., Any], samples: dict[int, Arguments]) -> Outcomes:

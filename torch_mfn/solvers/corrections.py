@@ -77,8 +77,12 @@ def correct(solve: RestartedSolve) -> None:
     solve.method = Anderson
     solve.recover()
     refresher.rescue(solve, guided)
-    stuck = np.isin(solve.progress.status, (Status.STALLED, Status.STEP_LIMIT))
-    solve.progress.status[stuck & solve.at_noise()] = Status.PRECISION_LIMIT
+    progress = solve.progress
+    stuck = np.isin(progress.status, (Status.STALLED, Status.PRECISION_LIMIT)) & solve.at_noise()
+    progress.state["noise"][stuck] = progress.noise.relative
+    progress.status[stuck] = (
+        Status.PRECISION_LIMIT if progress.noise.is_rounding else Status.STALLED
+    )
 
 
 def _measure_noise(solve: RestartedSolve) -> None:

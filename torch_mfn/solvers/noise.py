@@ -37,6 +37,11 @@ class Noise:
         printed = 5 * 10.0**-self._digits if self._digits in _DIGITS else 0.0
         return max(printed, self._random, 6e-8 * (self._single and self._digits > _DIGITS[-1]))
 
+    @property
+    def is_rounding(self) -> bool:
+        """Whether the errors are those of too few digits, and not random ones."""
+        return self._random < self.relative
+
     def observe(self, values: Tensor) -> None:
         """Count the digits of a few values, until they have shown that they are not rounded."""
         if self._digits > _DIGITS[-1] and not self._single:

@@ -77,8 +77,8 @@ class Solution:
             each evaluation. NaN pads it.
         slope_error: For `root`, the relative error of the slopes that guided it, as its first steps
             showed them. Of a surrogate's and any that it measured, it is the least. Otherwise NaN.
-        noise: For `root`, the error of the residual's values beside their size, if they were found
-            to be noisy or printed with few digits. Otherwise NaN.
+        noise: Where noise or too few digits in the residual's values kept a sample from the
+            tolerance, their error beside their size. Otherwise NaN.
     """
 
     x: Tensor
@@ -116,7 +116,7 @@ class Solution:
             float(torch.as_tensor(field).expand(self.status.shape)[index])
             for field in (self.slope_error, self.noise)
         )
-        if status == Status.PRECISION_LIMIT and noise > 0:
+        if noise > 0:
             return (
                 f"After {steps} steps, with a residual of {residual:.3g}, it is as close as it can "
                 f"get: the values of F are noisy or rounded, to about {noise:.0e} of their size. "

@@ -17,7 +17,7 @@ _UNWRITTEN = 9.969209968386869e36
 
 
 def read_netcdf(path: Path, variable: str | None) -> np.ndarray:
-    """Return the chosen variable, unpacked by its scale and offset, with NaN where it is missing."""
+    """Return the chosen variable, with its scale and offset applied, and NaN for any gap."""
     with open(path, "rb") as file:
         mark = file.read(4)
     if mark == b"CDF\x05":

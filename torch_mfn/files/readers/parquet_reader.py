@@ -30,7 +30,7 @@ def read_parquet(selection: Selection) -> Table:
         for name in chosen:
             if not _is_numeric(schema.field(name).type, arrow.types):
                 raise Refusal(
-                    f"The column {name!r} of {path} holds {schema.field(name).type}, and no numbers. "
+                    f"The column {name!r} of {path} holds {schema.field(name).type}, not numbers. "
                     f"Pick the others, as in {path}:NAME,NAME."
                 )
         table = file.read(list(dict.fromkeys(chosen)))

@@ -8,17 +8,17 @@ from torch import Tensor
 from torch_mfn.kernels.patterns import BandPattern
 
 from .band_lu import factorise_strided, rows_adjacent
-from .elimination import all_finite, substitute
+from .elimination import all_finite, row_sizes, substitute
 from .lapack_bands import solve_by_lapack, suits_lapack
-from .layer_table import LayerTable, band_table, entry_at
+from .layer_table import HEADER, PIVOTED, LayerTable, band_table, entry_at
 from .narrow_bands import solve_narrow, suits_narrow
 from .partitioning import LEAST_ROWS, solve_partitioned
 from .runtime.lanes import (
     Pointer,
+    anywhere,
     increment,
     lane_count,
     numbers_at,
-    one_lane,
     vectors_at,
     wait_until,
 )
@@ -87,45 +87,63 @@ def _solve_across_layers(
         swapped = factorise_strided(
             factors, bands, layer_stride, diagonal_stride, count, entry, staging, swapped
         )
+        # Each layer's factors are laid side by side first, so that a turn is as short as can be.
+        pivoted = anywhere(factors[PIVOTED] > 0.0)
+        length = HEADER + entry.n * row_sizes(entry, pivoted)[2]
+        apart = numbers_at(like, scratch) + (task * scratch_size + factors_size) * lane_count(like)
+        unpack(factors, 1, apart, length, count, length)
         wait_until(counters + 8, group)
-        spare = numbers_at(like, scratch) + (task * scratch_size + factors_size) * lane_count(like)
         for lane in range(count):
-            substitute(numbers_at(like, x), one_lane(factors, lane), entry, transposed != 0, spare)
+            own, spare = apart + lane * length, apart + count * length
+            substitute(numbers_at(like, x), own, entry, transposed != 0, spare)
         increment(counters + 8)
 
 
 def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
     """Solve without keeping factors, as `interface.Backend` describes."""
-    # A small solve is all overhead, so this makes no view that it can do without.
-    shape, stacked = b.shape, data.ndim > b.ndim + 1
+    # A small solve is all overhead, so this asks nothing of a tensor that it can do without.
+    shape, sizes = b.shape, data.shape
+    stacked = len(sizes) > len(shape) + 1
     if len(shape) > 2:
         x, finite = solve(data.flatten(int(stacked), -3), pattern, b.flatten(0, -2), transposed)
         return x.view(shape), finite
-    layers, systems, n = len(data) if stacked else 1, shape[0] if len(shape) > 1 else 1, shape[-1]
-    data, b, dtype = rows_adjacent(data), rows_adjacent(b), b.dtype
-    if systems > 2 and suits_narrow(pattern, systems * n):
-        return solve_narrow(data if stacked else data[None], pattern, b, transposed)
+    layers, systems, n = sizes[0] if stacked else 1, shape[0] if len(shape) > 1 else 1, shape[-1]
+    strides, b_strides, dtype = data.stride(), b.stride(), b.dtype
+    if strides[-1] != 1 or b_strides[-1] != 1 or data.is_neg() or b.is_neg():
+        data, b = rows_adjacent(data), rows_adjacent(b)
+        strides, b_strides = data.stride(), b.stride()
     table, lanes = band_table(pattern, 1, n), lanes_for(dtype, systems)
     size = table.factors_size + table.band_size * pattern.periodic
-    is_large = lanes == layers == 1 and table.band_size >= 3 * LEAST_ROWS
-    if is_large and (found := _solve_large(data, pattern, b, transposed)) is not None:
-        return found, False
-    out = torch.empty_like(b, memory_format=torch.contiguous_format)
-    if lanes == 1 and layers >= 8:
-        for system, x in enumerate(out.copy_(b.detach()).view(systems, n)):
+    if lanes > 1:
+        if suits_narrow(pattern, systems * n):
+            return solve_narrow(data if stacked else data[None], pattern, b, transposed)
+    elif layers >= 8:
+        out = b.detach().clone(memory_format=torch.contiguous_format)
+        for system, x in enumerate(out.view(systems, n)):
             _solve_one(data[:, system] if len(shape) > 1 else data, table, size, x, transposed)
         return out, False
-    groups, size, strides = -(-systems // lanes), n + size + 3 * CHUNK, data.stride()
+    elif layers == 1 and table.band_size >= 3 * LEAST_ROWS:
+        found = _solve_large(data, pattern, b, transposed)
+        if found is not None:
+            return found, False
+    groups, size = -(-systems // lanes), n + size + 3 * CHUNK
     tasks = tasks_for(groups, layers * table.work)
-    scratch = b.new_empty(tasks * size * lanes)
+    out = torch.empty_like(b) if systems == 1 else b.new_empty(shape)
+    scratch, address = _memory(tasks * size * lanes * dtype.itemsize)  # noqa: RUF059
     finite = _solve_across_systems(
         dtype, lanes, groups, tasks,
         table.address, layers, systems,
         data.data_ptr(), strides[0], strides[-3] if systems > 1 else 0, strides[-2],
-        b.data_ptr(), b.stride()[0], out.data_ptr(), transposed,
-        table.factors_size, scratch.data_ptr(), size,
+        b.data_ptr(), b_strides[0], out.data_ptr(), transposed, table.factors_size, address, size,
     )  # fmt: skip
     return out, finite
+
+
+def _memory(size: int) -> tuple[object, int]:
+    """Return the owner of so many bytes and their address. Python makes a few the faster."""
+    if size < 2**14:
+        return (small := array("b", b"\0") * size), small.buffer_info()[0]
+    return (large := torch.empty(size, dtype=torch.uint8, device="cpu")), large.data_ptr()
 
 
 def _solve_large(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> Tensor | None:
@@ -149,7 +167,7 @@ def _solve_large(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool
 
 
 def _solve_one(data: Tensor, table: LayerTable, size: int, x: Tensor, transposed: bool) -> None:
-    layers, lanes = len(data), lanes_for(x.dtype, len(data))
+    layers, lanes, size = len(data), lanes_for(x.dtype, len(data)), 2 * size + len(x)
     tasks = min(tasks_for(-(-layers // lanes), lanes * table.work), 4)
     scratch, counters = x.new_empty(tasks * size * lanes), array("q", (0, 0))
     first, stride = (data[0], data.stride(0)) if transposed else (data[-1], -data.stride(0))

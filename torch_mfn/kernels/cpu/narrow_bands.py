@@ -56,7 +56,9 @@ def _stage(
 
 
 @inlined
-def _entry(window: Pointer, row: Pointer, side: Value, i: int, k: int, lower: int, width: int) -> Value:
+def _entry(
+    window: Pointer, row: Pointer, side: Value, i: int, k: int, lower: int, width: int
+) -> Value:
     """Return an entry of the window, whose last row is `row` and whose column `width` the side."""
     if i == lower:
         return row[k] if k < width else side
@@ -103,17 +105,24 @@ def _solve(
     clear(window, lower * width)
     clear(x + n, width)
     for start in range(0, n + lower, _CHUNK):
-        _stage(staged, data, system_stride, diagonal_stride, count, start, n, lower, width, transposed)
+        _stage(
+            staged, data, system_stride, diagonal_stride, count, start, n, lower, width, transposed
+        )
         for done in range(min(_CHUNK, n + lower - start)):
             # While this waits on its division, the next chunk can be on its way.
             lane = done % lane_count(x)
             for k in range(width):
-                prefetch(data + (lane * system_stride + k * diagonal_stride + start + _CHUNK + done - lane))
+                prefetch(
+                    data
+                    + (lane * system_stride + k * diagonal_stride + start + _CHUNK + done - lane)
+                )
             row, side, j = staged + done * width, x[start + done], start + done - lower
             if j < 0:
                 for i in range(1, lower + 1):
                     for k in range(1, width + 1):
-                        window[(i - 1) * width + k - 1] = _entry(window, row, side, i, k, lower, width)
+                        window[(i - 1) * width + k - 1] = _entry(
+                            window, row, side, i, k, lower, width
+                        )
                 continue
             pivot = largest = magnitude(window[0])
             distance = beside = zero(x)
@@ -151,7 +160,18 @@ def _kernel(lower: int, upper: int) -> Kernel:
                 layer = i if transposed else layers - 1 - i
                 band = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
                 spare = x + (n + lower + upper + 1)
-                _solve(x, band, system_stride, diagonal_stride, count, n, transposed, spare, lower, upper)
+                _solve(
+                    x,
+                    band,
+                    system_stride,
+                    diagonal_stride,
+                    count,
+                    n,
+                    transposed,
+                    spare,
+                    lower,
+                    upper,
+                )
             finite &= all_finite(x, n)
             unpack(x, 1, numbers_at(like, out) + first * n, n, count, n)
         return finite
@@ -161,11 +181,16 @@ def _kernel(lower: int, upper: int) -> Kernel:
     return Kernel(body)
 
 
-def solve_narrow(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
+def solve_narrow(
+    data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool
+) -> tuple[Tensor, bool]:
     """Solve with `(layers, systems, width, n)` bands, and say whether the solution is finite."""
     (layers, systems, width, n), lanes = data.shape, lanes_for(b.dtype, len(b))
     groups, size = -(-systems // lanes), (n + _CHUNK + width + 2) * (width + 1)
-    tasks, out = tasks_for(groups, layers * n * width**2), torch.empty_like(b, memory_format=torch.contiguous_format)
+    tasks, out = (
+        tasks_for(groups, layers * n * width**2),
+        torch.empty_like(b, memory_format=torch.contiguous_format),
+    )
     scratch = b.new_empty(tasks * size * lanes)
     finite = _kernel(*pattern[:2][:: -1 if transposed else 1])(
         b.dtype, lanes, groups, tasks, layers, systems, n, data.data_ptr(), *data.stride()[:3],

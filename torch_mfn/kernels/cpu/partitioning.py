@@ -15,7 +15,18 @@ from torch import Tensor
 
 from torch_mfn.kernels.patterns import BandPattern
 
-from .runtime.lanes import Pointer, anywhere, lane_count, prefetch, larger, magnitude, numbers_at, vectors_at, where, zero
+from .runtime.lanes import (
+    Pointer,
+    anywhere,
+    lane_count,
+    larger,
+    magnitude,
+    numbers_at,
+    prefetch,
+    vectors_at,
+    where,
+    zero,
+)
 from .runtime.launch import Kernel, lanes_for, tasks_for
 from .runtime.packing import group_span, pack, unpack
 from .runtime.routines import inlined, routine

@@ -112,7 +112,8 @@ class NetworkKernels:
     def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
         stages, count, tile = v.new_empty(2, *v.shape), len(v) * self.samples, self._tile(1)
         launching.launch(
-            multiply_layers, count, warps_for(tile), stages, adjacent(v).contiguous(), bands.detach(),
+            multiply_layers, count, warps_for(tile),
+            stages, adjacent(v).contiguous(), bands.detach(),
             len(self.shapes), self.samples, count, self.n, self.pattern.lower, self.pattern.width,
             PERIODIC=bool(self.pattern.periodic), TILE=tile,
         )  # fmt: skip

@@ -123,7 +123,7 @@ def multiply_layers(
     count: tl.tensor, n: tl.tensor, lower: tl.tensor, width: tl.tensor,
     PERIODIC: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`stages` is `(2, count, n)`. The layers write to its halves in turn, the last to the first."""
+    """`stages` is `(2, count, n)`. Layers write to its halves in turn, the last to the first."""
     block = tl.program_id(0).to(tl.int64)
     source = v + block * n
     for k in range(layers):

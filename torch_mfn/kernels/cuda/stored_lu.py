@@ -128,7 +128,8 @@ class StoredFactors(TorchFactors):
             first = layer * self.batch
             launching.launch(
                 substitute_stored, self.batch * b.shape[1], 1,
-                x, self.work[first:], self.swaps[first:], b.shape[1], self.n, self.lower, self.upper,
+                x, self.work[first:], self.swaps[first:],
+                b.shape[1], self.n, self.lower, self.upper,
                 PIVOTING=self.pivoting, TRANSPOSED=transposed, COLUMNS=_COLUMNS,
             )  # fmt: skip
             found += [x.clone()] if every else []

@@ -37,7 +37,7 @@ def _prepare(
     workspace: tl.tensor, n: tl.tensor, row: tl.tensor, last: tl.tensor,
     numbers: tl.tensor, context: tl.tensor, TILE: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """Fill in the context and the numbers unless the last layer had the same code, and return it."""
+    """Fill in the context and the numbers, unless the last layer had the code that is returned."""
     code = tl.load(row)
     if code != last:
         known, count = workspace + 3 * n + tl.load(row + 1), tl.load(row + 2)

@@ -283,7 +283,7 @@ class FusedNetworks(FusedLayers):
                 return None
             modulation, (shapes, weights) = self._modulation(x, context), self._weights(x, y)
             kernels = kernels_for(shapes, self.offsets, x) if is_plain(weights) else None
-            return kernels and Step(*kernels.measured_step(weights, x, y, modulation))
+            return Step(*kernels.measured_step(weights, x, y, modulation)) if kernels else None
         if any(shape.modulated for shape in self.shapes):
             return None
         shapes, weights = self._weights(x, y)

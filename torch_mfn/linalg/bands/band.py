@@ -44,28 +44,31 @@ class Band(Jacobian):
     _factors: Factors | None = None
 
     def __init__(self, data: Tensor, lower: int, upper: int, *, periodic: bool = False) -> None:
-        check_state("data", data, REAL_OR_COMPLEX)
-        lower, upper = as_count("lower", lower), as_count("upper", upper)
-        if data.ndim < 2 or data.shape[-2] != lower + upper + 1:
-            raise ValueError(
-                f"data has shape {tuple(data.shape)}, but lower={lower} and upper={upper} need "
-                f"(..., {lower + upper + 1}, n): one row for each diagonal."
-            )
-        # Substitution alone solves a triangle, and is stable.
-        pivot = bool(periodic) or (lower > 0 and upper > 0)
-        self._hold(data, BandPattern(lower, upper, bool(periodic), pivot))
-
-    def _hold(self, data: Tensor, pattern: BandPattern) -> None:
+        # A small solve is all overhead, so the usual arguments skip the checks that name a fault.
+        shape: Any = (
+            data.shape if isinstance(data, Tensor) and data.dtype in REAL_OR_COMPLEX else ()
+        )
+        is_usual = type(lower) is type(upper) is int and lower >= 0 <= upper and len(shape) > 1
+        if not (is_usual and shape[-1] and shape[-2] == lower + upper + 1):
+            check_state("data", data, REAL_OR_COMPLEX)
+            lower, upper = as_count("lower", lower), as_count("upper", upper)
+            if data.ndim < 2 or data.shape[-2] != lower + upper + 1:
+                raise ValueError(
+                    f"data has shape {tuple(data.shape)}, but lower={lower} and upper={upper} need "
+                    f"(..., {lower + upper + 1}, n): one row for each diagonal."
+                )
         self.data = self._like = data
-        self._pattern = pattern
-        self.lower, self.upper, self.periodic = pattern.lower, pattern.upper, pattern.periodic
-        self.n, self.batch_shape = data.shape[-1], data.shape[:-2]
+        self.lower, self.upper, self.periodic = lower, upper, bool(periodic)
+        self.n, self.batch_shape = shape[-1], shape[:-2]
+        # Substitution alone solves a triangle, and is stable.
+        pivot = self.periodic or (lower > 0 and upper > 0)
+        self._pattern = BandPattern(lower, upper, self.periodic, pivot)
 
     @staticmethod
     def _of(data: Tensor, pattern: BandPattern) -> "Band":
         """A band whose maker answers for its shape, and for whether it needs pivoting."""
-        band = Band(data, pattern.lower, pattern.upper)
-        band._hold(data, pattern)
+        band = Band(data, pattern.lower, pattern.upper, periodic=pattern.periodic)
+        band._pattern = pattern
         return band
 
     @staticmethod

@@ -13,6 +13,7 @@ leaves in x, which is a small multiple of :math:`\epsilon |J^{-1}| (|J| |x| + |y
 docs/solving.md states the whole test.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -75,9 +76,8 @@ class Tolerances:
 
     def is_noise(self, residual_norms: Any, targets: Any) -> Any:
         """Return whether residuals are as small as the noise in F can be relied on to allow."""
-        return (residual_norms <= attainable(self.noise.relative) * targets) & (
-            self.noise.relative > 0
-        )
+        bound = attainable(self.noise.relative) if self.noise.relative else math.nan
+        return residual_norms <= bound * targets
 
     @property
     def rounding(self) -> float:

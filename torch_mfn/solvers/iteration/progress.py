@@ -125,6 +125,5 @@ class Progress:
         state["status"][state["status"] == RUNNING] = Status.STEP_LIMIT
         for name in ("singular_layer", "singular_row"):
             state[name][state["status"] != Status.SINGULAR] = -1
-        state["noise"] = self.noise.relative or np.nan
         fields = {name: to_device(state[name].copy(), self.x) for name in _FIELDS.names or ()}
         return Solution(self.x, **fields, history=to_device(self.history, self.x))

@@ -40,7 +40,7 @@ class Heading(NamedTuple):
         width: The number of columns.
         names: Theirs, or none. That of an index is "".
         skipped: 1 if the first column is an index that is left out, and otherwise 0.
-        count: The numbers of a line before the data that may state its size.
+        size: A line of whole numbers before the data that may state its size.
         before: The row just before the data, if there is one.
     """
 
@@ -49,7 +49,7 @@ class Heading(NamedTuple):
     width: int
     names: list[str]
     skipped: int
-    count: Row | None
+    size: Row | None
     before: Row | None
     doubts: list[str]
 
@@ -81,7 +81,7 @@ class _Typical:
         return [row.cells[k] for k in self.columns if k < len(row.cells)]
 
     def fits(self, row: Row) -> bool:
-        """Return whether this is a row of data. A date must start with a digit, as the others do."""
+        """Return whether this is a row of data, in which a date starts with a digit."""
         if len(row.filled) < self.width or not all(map(is_number, self.numeric(row))):
             return False
         if 0 in self.words and not (row.cells[0] or self.is_indented):

@@ -84,8 +84,8 @@ def _encoding(file: IO[bytes], path: object) -> tuple[str, int]:
         return "utf-16-be" if head[0] == 0 else "utf-16-le", 0
     if b"\0" in head.rstrip(b"\0"):
         raise Refusal(
-            f"{path} is not text, and its suffix names no other format. If it is compressed, unpack "
-            "it. Otherwise save it as .csv, .npy, .npz, .pt, .mat, .h5, .nc, .parquet or .xlsx."
+            f"{path} is not text, and its suffix names no other format. Unpack it if need be, "
+            "or save it as .csv, .npy, .npz, .pt, .mat, .h5, .nc, .parquet or .xlsx."
         )
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
@@ -140,9 +140,9 @@ class _Body:
     def values(self) -> np.ndarray:
         if len(self.marks) > 1:
             raise Refusal(
-                f"{self.path} has a comma in a number on line {self.marks[',']} and a point on line "
-                f"{self.marks['.']}, so one may separate thousands. Save it with one decimal mark "
-                "and no grouping."
+                f"{self.path} has a comma in a number on line {self.marks[',']} and a point on "
+                f"line {self.marks['.']}, so one may separate thousands. Save it with one decimal "
+                "mark and no grouping."
             )
         return np.frombuffer(self.numbers, self.real).reshape(-1, len(self.picked))
 
@@ -204,9 +204,9 @@ class _Body:
 def _check_count(heading: Heading, values: np.ndarray, path: object) -> None:
     """A short line of whole numbers before the data is left out only if it states the size."""
     sizes = {len(values), heading.width, len(values) * heading.width}
-    if heading.count and not set(map(int, heading.count.filled)) <= sizes:
+    if heading.size and not set(map(int, heading.size.filled)) <= sizes:
         raise bad_row(
-            path, heading.count._replace(cells=heading.count.filled), heading.width, [], None
+            path, heading.size._replace(cells=heading.size.filled), heading.width, [], None
         )
 
 

@@ -47,12 +47,7 @@ class Mask(_Laned):
 
 
 class Vectors(_Laned):
-    """A pointer to vectors that lie `stride` numbers apart."""
-
-    def __init__(self, bits: int, lanes: int, stride: int | None = None) -> None:
-        self.stride = stride or lanes
-        super().__init__(bits, lanes)
-        self.name += f"by{self.stride}"
+    """A pointer to vectors that lie side by side."""
 
     @property
     def llvm(self) -> Any:
@@ -129,7 +124,7 @@ _binary([operator.ne], lambda b, x, y: b.fcmp_unordered("!=", x, y), compares=Tr
 
 def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     index = context.cast(builder, args[1], signature.args[1], types.int64)
-    return builder.gep(args[0], [builder.mul(index, I64(signature.args[0].stride))])
+    return builder.gep(args[0], [builder.mul(index, I64(signature.args[0].lanes))])
 
 
 @type_callable(operator.add)
@@ -293,16 +288,9 @@ numbers_at = _address_as(lambda like: 1)
 
 
 @intrinsic
-def one_lane(typing: Any, vectors: Any, lane: Any) -> Any:
-    """A pointer to the numbers of one system."""
-    kind = Vectors(vectors.bits, 1, vectors.stride)
-    return kind(vectors, types.int64), lambda _, builder, __, args: builder.gep(args[0], args[1:])
-
-
-@intrinsic
 def widened(typing: Any, vectors: Any) -> Any:
     """For one lane, a pointer that takes several adjacent numbers at once. Otherwise the same."""
-    kind = Vectors(vectors.bits, 256 // vectors.bits) if vectors.stride == 1 else vectors
+    kind = Vectors(vectors.bits, 256 // vectors.bits) if vectors.lanes == 1 else vectors
     return kind(vectors), lambda _, __, ___, args: args[0]
 
 
