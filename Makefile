@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS) \
 	--constraint .ci/linters.txt --editable
 
-.PHONY: demo test format bench docs
+.PHONY: demo test format bench gpu docs
 
 demo: .venv/.plot
 	$(BIN)/python -m training.demo
@@ -17,6 +17,9 @@ test: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks
+
+gpu: .venv/.cuda
+	$(BIN)/python -m benchmarks.gpu
 
 format: .venv/.dev
 	$(BIN)/ruff format .

@@ -27,6 +27,8 @@ NAMES = (
     "units",
     "generated",
     "tracing",
+    "counts",
+    "reading",
 )
 
 

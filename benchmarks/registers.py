@@ -1,4 +1,4 @@
-"""Compile the Triton kernels for cards that need not be present, and read the assembler's report.
+"""Compile the Triton kernels for cards that need not be present, and read what they use.
 
 `python -m benchmarks.registers 80 90` prints a line for each kernel that each workload launches.
 """
@@ -22,27 +22,22 @@ from torch_mfn.kernels.cuda import launching
 from .workloads import WORKLOADS
 
 _TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
-_ASSEMBLER = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "ptxas"
+_READER = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
 
 
 def _report(function, warps, arguments, constants, card):
-    """Return the registers of a thread, and the bytes that it spills."""
+    """Return the registers of a thread, and the bytes of its stack, to which it would spill."""
     kinds = [_TYPES[one.dtype] if torch.is_tensor(one) else "i32" for one in arguments]
     signature = dict(zip(function.arg_names, kinds, strict=False))
     source = triton.compiler.ASTSource(
         function, signature | dict.fromkeys(constants, "constexpr"), constants
     )
-    options = {"num_warps": warps, "enable_fp_fusion": True}
-    code = triton.compile(source, GPUTarget("cuda", card, 32), options).asm["ptx"]
+    options = {"num_warps": warps, **launching.OPTIONS}
+    binary = triton.compile(source, GPUTarget("cuda", card, 32), options).asm["cubin"]
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "kernel.ptx").write_text(code)
-        target = re.search(r"\.target (\w+)", code)[1]
-        command = [_ASSEMBLER, "-v", f"--gpu-name={target}", "kernel.ptx"]
-        text = subprocess.run(
-            command, cwd=folder, capture_output=True, text=True, check=True
-        ).stderr
-    spilled = sum(map(int, re.findall(r"(\d+) bytes spill stores", text)))
-    return int(re.search(r"Used (\d+) registers", text)[1]), spilled
+        (path := Path(folder, "kernel.cubin")).write_bytes(binary)
+        text = subprocess.check_output([_READER, "--dump-resource-usage", path], text=True)
+    return [int(re.search(rf"{field}:(\d+)", text)[1]) for field in ("REG", "STACK")]
 
 
 def compile_workload(name, dtype, cards):

@@ -82,6 +82,12 @@ def _learned(work, batch, dtype, device, mixed=False):
     return Work(torch.no_grad()(calls[work]), dense if work == "step" else None)
 
 
+def _on_a_grid(batch, dtype, device):
+    grid, (x, y) = mfn.Grid(16, 16), _random((2, batch, 256), dtype, device)
+    layers = (mfn.AxisLayer(layer, grid, k % 2) for k, layer in enumerate(chain(dtype, device)))
+    return Work(partial(mfn.newton_step, mfn.Chain(*layers), x, y))
+
+
 def _stepper(u):
     for _ in range(8):
         left, right = pad(u, (1, 0))[:-1], pad(u, (0, 1))[1:]
@@ -130,6 +136,7 @@ WORKLOADS = {
     "invert": partial(_learned, "invert"),
     "gradient": partial(_learned, "gradient"),
     "gradient, mixed layers": partial(_learned, "gradient", mixed=True),
+    "newton_step, on a grid": _on_a_grid,
     "traced forward": partial(_traced, "forward"),
     "traced newton_step": partial(_traced, "step"),
 }

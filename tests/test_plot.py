@@ -40,3 +40,11 @@ def test_fields_on_grids_and_meshes_are_drawn_beside_their_difference(domain):
 def test_a_model_that_was_not_fitted_has_no_training_curve():
     with pytest.raises(ValueError, match="no record of training"):
         mfn.plot.training(mfn.Chain(mfn.BandedLayer()))
+
+
+def test_the_cost_curves_add_up_the_evaluations():
+    solver = mfn.Solver(smooth, progress=False, seconds=0)
+    costs = [int(solver.solve(y, y).evaluations) for y in randn(3, 8)]
+    ours, listed = curves(mfn.plot.cost({"ours": solver, "listed": [5, 7]}))
+    assert list(ours[-3:]) == list(np.cumsum(costs))
+    assert list(listed[-2:]) == [5, 12]

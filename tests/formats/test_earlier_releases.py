@@ -76,3 +76,14 @@ def test_a_file_of_format_2_still_gives_the_same_values(name):
     stored = safetensors.torch.load_file(FOLDER / f"{name}-values.safetensors")
     model = mfn.load(FOLDER / f"{name}.safetensors")
     assert_close(model(stored["x"], stored["context"]), stored["y"], rtol=1e-10, atol=1e-10)
+
+
+def test_a_solvers_checkpoint_keeps_its_evaluations(tmp_path):
+    def residual(u):
+        calls.append(len(u))
+        return u + u**3 / 4
+
+    folder, calls = shutil.copytree(FOLDER / "2-solver", tmp_path / "checkpoint"), []
+    solver, y = mfn.Solver(residual, checkpoint=folder, progress=False), np.array([1.25, 4.0])
+    assert solver.solve(y, np.ones(2)).x == pytest.approx([1, 2])
+    assert sum(calls) < solver.evaluations

@@ -16,6 +16,7 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 import torch_mfn as mfn
+from benchmarks import gpu
 from benchmarks.interpreter import counted
 from benchmarks.workloads import WORKLOADS
 from torch_mfn.kernels import BandPattern, backends, reference
@@ -86,6 +87,15 @@ def test_calls_take_few_launches_and_give_the_values_of_the_cpu(name, launches, 
     assert sum(counts.launches.values()) <= launches
     assert counts.waits <= waits
     assert counts.traffic <= 2 * work.least_bytes or not work.least_bytes
+
+
+@interpreted
+def test_the_command_for_a_gpu_compares_times_and_reports(quick_triton, capsys, monkeypatch):
+    monkeypatch.setattr(
+        gpu, "best_times", lambda calls: {name: 1.0 for name, f in calls.items() if f().numel()}
+    )
+    assert gpu.main(["tridiagonal", "--batch", "1", "--device", "cpu"]) == 0
+    assert "| tridiagonal | float32 | yes |" in capsys.readouterr().out
 
 
 def on_both(compute):

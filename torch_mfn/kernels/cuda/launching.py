@@ -18,6 +18,8 @@ from torch import Tensor
 WARP, MOST_WARPS = 32, 8
 # Triton 3.2 cannot exchange numbers within a tile, and gets the kernels that need not.
 CAN_GATHER = hasattr(tl, "gather")
+# Left to itself, the assembler may spill a few bytes in order to fit one more block on a processor.
+OPTIONS = {"enable_fp_fusion": True, "maxnreg": 255}
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -42,7 +44,7 @@ def launch(function: Any, blocks: int, warps: int, *arguments: Any, **constants:
     first = arguments[0]
     # Triton's interpreter computes in NumPy, which would warn of what a GPU does in silence.
     with torch.cuda.device(first.device) if first.is_cuda else np.errstate(all="ignore"):
-        function[(blocks,)](*arguments, **constants, num_warps=warps, enable_fp_fusion=True)
+        function[(blocks,)](*arguments, **constants, num_warps=warps, **OPTIONS)
 
 
 def adjacent(tensor: Tensor) -> Tensor:
