@@ -55,9 +55,7 @@ def main(arguments=None):
             rows.append([name, label, "yes" if agrees else "**NO**", *cells])
             print(*rows[-1], file=sys.stderr)
     card = "no GPU" if options.device == "cpu" else torch.cuda.get_device_name(options.device)
-    print(
-        f"{card}; {platform.machine()}, {torch.get_num_threads()} threads; batch {options.batch}"
-    )
+    print(f"{card}; {platform.machine()}, {torch.get_num_threads()} threads; batch {options.batch}")
     print(", ".join(f"{name} {version(name)}" for name in ("torch-mfn", "torch", "triton")), "\n")
     print(table(["", "dtype", "agrees", "difference", "GPU", "CPU", "dense, on the GPU"], rows))
     return int(any(row[2] != "yes" for row in rows))

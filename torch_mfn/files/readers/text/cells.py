@@ -97,6 +97,7 @@ def choose_delimiter(last: Sequence[str]) -> str:
             mixed = any(are_numbers(cell) and not _GROUPED.fullmatch(cell) for cell in cells)
             mixed |= delimiter not in bare[-1] and are_numbers(bare[-1])
             return " " if mixed and delimiter != "|" else delimiter
-    if "," in bare[-1] and not are_numbers(bare[-1]):
-        return ","
-    return " " if any(re.search(r"[^,\s]\s+[^,\s]", line) for line in bare) else ","
+    spaced = [bool(re.search(r"[^,\s]\s+[^,\s]", line)) for line in bare]
+    if "," in bare[-1]:
+        return " " if spaced[-1] and are_numbers(bare[-1]) else ","
+    return " " if any(spaced) else ","

@@ -65,7 +65,8 @@ class _Typical:
             elif rows and row.filled:
                 break
         widths = Counter(len(row.filled) for row in rows)
-        self.width = max(widths, key=lambda width: (widths[width], width), default=0)
+        numbers = {len(row.filled): sum(map(is_number, row.filled)) for row in rows}
+        self.width = max(widths, key=lambda width: (widths[width], numbers[width]), default=0)
         rows = [row for row in rows if len(row.filled) == self.width]
         columns = list(zip(*(row.filled for row in rows), strict=True))
         self.words = {
@@ -111,73 +112,74 @@ def find_heading(
     first, doubts, rows = row, [], list(earlier)
     if empty and rows:
         doubts.append(empty_row_doubt(path, empty.line))
-    count = rows.pop() if rows and _may_be_count(rows[-1], typical) else None
-    header = _header(rows, typical, path, doubts)
-    if header:
+    size = rows.pop() if rows and _may_be_size(rows[-1], typical) else None
+    if header := _header(rows, typical, path, doubts):
         names = header.filled
     else:
         names = without_empty_end(split(remark.lstrip("#%/ \t"), delimiter))
         names = names if len(names) == typical.width else []
-    if (
-        header
-        and len(names) == typical.width - 1
-        and (delimiter == " " or _has_row_names(typical, first))
-    ):
-        # R and pandas write no heading at all over an index.
-        names, skipped = ["", *names], int(0 in typical.words)
-    else:
-        skipped = int(typical.width > 1 and (typical.is_indented or names[:1] == [""]))
-    width = max(typical.width, min(len(names), len(first.cells)))
-    names = names[:width] if len(names) >= width else []
-    return Heading(
-        first, text, width, names, skipped, count, earlier[-1] if earlier else None, doubts
-    )
+    skipped = typical.width > 1 and (typical.is_indented or names[:1] == [""])
+    has_row_names = 0 in typical.words or first.cells[0].isdecimal()
+    if header and has_row_names and len(names) == typical.width - 1 > (delimiter != " "):
+        # R and pandas write no heading at all over an index. One of numbers was always read.
+        names, skipped = ["", *names], 0 in typical.words or _are_numbered(names)
+    width = len(names) if typical.width < len(names) <= len(first.cells) else typical.width
+    names, before = names[:width] if len(names) >= width else [], earlier[-1] if earlier else None
+    return Heading(first, text, width, names, int(skipped), size, before, doubts)
 
 
-def _has_row_names(typical: _Typical, first: Row) -> bool:
-    return typical.width > 2 and (0 in typical.words or first.cells[0] in ("0", "1"))
+def _are_numbered(names: list[str]) -> bool:
+    return names == [str(k) for k in range(len(names))]
 
 
-def _may_be_count(row: Row, typical: _Typical) -> bool:
-    return len(row.filled) < min(3, typical.width) and all(map(str.isdecimal, row.filled))
+def _may_be_size(row: Row, typical: _Typical) -> bool:
+    is_short = len(row.filled) < min(3, typical.width)
+    return is_short and all(map(str.isdecimal, row.filled)) and not _are_numbered(row.filled)
 
 
 def _header(rows: list[Row], typical: _Typical, path: object, doubts: list[str]) -> Row | None:
     """Return the row that names the columns, having made sure that the last row is not data."""
     if not rows:
         return None
-    *others, row = rows
-    is_adjacent = bool(others) and others[-1].line == row.line - 1
-    above = others[-1] if is_adjacent and len(others[-1].filled) >= max(2, typical.width) else None
-    cells = typical.numeric(row)
-    numbers, words = sum(map(is_number, cells)), [c for c in cells if not is_number(c)]
-    is_full = len(row.cells) >= typical.width
-    is_under_header = above is not None and not any(map(is_number, typical.numeric(above)))
-    positions = is_full and _is_monotonic(row.cells[1 : typical.width]) and not is_under_header
-    if positions and not row.cells[0]:
+    (*others, row), width = rows, typical.width
+    above = others[-1] if others and others[-1].line == row.line - 1 else None
+    above = above if above and len(above.filled) >= max(2, width) else None
+    if above and all(map(_UNIT.fullmatch, row.filled)):
+        return above
+    cells, is_full = typical.numeric(row), len(row.filled) <= width <= len(row.cells)
+    numbers = sum(map(is_number, cells))
+    has_no_words = all(is_number(cell) or marks_no_value(cell) for cell in cells)
+    is_under_header = bool(above and not any(map(is_number, typical.numeric(above))))
+    positions = is_full and not is_under_header and _is_monotonic(row.cells[1:width])
+    over_index = len(row.filled) == width - 1 and _are_numbered(row.filled)
+    if over_index or (positions and not row.cells[0]) or (is_full and numbers == len(cells)):
         return row
-    is_units = above is not None and all(map(_UNIT.fullmatch, row.filled))
-    if all(map(marks_no_value, words)) and (numbers or (is_full and not _are_names(row, above))):
-        if not (is_full and typical.words and not words):
-            raise bad_row(path, row, typical.width, typical.columns, None)
-    elif is_full and 2 * numbers >= len(cells) and not is_units:
-        is_setting = above is not None and not is_under_header and not is_number(row.cells[0])
-        if not (positions or is_setting):
-            raise bad_row(path, row, typical.width, typical.columns, None)
-        doubts.append(_skipped_doubt(path, row, "a header" if positions else "a setting"))
-        return row if positions else None
-    elif not is_units and (
-        (is_under_header and (is_full or numbers))
-        or (is_full and any(re.match(r"[-+<>]?\d*\.\d", c) for c in cells))
-    ):
-        doubts.append(_skipped_doubt(path, row, "a header or a row of units"))
-    return above if is_units else row
 
+    def doubted(what: str, header: Row | None) -> Row | None:
+        shown = ", ".join(row.filled)[:40]
+        doubts.append(
+            f"{path}, line {row.line} ({shown}) is taken to be {what}. If it is data, repair it."
+        )
+        return header
 
-def _are_names(row: Row, above: Row | None) -> bool:
-    """A first line such as `err,over` names its columns, since a mark of no value would repeat."""
-    is_varied = len(set(row.filled)) == len(row.filled) > 1
-    return is_varied if above is None else set(row.filled) <= {"-", ""}
+    if has_no_words and is_full and not numbers:
+        if not above:
+            return doubted("a header", row)
+        if not "".join(row.filled).strip("-"):
+            return doubted("a rule", above)
+    if has_no_words and (numbers or is_full):
+        raise bad_row(path, row, width, typical.columns, None)
+    if is_full and 2 * numbers >= len(cells):
+        if positions:
+            return doubted("a header", row)
+        if above and not is_under_header and not is_number(row.cells[0]):
+            return doubted("a setting", None)
+        raise bad_row(path, row, width, typical.columns, None)
+    has_decimals = any(re.match(r"[-+<>]?\d*\.\d", cell) for cell in cells)
+    is_aligned = is_under_header and above is not None and len(above.filled) == width
+    if (is_aligned and (is_full or numbers)) or (len(row.cells) >= width and has_decimals):
+        return doubted("a header or a row of units", row)
+    return row
 
 
 def _is_monotonic(cells: list[str]) -> bool:
@@ -185,11 +187,6 @@ def _is_monotonic(cells: list[str]) -> bool:
     if len(values) < 2 or not all(isinstance(value, float) for value in values):
         return False
     return all(a < b for a, b in pairwise(values))
-
-
-def _skipped_doubt(path: object, row: Row, what: str) -> str:
-    shown = ", ".join(row.filled)[:40]
-    return f"{path}, line {row.line} ({shown}) is taken to be {what}. If it is data, repair it."
 
 
 def empty_row_doubt(path: object, line: int) -> str:

@@ -248,10 +248,10 @@ def _column_doubts(heading: Heading, values: np.ndarray, delimiter: str, path: o
         if isinstance(as_number(label), float) and not label.isdecimal():
             return [f"The first column of {path} has no name, so it is left out as an index."]
         return []
-    if delimiter == "," and heading.width == 2 and re.fullmatch(r"-?\d+,\d+\s*", heading.text):
-        is_one = before is not None and len(before.cells) == 1
-        is_padded = re.search(r",0\d", heading.text) or before is None
-        if (is_one or is_padded) and (values[:, 1].real >= 0).all() and are_whole(values.real):
+    one = re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", heading.text)
+    if one and delimiter == "," and heading.width == 2 and (values[:, 1].real >= 0).all():
+        has_two_names = before is not None and len(before.filled) == 2
+        if not has_two_names and (one[1] or are_whole(values.real)):
             return [
                 f"{path} may be one column with decimal commas, but is read as two. If so, save it "
                 f"with decimal points. If not, read {path}[:,:]."
