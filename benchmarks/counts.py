@@ -25,7 +25,8 @@ def _counts():
         work = make(16 if name == "invert" else _SAMPLES, torch.float64, "cpu")
         expected = work.run()
         with counted() as counts:
-            torch.testing.assert_close(work.run(), expected, rtol=1e-7, atol=1e-7)
+            result = work.run()
+        torch.testing.assert_close(result, expected, rtol=1e-7, atol=1e-7)
         traffic = (
             f"{figure(counts.traffic * _BATCH / (16 if name == 'invert' else _SAMPLES) / 1e6)} MB"
         )

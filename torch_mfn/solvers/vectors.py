@@ -4,15 +4,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.kernels import get_backend
 from torch_mfn.modes import on_values
 
 # From so many numbers on, the passes over a tensor cost more than the calls.
 _LARGE = 2**13
 
 
+def _never_waits(values: Tensor) -> bool:
+    """Return whether these are the CPU's own to work on, so that a look at a result is free."""
+    return values.is_cpu and get_backend(values) == "numba"
+
+
 def norms(*vectors: Tensor) -> Tensor:
     """Return the 2-norms along the last axis, stacked. No square overflows or underflows."""
-    if vectors[0].is_cpu and vectors[0].numel() >= _LARGE:
+    if vectors[0].numel() >= _LARGE and _never_waits(vectors[0]):
         # Copies cost more than a look at the result here, and the plain norm is nearly always safe.
         plain = torch.stack([torch.linalg.vector_norm(vector, dim=-1) for vector in vectors])
         safe = (
@@ -31,7 +37,7 @@ def norms(*vectors: Tensor) -> Tensor:
 
 def all_finite(vectors: Tensor) -> Tensor:
     """Return whether each vector is finite. On the CPU, a finite sum shows that in one pass."""
-    if vectors.is_cpu and (finite := vectors.sum(-1).isfinite()).all():
+    if _never_waits(vectors) and (finite := vectors.sum(-1).isfinite()).all():
         return finite
     return vectors.isfinite().all(-1)
 
