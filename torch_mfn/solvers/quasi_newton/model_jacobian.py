@@ -12,7 +12,7 @@ from .multisecant import norm
 
 # Relative to x: the distance over which a Jacobian holds, and the error left in a start.
 _HOLDS, _CLOSE = 3e-3, 1e-2
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 16
 
 
 class ModelJacobian(FrozenJacobian):
@@ -44,14 +44,20 @@ class ModelJacobian(FrozenJacobian):
 
 @np.errstate(all="ignore")
 def model_inverse(problem: Problem) -> tuple[np.ndarray, ModelJacobian] | None:
-    """Return the model's inverse and its last Jacobian, unless plain Newton steps fail."""
-    x, before = _on_host(problem.start(None))[0], np.inf
-    first = x
+    """Return the model's inverse and its last Jacobian, unless a few Newton steps fail.
+
+    A step after which the next is no shorter is taken back by half.
+    """
+    x = first = _on_host(problem.start(None))[0]
+    last, before = np.zeros_like(x), np.inf
     for _ in range(_NEWTON_STEPS):
         jacobian = ModelJacobian(problem, x)
         if not (length := norm(step := jacobian.solve(jacobian.residual))) < before:
-            return None
-        x, before = x - step, length
+            if not last.any():
+                return None
+            x, before = x + (last := last / 2), 2 * before
+            continue
+        x, last, before = x - step, step, length
         if length <= _CLOSE * min(norm(x), norm(x - first)) or length <= 1e-6 * norm(x):
             return x, jacobian
     return None
