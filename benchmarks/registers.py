@@ -8,6 +8,7 @@ import json
 import re
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from unittest.mock import patch
 
@@ -23,6 +24,10 @@ from .workloads import WORKLOADS
 
 _TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
 _READER = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
+
+
+class _NoValues(Exception):
+    """What a solver does next depends on values that no kernel has computed."""
 
 
 def _report(function, warps, arguments, constants, card):
@@ -52,11 +57,13 @@ def compile_workload(name, dtype, cards):
             for card in cards:
                 found = _report(function, warps, arguments, constants, card)
                 rows.append([function.__name__, card, blocks * warps, *found])
+        if function.__name__ == "measure_steps":
+            raise _NoValues
 
     work = WORKLOADS[name](256, dtype, "cpu")
     anywhere = {"triton": (backends.BACKENDS["triton"][0], None)}
     with patch.dict(backends.BACKENDS, anywhere), patch.object(launching, "launch", launch):  # noqa: SIM117
-        with mfn.use_backend("triton"):
+        with mfn.use_backend("triton"), suppress(_NoValues):
             work.run()
     return rows
 

@@ -49,6 +49,7 @@ def test_every_kernel_compiles_for_sm_80_and_sm_90_with_enough_warps_and_no_spil
         "m = 64, pivoting",
         "sparse",
         "invert",
+        "product",
         "gradient",
         "traced newton_step",
         "traced forward",

@@ -17,7 +17,7 @@ from .register_lu import eliminate_and_substitute
 from .stored_lu import StoredFactors
 
 # The most rows in a tile of cyclic reduction, and the most entries in a tile of active rows.
-MOST_ROWS, MOST_ENTRIES = 1024, 4096
+MOST_ROWS, MOST_ENTRIES = 1024, 8192
 # Small systems share a warp, up to so many entries, once there are enough warps to fill a card.
 SHARED_ENTRIES, ENOUGH_WARPS = 128, 2048
 
@@ -107,10 +107,10 @@ class BandFactors:
         below, above = (pattern.transposed() if transposed else pattern).folded(n)
         pivoting = pattern.pivot and below > 0
         rows, columns = power_of_two(below + 1), power_of_two(below + above + 1)
-        if rows * columns > MOST_ENTRIES:
+        if rows * columns > MOST_ENTRIES or not launching.CAN_GATHER:
             return self._stored.stages(b, transposed, every)
         count, tile, together = systems * sides, 0, 1
-        if max(pattern.lower, pattern.upper) <= 1 and not pattern.periodic and launching.CAN_GATHER:
+        if max(pattern.lower, pattern.upper) <= 1 and not pattern.periodic:
             tile = min(power_of_two(max(n, 2)), MOST_ROWS)
         else:
             most = min(SHARED_ENTRIES // (rows * columns), count // ENOUGH_WARPS)

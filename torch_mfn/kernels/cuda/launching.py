@@ -16,7 +16,7 @@ from torch import Tensor
 
 # Threads in a warp, and the most warps that a block is given.
 WARP, MOST_WARPS = 32, 8
-# Triton 3.2 cannot exchange numbers within a tile, and gets the kernels that need not.
+# Triton 3.2 cannot exchange numbers within a tile, and spills small tiles. It keeps rows in memory.
 CAN_GATHER = hasattr(tl, "gather")
 # Left to itself, the assembler may spill a few bytes in order to fit one more block on a processor.
 OPTIONS = {"enable_fp_fusion": True, "maxnreg": 255}
