@@ -40,3 +40,12 @@ def test_an_exact_residual_with_no_root_is_not_called_noisy():
     solution = mfn.root(lambda x: x**2 + 1.001, np.ones(3), x0=np.full(3, 0.5), check=False)
     assert not solution.converged
     assert np.isnan(solution.noise)
+
+
+def test_round_numbers_at_the_start_are_not_taken_for_few_digits():
+    y, x0 = np.array([2.5, 3.0]), np.array([1.255, 1.5])
+    assert (
+        mfn.root(lambda x: 2 * x, y, x0=x0, max_evaluations=1, check=False).status
+        == mfn.Status.STEP_LIMIT
+    )
+    assert mfn.root(lambda x: 2 * x, y, x0=x0).x == pytest.approx(y / 2, 1e-8)

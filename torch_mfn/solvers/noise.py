@@ -17,6 +17,8 @@ from .vectors import norms
 
 # Fewer digits than these are taken for round numbers, and more for all that float64 has.
 _DIGITS = range(3, 13)
+# A start is often made of round numbers, so this many calls are looked at closely before a verdict.
+_CALLS = 4
 # The evaluations of a measurement, and their spacing relative to x.
 COST, _SPACING = 6, 1e-3
 
@@ -30,6 +32,7 @@ class Noise:
 
     def __init__(self) -> None:
         self.measured, self._digits, self._single, self._random = False, 0, True, 0.0
+        self._calls = 0
 
     @property
     def relative(self) -> float:
@@ -38,23 +41,34 @@ class Noise:
         return max(printed, self._random, 6e-8 * (self._single and self._digits > _DIGITS[-1]))
 
     @property
+    def is_known(self) -> bool:
+        """Whether enough has been seen to blame a failure on these errors."""
+        return self._calls >= _CALLS and self.relative > 0
+
+    @property
     def is_rounding(self) -> bool:
         """Whether the errors are those of too few digits, and not random ones."""
         return self._random < self.relative
 
     def observe(self, values: Tensor) -> None:
         """Count the digits of a few values, until they have shown that they are not rounded."""
-        if self._digits > _DIGITS[-1] and not self._single:
+        self._calls += 1
+        if self._is_exact():
             return
         if values.dtype != torch.float64:
             self._digits, self._single = 17, False
             return
         some = values[-1].flatten()
-        for value in some[:: 1 + len(some) // 16].tolist():
+        for value in some[:: 1 + len(some) // (4096 if self._calls <= _CALLS else 16)].tolist():
             if 1e-30 < abs(value) < 1e30:
                 mantissa = repr(abs(value)).partition("e")[0].replace(".", "")
                 self._digits = max(self._digits, len(mantissa.strip("0")))
                 self._single &= float(np.float32(value)) == value
+                if self._is_exact():
+                    return
+
+    def _is_exact(self) -> bool:
+        return self._digits > _DIGITS[-1] and not self._single
 
     def measure(
         self, evaluate: Callable[[Tensor], Tensor], x: Tensor, size: float,

@@ -76,7 +76,7 @@ class Tolerances:
 
     def is_noise(self, residual_norms: Any, targets: Any) -> Any:
         """Return whether residuals are as small as the noise in F can be relied on to allow."""
-        bound = attainable(self.noise.relative) if self.noise.relative else math.nan
+        bound = attainable(self.noise.relative) if self.noise.is_known else math.nan
         return residual_norms <= bound * targets
 
     @property
