@@ -162,6 +162,7 @@ def test_info_describes_models_tables_and_files_of_several_arrays(capsys):
         assert run(f"info {name}") == 0
         printed = capsys.readouterr().out
         assert all(word in printed for word in words), printed
+        assert "context" not in printed
 
 
 def test_a_missing_device_and_a_lack_of_memory_are_named(capsys, monkeypatch):

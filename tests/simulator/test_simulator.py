@@ -141,3 +141,13 @@ def test_the_preconditioner_is_the_inverse_jacobian_and_speeds_up_scipy():
         scipy.optimize.newton_krylov(residual, x.numpy(), inner_M=inner, f_tol=1e-9)
         calls.append(residual.calls)
     assert 3 * calls[0] < calls[1]
+
+
+def test_a_first_sample_that_fails_does_not_end_a_solvers_batch():
+    simulator = mfn.Simulator(lambda x, p: x[: 3 - int(p[0])] ** 3 + x[0])
+    context, y = np.array([[1.0], [0.0], [0.0]]), np.full((3, 3), 2.0)
+    with pytest.warns(UserWarning, match="failed on a sample"):
+        solution = mfn.root(simulator, y, x0=y, context=context, check=False)
+    assert solution.converged.tolist() == [False, True, True]
+    with pytest.raises(RuntimeError, match="every sample"):
+        mfn.root(mfn.Simulator(lambda x: 1 / 0), y)

@@ -12,6 +12,7 @@ import numpy as np
 from torch_mfn.files import load
 from torch_mfn.files.data_file import read_with_names
 from torch_mfn.files.selection import ChoiceNeeded
+from torch_mfn.layers.learned.network import LearnedLayer
 
 
 def add_arguments(add: Callable[..., Any]) -> None:
@@ -49,7 +50,7 @@ def _describe_model(name: str) -> list[str]:
         f"layers: {', '.join(f'{count} {kind}' for kind, count in kinds.items())}",
         f"a sample: {takes}",
     ]
-    if any(getattr(layer, "_takes_context", False) for layer in model.modules()):
+    if any(isinstance(one, LearnedLayer) and one._takes_context for one in model.modules()):
         lines.append("It needs --context.")
     return lines + ([str(model.report)] if getattr(model, "report", None) else [])
 

@@ -40,6 +40,12 @@ class Evaluator:
         # The first arguments name the run, and it has a witness after one call and after one solve.
         self.name, self.witnesses = tuple[np.ndarray, ...](), 0
 
+    @property
+    def has_only_failed(self) -> bool:
+        """Whether the residual is a `Simulator` that has been called, and has given no value."""
+        residual = self.residual
+        return isinstance(residual, Simulator) and residual.failures > 0 and not residual._works
+
     def __call__(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = self._recalled(x, context) if self.cache else self._call(x, context)
         self.count += len(x)

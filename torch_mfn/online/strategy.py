@@ -37,6 +37,8 @@ _RECENT, _PRIOR_COST = 5, 25
 _WAVE = 2**17
 # Where y is zero, the residuals at so many first starts set the scale.
 _FIRST_STARTS = 8
+# The first samples on which a simulator may fail before it is taken to fail on all.
+_MOST_POSTPONED = 2
 # How far a source of starts is taken to miss before it has been tried, if not endlessly.
 _UNTRIED = {"surrogate": -math.inf, "hint": 0.0}
 
@@ -86,36 +88,44 @@ class Strategy:
 
     def solve(self, samples: list[Sample], hints: Tensor | None, problem: Problem) -> Iterator[int]:
         """Solve in waves that double, so as to learn between them. Yield how many each solved."""
-        starts = None if hints is None else to_host(hints)
+        starts, postponed = None if hints is None else to_host(hints), 0
         while samples:
             count = max(1, min(self.solves, _WAVE // self.kind[0]))
             wave, samples = samples[:count], samples[count:]
-            self._train_if_due(wave[0], problem)
-            with np.errstate(all="ignore"):
-                for sample in wave:
-                    self._guess(sample, None if starts is None else starts[sample.row])
-            usable = [sample for sample in wave if sample.is_finite]
-            if (model := self._leader()) is not None and usable:
-                with constant_weights():
-                    self._follow(model, usable, problem)
-            unsolved = [s for s in usable if not (s.converged or s.is_at_noise) and s.left > 0]
-            self._classical(unsolved, problem)
-            for sample in wave:
-                if not sample.converged and sample.is_at_noise and sample.size > sample.goal:
-                    noise = self.evaluator.noise
-                    sample.status = Status.PRECISION_LIMIT if noise.is_rounding else Status.STALLED
-                    sample.details["noise"] = noise.relative
-                elif not sample.converged and sample.left > 0:
-                    first = (
-                        self._search(problem, sample, math.inf) if sample.size < math.inf else None
-                    )
-                    waves.finish(sample, first, problem, self.evaluator)
-                self._learn_from(sample, model is not None)
+            try:
+                self._solve_wave(wave, starts, problem)
+            except Exception:
+                # A simulator that has never worked raises. The fault may be this one sample's.
+                if not (samples and postponed < _MOST_POSTPONED and self.evaluator.has_only_failed):
+                    raise
+                samples, postponed, self.origin = [*samples, *wave], postponed + 1, None
+                continue
             self.evaluator.keep_witness()
             if self.solves > self.journal.solves:
                 self.journal.solves = self.solves
                 self.journal.write()
             yield sum(sample.converged for sample in wave)
+
+    def _solve_wave(self, wave: list[Sample], starts: np.ndarray | None, problem: Problem) -> None:
+        self._train_if_due(wave[0], problem)
+        with np.errstate(all="ignore"):
+            for sample in wave:
+                self._guess(sample, None if starts is None else starts[sample.row])
+        usable = [sample for sample in wave if sample.is_finite]
+        if (model := self._leader()) is not None and usable:
+            with constant_weights():
+                self._follow(model, usable, problem)
+        unsolved = [s for s in usable if not (s.converged or s.is_at_noise) and s.left > 0]
+        self._classical(unsolved, problem)
+        for sample in wave:
+            if not sample.converged and sample.is_at_noise and sample.size > sample.goal:
+                noise = self.evaluator.noise
+                sample.status = Status.PRECISION_LIMIT if noise.is_rounding else Status.STALLED
+                sample.details["noise"] = noise.relative
+            elif not sample.converged and sample.left > 0:
+                first = self._search(problem, sample, math.inf) if sample.size < math.inf else None
+                waves.finish(sample, first, problem, self.evaluator)
+            self._learn_from(sample, model is not None)
 
     def _cost(self, led: bool) -> float:
         return statistics.median(self.costs[led]) if self.costs[led] else _PRIOR_COST
