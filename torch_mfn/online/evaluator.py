@@ -10,9 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.layers.constant_weights import constant_weights
+from torch_mfn.modes import users_default_device
 from torch_mfn.simulator import Simulator
 from torch_mfn.simulator.cache import EvaluationCache, agree
-from torch_mfn.solvers.black_box import RowByRow, call_residual
+from torch_mfn.solvers.arrays import OnArrays
+from torch_mfn.solvers.black_box import RowByRow, call_residual, checked_value
 from torch_mfn.solvers.bounds import Bounds
 from torch_mfn.solvers.iteration.mixing import mixing_error
 from torch_mfn.solvers.noise import Noise
@@ -53,6 +56,25 @@ class Evaluator:
         if self.count == len(x):
             self.keep_witness()
         return values
+
+    def on_arrays(self, x: np.ndarray) -> np.ndarray | None:
+        """Return the values at float64 points with no call of torch, if the residual needs none.
+
+        Beside a cheap F, those calls would take a tenth of the time.
+        """
+        if self.cache or not (isinstance(self.residual, OnArrays) and self.noise.is_exact()):
+            return None
+        points, start = x.reshape(len(x), *self.shape), time.perf_counter()
+        with constant_weights(False), users_default_device():
+            values = self.residual.residual(points.copy())
+        self.journal.seconds += time.perf_counter() - start
+        if type(values) is not np.ndarray or (values.shape, values.dtype) != (
+            points.shape,
+            x.dtype,
+        ):
+            values = checked_value(values, torch.from_numpy(points)).numpy()
+        self.count += len(x)
+        return values.reshape(x.shape)
 
     def _recalled(self, x: Tensor, context: Tensor | None) -> Tensor:
         """Return the values from the checkpoint, or else compute them and add them to it.

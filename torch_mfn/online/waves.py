@@ -78,7 +78,11 @@ def residuals(
     owners: list[int], points: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """Return F - y at these points, each for the sample that owns it."""
-    x, context, first = to_device(points, problem.y), problem.context, samples[owners[0]]
+    context, first = problem.context, samples[owners[0]]
+    is_plain = owners[0] == owners[-1] and context is None and problem.y.dtype == torch.float64
+    if is_plain and (found := evaluator.on_arrays(points)) is not None:
+        return found - first.target.y
+    x = to_device(points, problem.y)
     if context is not None:
         context = context[[samples[i].row for i in owners]]
     values = evaluator(x, context)

@@ -38,6 +38,11 @@ def call_residual(
     arguments = [tensor.detach().clone() for tensor in (x, context) if tensor is not None]
     with constant_weights(False), users_default_device():
         value = (function._batch if isinstance(function, RowByRow) else function)(*arguments)
+    return checked_value(value, x)
+
+
+def checked_value(value: Any, x: Tensor) -> Tensor:
+    """Return what a residual gave at `x` as flat rows like those of `x`, or say what is wrong."""
     if not (is_tensor := isinstance(value, Tensor)):
         array = np.array(value)
         if array.dtype.kind not in "fiuc":

@@ -43,7 +43,7 @@ class Noise:
     @property
     def is_known(self) -> bool:
         """Whether enough has been seen to blame a failure on these errors."""
-        return self._calls >= _CALLS and self.relative > 0
+        return self._random > 0 or (self._calls >= _CALLS and self.relative > 0)
 
     @property
     def is_rounding(self) -> bool:
@@ -53,7 +53,7 @@ class Noise:
     def observe(self, values: Tensor) -> None:
         """Count the digits of a few values, until they have shown that they are not rounded."""
         self._calls += 1
-        if self._is_exact():
+        if self.is_exact():
             return
         if values.dtype != torch.float64:
             self._digits, self._single = 17, False
@@ -64,10 +64,11 @@ class Noise:
                 mantissa = repr(abs(value)).partition("e")[0].replace(".", "")
                 self._digits = max(self._digits, len(mantissa.strip("0")))
                 self._single &= float(np.float32(value)) == value
-                if self._is_exact():
+                if self.is_exact():
                     return
 
-    def _is_exact(self) -> bool:
+    def is_exact(self) -> bool:
+        """Return whether the values have shown that they have all their digits."""
         return self._digits > _DIGITS[-1] and not self._single
 
     def measure(
