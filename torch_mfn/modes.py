@@ -16,11 +16,18 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
+from torch._C import (
+    _are_functorch_transforms_active,
+    _functorch,
+    _has_storage,
+    _is_tracing,
+    _len_torch_dispatch_stack,
+)
 from torch.autograd import forward_ad
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_ORDINARY = (Tensor, torch.nn.Parameter)
 
 
 def is_plain(*tensors: Tensor) -> bool:
@@ -29,14 +36,14 @@ def is_plain(*tensors: Tensor) -> bool:
     It may not while torch traces or transforms the program: the tensors are then stand-ins, or
     carry tangents or batch axes that such code would drop.
     """
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or _are_functorch_transforms_active():
         return False
     if forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled():
         return False
-    if torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
+    if _len_torch_dispatch_stack() or _is_tracing():
         return False
     for tensor in tensors:
-        if type(tensor) not in (Tensor, torch.nn.Parameter) or not torch._C._has_storage(tensor):
+        if type(tensor) not in _ORDINARY or not _has_storage(tensor):
             return False
     return True
 

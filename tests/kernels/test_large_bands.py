@@ -45,8 +45,8 @@ def taken(monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
-@pytest.mark.parametrize("kind", ["dominant", "Poisson", "one bad row", "indefinite"])
-def test_a_long_tridiagonal_system_is_cut_up_only_where_that_is_stable(kind, dtype, taken):
+@pytest.mark.parametrize("kind", ["dominant", "Poisson", "one bad row", "indefinite", "random"])
+def test_a_long_tridiagonal_system_is_cut_up_and_as_accurate_as_lapack(kind, dtype, taken):
     n = 264 * 125 + (2 if dtype == F64 else 200)
     band = dominant(n=n, dtype=dtype)
     band.data[1] += 3
@@ -54,10 +54,41 @@ def test_a_long_tridiagonal_system_is_cut_up_only_where_that_is_stable(kind, dty
         band.data[:], band.data[1] = -1, 2 if kind == "Poisson" else 1.7
     if kind == "one bad row":
         band.data[1, 265] = 1e-20
+    if kind == "random":
+        band.data[:] = randn(3, n, dtype=dtype)
     assert_as_accurate_as_lapack(band, randn(n, dtype=dtype))
-    assert bool(taken) == (kind in ("dominant", "Poisson"))
+    assert taken == {"solve_partitioned"}
     band.data[1, 5000] = torch.inf
     assert not band.solve(randn(n, dtype=dtype)).isfinite().all()
+
+
+def test_pieces_give_way_where_their_entries_are_near_underflow_or_a_column_is_zero(taken):
+    n = 264 * 125
+    band, b = mfn.Band(randn(3, n, dtype=torch.float32), 1, 1), randn(n, dtype=torch.float32)
+    assert_as_accurate_as_lapack(mfn.Band(band.data * 1e-30, 1, 1), b * 1e-30)
+    band.data[[2, 1, 0], [99, 100, 101]] = 0
+    with pytest.raises(mfn.SingularError):
+        band.solve(b)
+    assert not taken
+
+
+@pytest.mark.parametrize("n", [3, 4, 5, 6, 33])
+@pytest.mark.parametrize("layers", [1, 19])
+def test_elimination_from_both_ends_meets_in_the_middle_or_gives_way_to_pivoting(n, layers):
+    data, b = dominant(layers, n=n).data, randn(n)
+    data[:, 0, 0] = data[:, 2, -1] = torch.nan
+    for row in (None, 0, n // 2, n - 1):
+        changed = data.clone()
+        if row is not None:
+            changed[-1, 1, row] = 1e-14
+        product, x, z = mfn.Product.stacked(mfn.Band(changed, 1, 1)), b, b
+        matrices = mfn.Band(changed, 1, 1).to_dense()
+        for first, last in zip(matrices, matrices.flip(0), strict=True):
+            x, z = torch.linalg.solve(last, x), torch.linalg.solve(first.mT, z)
+        for found, expected in ((product.solve(b), x), (product.mT.solve(b), z)):
+            assert (found - expected).norm() <= 1e-10 * expected.norm()
+    data[-1, 1, n // 2] = torch.inf
+    assert not mfn.Product.stacked(mfn.Band(data, 1, 1)).solve(b).isfinite().all()
 
 
 def test_one_wide_band_that_pivots_goes_to_lapack(taken):

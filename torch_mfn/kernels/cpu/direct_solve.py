@@ -23,8 +23,11 @@ from .runtime.lanes import (
     wait_until,
 )
 from .runtime.launch import Kernel, lanes_for, tasks_for
-from .runtime.packing import group_span, pack, unpack
+from .runtime.packing import copy, group_span, pack, unpack
 from .tridiagonal import CHUNK, solve_tridiagonal
+from .twisted import factorise_twisted, substitute_twisted
+
+_BYTE = array("b", [0])
 
 
 @Kernel
@@ -77,26 +80,53 @@ def _solve_across_layers(
     """
     entry = entry_at(table, 0)
     factors = vectors_at(like, scratch) + task * scratch_size
-    staging, swapped = factors + factors_size, False
+    apart = numbers_at(like, scratch) + (task * scratch_size + factors_size) * lane_count(like)
+    n, staging, swapped = entry.n, factors + factors_size, False
+    tridiagonal = entry.lower == 1 and entry.upper == 1 and not entry.periodic and n > 2
     while True:
         group = increment(counters)
         first, count = group_span(like, group, layers)
         if count <= 0:
             return True
         bands = numbers_at(like, data) + first * layer_stride
-        swapped = factorise_strided(
-            factors, bands, layer_stride, diagonal_stride, count, entry, staging, swapped
-        )
+        twisted, length = tridiagonal and not swapped, n
+        if twisted:
+            twisted = factorise_twisted(
+                factors, bands, layer_stride, diagonal_stride, count, n, transposed != 0
+            )
+        if not twisted:
+            swapped = factorise_strided(
+                factors, bands, layer_stride, diagonal_stride, count, entry, staging, swapped
+            )
+            length = HEADER + n * row_sizes(entry, anywhere(factors[PIVOTED] > 0.0))[2]
         # Each layer's factors are laid side by side first, so that a turn is as short as can be.
-        pivoted = anywhere(factors[PIVOTED] > 0.0)
-        length = HEADER + entry.n * row_sizes(entry, pivoted)[2]
-        apart = numbers_at(like, scratch) + (task * scratch_size + factors_size) * lane_count(like)
         unpack(factors, 1, apart, length, count, length)
         wait_until(counters + 8, group)
         for lane in range(count):
-            own, spare = apart + lane * length, apart + count * length
-            substitute(numbers_at(like, x), own, entry, transposed != 0, spare)
+            side, own, band = (
+                numbers_at(like, x),
+                apart + lane * length,
+                bands + lane * layer_stride,
+            )
+            if twisted:
+                substitute_twisted(side, own, band, diagonal_stride, n, transposed != 0)
+            else:
+                substitute(side, own, entry, transposed != 0, apart + count * length)
         increment(counters + 8)
+
+
+@Kernel
+def _solve_from_both_ends(
+    like: Pointer, task: int, start: int, stop: int,
+    n: int, data: int, diagonal_stride: int, b: int, out: int, transposed: int, scratch: int,
+) -> bool:  # fmt: skip
+    """One tridiagonal system. It returns whether the pivots are safe and the solution is finite."""
+    pivots, band, x = vectors_at(like, scratch), vectors_at(like, data), vectors_at(like, out)
+    if not factorise_twisted(pivots, band, 0, diagonal_stride, 1, n, transposed != 0):
+        return False
+    copy(x, vectors_at(like, b), n)
+    substitute_twisted(x, pivots, band, diagonal_stride, n, transposed != 0)
+    return all_finite(x, n)
 
 
 def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
@@ -112,14 +142,21 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
     if strides[-1] != 1 or b_strides[-1] != 1 or data.is_neg() or b.is_neg():
         data, b = rows_adjacent(data), rows_adjacent(b)
         strides, b_strides = data.stride(), b.stride()
+    out = torch.empty_like(b) if systems == 1 else b.new_empty(shape)
+    if systems * layers == 1 and pattern[:3] == (1, 1, False) and 2 < n < LEAST_ROWS:
+        scratch, address = _memory(3 * n * dtype.itemsize)
+        if _solve_from_both_ends(
+            dtype, 1, 1, 1,
+            n, data.data_ptr(), strides[-2], b.data_ptr(), out.data_ptr(), transposed, address,
+        ):  # fmt: skip
+            return out, True
     table, lanes = band_table(pattern, 1, n), lanes_for(dtype, systems)
     size = table.factors_size + table.band_size * pattern.periodic
     if lanes > 1:
         if suits_narrow(pattern, systems * n):
             return solve_narrow(data if stacked else data[None], pattern, b, transposed)
     elif layers >= 8:
-        out = b.detach().clone(memory_format=torch.contiguous_format)
-        for system, x in enumerate(out.view(systems, n)):
+        for system, x in enumerate(out.copy_(b.detach()).view(systems, n)):
             _solve_one(data[:, system] if len(shape) > 1 else data, table, size, x, transposed)
         return out, False
     elif layers == 1 and table.band_size >= 3 * LEAST_ROWS:
@@ -128,7 +165,6 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
             return found, False
     groups, size = -(-systems // lanes), n + size + 3 * CHUNK
     tasks = tasks_for(groups, layers * table.work)
-    out = torch.empty_like(b) if systems == 1 else b.new_empty(shape)
     scratch, address = _memory(tasks * size * lanes * dtype.itemsize)  # noqa: RUF059
     finite = _solve_across_systems(
         dtype, lanes, groups, tasks,
@@ -142,7 +178,7 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
 def _memory(size: int) -> tuple[object, int]:
     """Return the owner of so many bytes and their address. Python makes a few the faster."""
     if size < 2**14:
-        return (small := array("b", b"\0") * size), small.buffer_info()[0]
+        return (small := _BYTE * size), small.buffer_info()[0]
     return (large := torch.empty(size, dtype=torch.uint8, device="cpu")), large.data_ptr()
 
 

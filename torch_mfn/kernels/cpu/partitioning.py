@@ -1,14 +1,17 @@
 r"""One long tridiagonal system, cut into pieces that fill the lanes and the threads.
 
-Within a piece :math:`x = y - v\, x_\mathrm{before} - w\, x_\mathrm{after}`, where v and w are the
-spikes of Polizzi and Sameh (2006). The first and last rows of all pieces make a short band system.
-A second pass computes y, v and w again, which costs less than keeping them, and combines them.
+Eliminating the inside of a piece leaves two equations for its first and last unknowns and their
+outer neighbours. Those of all pieces make a short band system. A second pass eliminates again,
+which costs less than keeping the factors, and substitutes the ends.
 
-Nothing is pivoted within a piece. So the first pass checks that neither the factors nor the spikes
-grow, which holds in any diagonally dominant matrix and makes the solve backward stable.
+The first attempt swaps no rows, and uses the spikes of Polizzi and Sameh (2006). That is stable in
+any diagonally dominant matrix. The second is Wright's (1991) partial pivoting within each piece,
+which is Gaussian elimination with the columns in another order. Both check that nothing grows,
+which makes the solve backward stable.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,7 +20,9 @@ from torch_mfn.kernels.patterns import BandPattern
 
 from .runtime.lanes import (
     Pointer,
+    Value,
     anywhere,
+    fused,
     lane_count,
     larger,
     magnitude,
@@ -35,79 +40,175 @@ from .runtime.routines import inlined, routine
 _ROWS = 264
 # Shorter systems are solved as fast whole.
 LEAST_ROWS = 2**15
-_GROWTH = 4.0
+_GROWTH, _PIVOTED_GROWTH = 4.0, 32.0
+_SCRATCH = 4 * _ROWS + 10
+
+Diagonals = tuple[Pointer, Pointer, Pointer, Pointer]
+# Its entries in the next three columns, its right-hand side, and its shares of the first two rows
+# of the piece. Those stand for its entries in the two columns before the inside.
+Equation = tuple[Value, Value, Value, Value, Value, Value]
 
 
 @inlined
-def _flushed(spike: Pointer) -> Pointer:
-    """A spike fades to subnormal numbers, which are slow, long after it has ceased to matter."""
-    least = where(zero(spike) + 1e-150 > 0.0, zero(spike) + 1e-150, 1e-18)
-    return where(magnitude(spike) < least, 0.0, spike)
+def _least(like: Value) -> Value:
+    """A number a little above the subnormal ones, which are slow."""
+    return where(zero(like) + 1e-290 > 0.0, zero(like) + 1e-290, 1e-35)
+
+
+@inlined
+def _flushed(fading: Value) -> Value:
+    return where(magnitude(fading) < _least(fading), 0.0, fading)
+
+
+@inlined
+def _fetch(following: Diagonals, at: int) -> None:
+    prefetch(following[0] + at)
+    prefetch(following[1] + at)
+    prefetch(following[2] + at)
+    prefetch(following[3] + at)
+
+
+@inlined
+def _write_equation(
+    target: Pointer, before: Value, first: Value, last: Value, after: Value, side: Value
+) -> None:
+    target[0], target[1], target[2], target[3], target[4] = before, first, last, after, side
 
 
 @routine
-def _spikes(rows: Pointer, below: Pointer, diagonal: Pointer, above: Pointer, b: Pointer) -> bool:
-    """Turn rows of (a, b, c, d) into rows of (v, w, anything, y). Return whether that is stable.
+def _by_spikes(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) -> bool:
+    """Eliminate in rows of (a, b, c, d), and return whether that is stable.
 
-    The other arguments are where the next pieces lie, which can be on their way meanwhile.
+    If the four unknowns at `ends` are `known`, each row then starts with its own. Otherwise the two
+    equations for them are written there. The `following` pieces can be on their way meanwhile.
     """
     ratio, v, y, excess = zero(rows), zero(rows) - 1.0, zero(rows), zero(rows)
     for i in range(_ROWS):
+        _fetch(following, i * lane_count(rows))
         row = rows + 4 * i
-        a, entry, ahead = row[0], row[1], i * lane_count(rows)
-        prefetch(below + ahead)
-        prefetch(diagonal + ahead)
-        prefetch(above + ahead)
-        prefetch(b + ahead)
+        a, entry = row[0], row[1]
         excess = larger(magnitude(a * ratio) - _GROWTH * magnitude(entry), excess)
         # An infinite pivot would give a finite, wrong answer. The second term makes it NaN.
         reciprocal = 1.0 / (entry - a * ratio) + 0.0 * entry
         ratio, y = row[2] * reciprocal, (row[3] - a * y) * reciprocal
         v = _flushed(-1.0 * a * reciprocal * v)
         row[0], row[2], row[3] = v, ratio, y
+    one, before, after = zero(rows) + 1.0, ends[0], ends[3]
+    _write_equation(ends + 5, v, zero(rows), one, ratio, y)
     v, w, y = zero(rows), zero(rows) - 1.0, zero(rows)
     for i in range(_ROWS - 1, -1, -1):
         row = rows + 4 * i
         v, w, y = row[0] - row[2] * v, _flushed(-1.0 * row[2] * w), row[3] - row[2] * y
         excess = larger(magnitude(v) + magnitude(w) - _GROWTH, excess)
-        row[0], row[1], row[3] = v, w, y
+        if known:
+            row[0] = y - v * before - w * after
+    _write_equation(ends, v, one, zero(rows), w, y)
     return not anywhere(excess + 0.0 * (v + w + y) != 0.0)
+
+
+@inlined
+def _chosen(mask: Value, one: Equation, other: Equation) -> Equation:
+    return (
+        where(mask, one[0], other[0]), where(mask, one[1], other[1]), where(mask, one[2], other[2]),
+        where(mask, one[3], other[3]), where(mask, one[4], other[4]), where(mask, one[5], other[5]),
+    )  # fmt: skip
+
+
+@inlined
+def _reduced(row: Equation, pivot_row: Equation, reciprocal: Value) -> Equation:
+    """Subtract the multiple of the pivot row that clears a column, and move on to the next."""
+    factor = row[0] * reciprocal
+    return (
+        row[1] - factor * pivot_row[1], row[2] - factor * pivot_row[2], zero(factor),
+        row[3] - factor * pivot_row[3], row[4] - factor * pivot_row[4],
+        row[5] - factor * pivot_row[5],
+    )  # fmt: skip
+
+
+@inlined
+def _flushed_row(row: Equation) -> Equation:
+    return _flushed(row[0]), _flushed(row[1]), row[2], row[3], _flushed(row[4]), _flushed(row[5])
+
+
+@routine
+def _by_pivoting(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) -> bool:
+    """Do what `_by_spikes` does, with each pivot the largest of the three entries in its column."""
+    nil, excess = zero(rows), zero(rows)
+    outer, inner, second = rows[0], rows[1], rows[4]
+    # What the two unknowns before the inside add to the first two rows, once they are known.
+    to_first, to_second = outer * ends[0] + inner * ends[1], second * ends[1]
+    one = rows[2], nil, nil, rows[3], nil + 1.0, nil
+    other = rows[5], rows[6], nil, rows[7], nil, nil + 1.0
+    for i in range(1, _ROWS - 1):
+        _fetch(following, i * lane_count(rows))
+        row = rows + 4 * i
+        new = row[4], row[5], row[6], row[7], nil, nil
+        swap = magnitude(other[0]) > magnitude(one[0])
+        one, other = _chosen(swap, other, one), _chosen(swap, one, other)
+        swap = magnitude(new[0]) > magnitude(one[0])
+        best, one = _chosen(swap, new, one), _chosen(swap, one, new)
+        reciprocal = 1.0 / best[0]
+        if known:
+            row[0] = (best[3] - best[4] * to_first - best[5] * to_second) * reciprocal
+            row[1], row[2] = best[1] * reciprocal, best[2] * reciprocal
+        else:
+            # Beside a tiny pivot, what has been flushed could matter. An infinite one makes NaN.
+            excess = larger(1e17 * _least(nil) - magnitude(best[0]), excess) + 0.0 * best[0]
+            excess = larger(magnitude(best[4]) + magnitude(best[5]) - _PIVOTED_GROWTH, excess)
+        one, other = _reduced(one, best, reciprocal), _reduced(other, best, reciprocal)
+        if i % 8 == 0:
+            one, other = _flushed_row(one), _flushed_row(other)
+    if known:
+        near, far = ends[2], ends[3]
+        rows[0], rows[4 * (_ROWS - 1)] = ends[1], near
+        for i in range(_ROWS - 2, 0, -1):
+            row = rows + 4 * i
+            near, far = fused(-1.0 * row[1], near, row[0] - row[2] * far), near
+            row[0] = near
+        return True
+    for end in range(2):
+        last, after, _, side, of_first, of_second = other if end else one
+        first = of_first * inner + of_second * second
+        _write_equation(ends + 5 * end, of_first * outer, first, last, after, side)
+        excess = larger(magnitude(of_first) + magnitude(of_second) - _PIVOTED_GROWTH, excess)
+    return not anywhere(excess != 0.0)
 
 
 @Kernel
 def _pass_over_pieces(
     like: Pointer, task: int, start: int, stop: int,
     pieces: int, below: int, diagonal: int, above: int, b: int,
-    scratch: int, reduced: int, size: int, x: int,
+    scratch: int, pivoting: int, reduced: int, size: int, x: int,
 ) -> bool:  # fmt: skip
     """Fill in the short system's diagonals and its side, or with `x` use its solution."""
-    rows = vectors_at(like, scratch) + task * (4 * _ROWS + 4)
+    rows = vectors_at(like, scratch) + task * _SCRATCH
     ends = rows + 4 * _ROWS
+    given = (
+        numbers_at(like, below), numbers_at(like, diagonal), numbers_at(like, above),
+        numbers_at(like, b),
+    )  # fmt: skip
     for group in range(start, stop):
         first, count = group_span(like, group, pieces)
         at, short = first * _ROWS, numbers_at(like, reduced) + (1 + 2 * first)
-        pack(rows, 4, numbers_at(like, below) + at, _ROWS, count, _ROWS)
-        pack(rows + 1, 4, numbers_at(like, diagonal) + at, _ROWS, count, _ROWS)
-        pack(rows + 2, 4, numbers_at(like, above) + at, _ROWS, count, _ROWS)
-        pack(rows + 3, 4, numbers_at(like, b) + at, _ROWS, count, _ROWS)
-        at_next = at + lane_count(like) * _ROWS
-        if not _spikes(
-            rows, numbers_at(like, below) + at_next, numbers_at(like, diagonal) + at_next,
-            numbers_at(like, above) + at_next, numbers_at(like, b) + at_next,
-        ):  # fmt: skip
-            return False
+        for k in range(4):
+            pack(rows + k, 4, given[k] + at, _ROWS, count, _ROWS)
         if x:
             pack(ends, 1, short + -1, 2, count, 4)
-            before, after = ends[0], ends[3]
-            for i in range(_ROWS):
-                rows[4 * i] = rows[4 * i + 3] - rows[4 * i] * before - rows[4 * i + 1] * after
+        on = at + lane_count(like) * _ROWS
+        following = given[0] + on, given[1] + on, given[2] + on, given[3] + on
+        if pivoting:
+            is_stable = _by_pivoting(rows, ends, x != 0, following)
+        else:
+            is_stable = _by_spikes(rows, ends, x != 0, following)
+        if not is_stable:
+            return False
+        if x:
             unpack(rows, 4, numbers_at(like, x) + at, _ROWS, count, _ROWS)
             continue
         for end in range(2):
-            row = rows + 4 * (_ROWS - 1) * end
-            unpack(row, 1, short + ((1 - end) * size + end), 2, count, 1)
-            unpack(row + 1, 1, short + ((4 - end) * size + end), 2, count, 1)
-            unpack(row + 3, 1, short + (5 * size + end), 2, count, 1)
+            for k in range(5):
+                target = short + ((k + 1 - end if k < 4 else 5) * size + end)
+                unpack(ends + (5 * end + k), 1, target, 2, count, 1)
     return True
 
 
@@ -115,7 +216,7 @@ def solve_partitioned(
     data: Tensor, b: Tensor, transposed: bool,
     solve: Callable[[Tensor, BandPattern, Tensor, bool], tuple[Tensor, bool]],
 ) -> Tensor | None:  # fmt: skip
-    """Solve with `(3, n)` band storage, or return None if that takes pivoting.
+    """Solve with `(3, n)` band storage, or return None if its pieces are not stable.
 
     The first row and the last few are in no piece. They join the short system, which `solve` takes.
     """
@@ -124,13 +225,15 @@ def solve_partitioned(
     # From row 1 on, and from row 0 on.
     below, above = (data[0, 1:], data[2, :-1]) if not transposed else (data[2, :-1], data[0, 1:])
     size, tail, tasks = len(b) - done + 1 + 2 * pieces, 1 + 2 * pieces, tasks_for(groups, 8 * _ROWS)
-    reduced, scratch = b.new_zeros(6, size), b.new_empty(tasks * (4 * _ROWS + 4) * lanes)
+    reduced, scratch = b.new_zeros(6, size), b.new_empty(tasks * _SCRATCH * lanes)
     given = [part.data_ptr() for part in (below, data[1, 1:], above[1:], b[1:], scratch)]
-    if not _pass_over_pieces(
-        b.dtype, lanes, groups, tasks, pieces, *given, reduced.data_ptr(), size, 0
-    ):
+    run = partial(_pass_over_pieces, b.dtype, lanes, groups, tasks, pieces, *given)
+    for pivoting in (False, True):
+        if run(pivoting, reduced.data_ptr(), size, 0):
+            break
+    else:
         return None
-    reduced[2], reduced[1, tail:], reduced[3, tail:-1] = 1, below[done - 1 :], above[done:]
+    reduced[1, tail:], reduced[3, tail:-1] = below[done - 1 :], above[done:]
     reduced[2, 0], reduced[3, 0], reduced[5, 0] = data[1, 0], above[0], b[0]
     reduced[2, tail:], reduced[5, tail:] = data[1, done:], b[done:]
     ends, finite = solve(reduced[:5], BandPattern(2, 2), reduced[5], False)
@@ -138,7 +241,5 @@ def solve_partitioned(
         return None
     x = torch.empty_like(b)
     x[0], x[done:] = ends[0], ends[tail:]
-    _pass_over_pieces(
-        b.dtype, lanes, groups, tasks, pieces, *given, ends.data_ptr(), size, x[1:].data_ptr()
-    )
+    run(pivoting, ends.data_ptr(), size, x[1:].data_ptr())
     return x

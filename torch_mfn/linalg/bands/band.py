@@ -167,7 +167,7 @@ class Band(Jacobian):
 
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
         tracked = is_tracked(self.data, b)
-        if not (tracked or self._factors) and b.shape[:-1] == self.batch_shape and b.numel():
+        if not (tracked or self._factors) and b.shape == (*self.batch_shape, self.n) and b.numel():
             return backend_for(b).solve(self.data, self._pattern, b, transposed)
         data, (sides, restore) = self._systems(), as_systems(self.batch_shape, b)
         if tracked:
