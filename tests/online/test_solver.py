@@ -26,6 +26,11 @@ def test_with_no_training_it_keeps_up_with_the_best_rival(name):
     assert sum(sweep.by_solver(seconds=0)["costs"]) <= 1.25 * best_rival(sweep)
 
 
+def test_a_jacobian_that_gives_no_descent_far_from_its_point_is_soon_measured_again():
+    sweep = sweeps.Sweep(sweeps.load("burgers"), 7, 1)
+    assert sweep.by_solver(seconds=0)["costs"][0] <= best_rival(sweep)
+
+
 def test_it_trains_on_its_own_solutions_and_then_needs_a_handful(tmp_path):
     sweep, kept = sweeps.Sweep(sweeps.load("plate", size=12), 0, 12), []
     costs = sweep.by_solver(steps=200, each=lambda solver, _: kept.append(solver))["costs"]

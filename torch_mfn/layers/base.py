@@ -177,6 +177,10 @@ class FusedLayers(ABC):
 
     _takes_context = True
 
+    @property
+    def _is_affine(self) -> bool:
+        return False
+
     @abstractmethod
     def __call__(self, x: Tensor, context: Tensor | None = None) -> Tensor: ...
 

@@ -57,7 +57,7 @@ class Chain(Layer, nn.Sequential):
 
     def _fused(self) -> list[Layer | FusedLayers]:
         """Return the layers, with each run of those that offer one fusion joined by it."""
-        return remembered(self, self._fuse)
+        return remembered((Chain, *self._layers), self._fuse)
 
     def _fuse(self) -> list[Layer | FusedLayers]:
         if not len(self):

@@ -36,6 +36,7 @@ class FieldChain(Chain):
         check_state("A sample", like)
         flat, domain = Chain(*self._layers), self.domain
         if (shape := tuple(like.shape[-len(domain.shape) :])) == domain.shape:
+            flat.report = self.report
             return flat, shape
         remedy = "Reshape them."
         if isinstance(domain, Grid):

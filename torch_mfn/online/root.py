@@ -5,7 +5,7 @@ from typing import Any
 
 from torch_mfn.checks import as_count
 from torch_mfn.layers import Layer
-from torch_mfn.layers.constant_weights import constant_weights
+from torch_mfn.layers.constant_weights import constant_weights_of
 from torch_mfn.modes import eager, untracked
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers.arrays import OnArrays, as_tensors, is_numpy, numpy_solutions
@@ -123,7 +123,7 @@ def _solve_alone(
 
     from . import waves
 
-    with untracked(), full_precision(problem.y), constant_weights():
+    with untracked(), full_precision(problem.y), constant_weights_of(problem.model):
         if (inverse := model_inverse(problem)) is None:
             return None
         (start, jacobian), evaluator = inverse, Evaluator(residual, Journal(None), shapes.sample)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_mfn.domain import Domain
 from torch_mfn.layers import Chain, GraphLayer, Layer
-from torch_mfn.layers.constant_weights import constant_weights
+from torch_mfn.layers.constant_weights import constant_weights, constant_weights_of
 from torch_mfn.solvers.corrections import suits_alone, surrogate_start
 from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.problem import Problem
@@ -113,7 +113,8 @@ class Strategy:
                 self._guess(sample, None if starts is None else starts[sample.row])
         usable = [sample for sample in wave if sample.is_finite]
         if (model := self._leader()) is not None and usable:
-            with constant_weights():
+            is_alone = len(problem.y) == 1 and problem.y.is_cpu
+            with constant_weights_of(model) if is_alone else constant_weights():
                 self._follow(model, usable, problem)
         unsolved = [s for s in usable if not (s.converged or s.is_at_noise) and s.left > 0]
         self._classical(unsolved, problem)

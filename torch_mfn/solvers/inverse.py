@@ -73,6 +73,10 @@ class Inverse(Layer):
         with full_precision(x):
             return differentiable(problem, y, solution.converged).view(shapes.batch + shapes.sample)
 
+    @property
+    def _is_affine(self) -> bool:
+        return self.layer._is_affine and not base.overrides(self, Inverse)
+
     def _for_samples(self, like: Tensor) -> tuple[Layer, tuple[int, ...]]:
         flat, shape = self.layer._for_samples(like)
         return self if flat is self.layer else Inverse(flat), shape

@@ -187,6 +187,10 @@ class FusedNetworks(FusedLayers):
             tuple((type(layer), layer._shape, layer.sites, layer._encoding) for layer in layers)
         )
 
+    @property
+    def _is_affine(self) -> bool:
+        return not any(shape.hidden for shape in self.shapes)
+
     def coefficients(self, x: Tensor | None = None, free: bool = False) -> Tensor:
         """Return the coefficients of all layers, having checked that they suit `x`.
 

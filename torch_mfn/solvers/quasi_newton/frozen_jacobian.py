@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from torch_mfn.sparsity.colouring import colour_greedily
 
 # Up to this n, or from this fraction of entries on, a dense inverse is the faster one to apply.
-_SMALL, _FULL = 128, 0.15
+SMALL, _FULL = 128, 0.15
 
 
 class Colouring:
@@ -80,7 +80,7 @@ class FrozenJacobian:
         if not np.isfinite(matrix.data).all():
             return None
         try:
-            if n <= _SMALL or matrix.nnz > _FULL * n * n:
+            if n <= SMALL or matrix.nnz > _FULL * n * n:
                 solve = np.linalg.inv(matrix.toarray()).dot
             else:
                 columns = scipy.sparse.csc_matrix(matrix)

@@ -192,7 +192,7 @@ class Multisecant:
                     return False
             if not near and idle >= _NOISE_PATIENCE and self.is_at_noise:
                 return False
-            if not near and jacobian.colouring and self._is_slow(least, goal, jacobian):
+            if not near and jacobian.colouring and self._is_slow(least, idle, goal, jacobian):
                 # For a singular one the old stands in, so that it is not measured here again.
                 old = FrozenJacobian(jacobian.matrix, self.x, jacobian.solve, jacobian.colouring)
                 self.secants = Secants((yield from self.measured(jacobian.colouring)) or old)
@@ -242,8 +242,13 @@ class Multisecant:
         gain = math.log(least[-1 - window] / least[-1]) / window
         return math.log(self.size / (goal or 1e-12 * self.scale)) / max(gain, 1e-9)
 
-    def _is_slow(self, least: list[float], goal: float, jacobian: FrozenJacobian) -> bool:
+    def _is_slow(
+        self, least: list[float], idle: int, goal: float, jacobian: FrozenJacobian
+    ) -> bool:
         """Return whether going on would cost more than measuring the Jacobian again."""
+        # While the first step is being shortened, each of its trials has gained nothing. At a start
+        # itself that is more likely the fault of the start, and the next one is the cheaper remedy.
+        least = least * (1 + idle) if len(least) == 1 and self.x is not self.first else least
         if jacobian.colouring is None or len(least) < 5:
             return False
         if (needed := self._needed(least, goal)) <= _AFTERWARDS:
