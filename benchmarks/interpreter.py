@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves
 
 import torch_mfn as mfn
+from torch_mfn import modes
 
 # Operations that launch nothing, and those that make the host wait.
 _FREE = {"empty", "empty_like", "new_empty", "empty_strided", "lift_fresh", "_unsafe_view", "set_"}
@@ -99,7 +100,7 @@ def counted():
         ):
             stack.enter_context(patch.object(owner, name, _around(getattr(owner, name), wrapper)))
         # The library keeps away from its kernels under a mode that could be tracing it.
-        stack.enter_context(patch.object(torch._C, "_len_torch_dispatch_stack", lambda: 0))
+        stack.enter_context(patch.object(modes, "_len_torch_dispatch_stack", lambda: 0))
         stack.enter_context(mfn.use_backend("triton"))
         yield stack.enter_context(counts)
 

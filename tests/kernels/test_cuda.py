@@ -273,6 +273,14 @@ def test_root_waits_once_for_each_evaluation_that_it_does_not_test():
     assert "linalg_qr" not in counts.launches
 
 
+def test_a_whole_call_of_root_waits_at_most_twice_for_each_evaluation():
+    pytest.importorskip("triton")
+    model, y = mfn.Chain(mfn.BandedLayer()).double(), randn(3, 40)
+    with counted() as counts, mfn.use_backend("torch"), torch.no_grad():
+        found = mfn.root(lambda x: model(x) + 0.05 * x.roll(1, -1).sin(), y, model, x0=y)
+    assert counts.waits <= 2 * found.evaluations.max()
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 def test_a_gpu_gives_the_answers_of_the_cpu():
     model, x, band = every_kind(0.1), randn(40, 12), dominant(40, lower=2, n=12)

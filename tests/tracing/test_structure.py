@@ -32,6 +32,7 @@ def no_full_factors(monkeypatch, request):
     monkeypatch.setattr(planner, "_SMALL", 0)
     monkeypatch.setattr(planner, "_NARROW", 4)
     monkeypatch.setattr(planner, "_CALL", 0)
+    monkeypatch.setattr(planner, "_GMRES_CALLS", 0)
     if "mass matrix" not in request.node.name:
         monkeypatch.setattr(planner, "_GMRES", 0)
 
@@ -164,6 +165,12 @@ def test_implicit_diffusion_runs_in_one_kernel(monkeypatch):
     y = program(x)
     monkeypatch.setattr(mfn.Band, "_solve", None)
     assert_close(mfn.invert(model, y).x, x)
+
+
+def test_a_bypass_over_a_few_steps_is_formed_as_a_band(monkeypatch):
+    monkeypatch.undo()
+    assert "GMRES" not in mfn.trace(lambda x: 2 * x - stepper(x, 16), randn(1024)).explain()
+    assert "GMRES" in mfn.trace(lambda x: 2 * x - stepper(x, 60), randn(1024)).explain()
 
 
 def test_a_matrix_on_which_gmres_is_slow_is_formed_after_all():

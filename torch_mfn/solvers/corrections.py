@@ -22,7 +22,7 @@ from . import noise
 from .black_box import RowByRow, call_residual
 from .problem import Problem, solve_distributed
 from .solution import Shapes, Solution, Status
-from .vectors import to_device
+from .vectors import to_device, to_host
 
 
 def solve_black_box(
@@ -112,8 +112,16 @@ def _check_rows(
     solution: Solution, local: RestartedSolve, group: ProcessGroup, shapes: Shapes
 ) -> Solution:
     """Check one sample of the whole batch for mixing, on the rank that solved it."""
-    if (sample := mixing.sample_to_check(solution, local.progress.limit)) is None:
+    if len(solution.x) < 2:
         return solution
+    # A single process has these on the host already.
+    evaluations, sizes, status = (
+        to_host(getattr(solution, name)) if group.size > 1 else local.progress.state[name]
+        for name in ("evaluations", "residual_norm", "status")
+    )
+    if (sample := mixing.sample_to_check(evaluations, sizes, status, local.progress.limit)) is None:
+        return solution
+    counted = partial(mixing.with_checks_counted, solution, sample, int(evaluations[sample]))
     place, rank = divmod(sample, group.size)
     calls: list[int] = []
 
@@ -123,12 +131,12 @@ def _check_rows(
         return len(calls)
 
     try:
-        return mixing.with_checks_counted(solution, [sample] * sum(group.all_gather(check)))
+        return counted(sum(group.all_gather(check)))
     except BaseException as error:
         if isinstance(error, mixing.MixingError):
             # No answer that such a residual gave can be believed.
             solution.status[solution.converged] = Status.STALLED
-        attach(error, mixing.with_checks_counted(solution, [sample] * len(calls))._reshaped(shapes))
+        attach(error, counted(len(calls))._reshaped(shapes))
         raise
 
 

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.modes import on_values
 from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.vectors import norms, to_device, to_host
+from torch_mfn.solvers.vectors import all_finite, norms, to_device, to_host
 
 from . import probes
 from .criteria import Candidates, Examination, Scales, Tolerances
@@ -24,6 +25,7 @@ class ConvergenceTest:
 
     Attributes:
         target: For each sample, the norm that its residual is compared with, or 0 for none.
+        finite: For each sample, whether its target and its start are finite.
         atol: For each sample, the absolute tolerance for the norms.
         in_norm: For each sample, whether its last candidate passed the test in norm.
         equations_met: Whether each of its equations was small, when it was last looked at closely.
@@ -32,7 +34,9 @@ class ConvergenceTest:
     def __init__(self, problem: Problem, tolerances: Tolerances, progress: Progress) -> None:
         self.problem, self.tolerances, self.progress = problem, tolerances, progress
         y, count = problem.y, len(problem.y)
-        self.target = to_host(norms(y)[0])
+        is_finite = on_values(all_finite, y) & on_values(all_finite, progress.x)
+        self.target, finite = to_host(torch.stack([norms(y)[0], is_finite]))
+        self.finite = finite > 0
         if problem.function and (unscaled := self.target == 0).any():
             # F(x) = 0 has moved y into F, and the surrogate's value at zero recovers it.
             origin = problem.project(torch.zeros_like(y))
@@ -149,7 +153,7 @@ class ConvergenceTest:
     def _try_zeros(self, found: Examination, chosen: np.ndarray, due: np.ndarray) -> np.ndarray:
         """Try exact zeros for unknowns that seem to tend to zero, once the rest are settled."""
         candidates, converged = found.candidates, np.zeros_like(chosen)
-        if not (chosen & found.shrunk).any():
+        if not (chosen & (found.gone | found.shrunk & candidates.at_rounding)).any():
             return converged
         # A method that has come to rest will shrink them no further, so less is asked of it.
         resting = to_device(candidates.at_rounding, found.x)[:, None]

@@ -154,7 +154,7 @@ class Scales(NamedTuple):
 
 
 class Examination:
-    """The test on some candidates. It starts with no use of J, and its methods add allowances.
+    """The test on some candidates. Its methods add the allowances that need products with J.
 
     Attributes:
         in_norm: For each sample, whether it passes the test in the 2-norm.
@@ -165,6 +165,7 @@ class Examination:
         residual_norms: The 2-norm of each sample's residual.
         underflowing: For each sample, whether some equation's residual is about to underflow.
         shrunk: For each sample, whether some unknown is a hundredth of what it once was.
+        gone: Likewise, whether some unknown has `vanished`.
         equations_met: Once rounding is allowed for, whether each equation of a sample is small, or
             is nearly as small as rounding allows.
         inherited: For each sample, whether it needs the allowance for inherited error to converge.
@@ -185,10 +186,15 @@ class Examination:
         # All that is wanted of the vectors comes in one transfer, as each makes the host wait.
         limits = torch.finfo(self.r.dtype)
         faint = (self.r > 0) & (self.r < limits.tiny / limits.eps)
-        flags = torch.stack([zero, faint, self.vanished(1e-2), ~self._passing()]).any(-1)
-        *sizes, zeros, underflowing, shrunk, failing = to_host(
-            torch.cat([norms(self.x, self.r, self.d), flags])
+        self._has_terms = False
+        if problem.function:
+            # Beside an evaluation of a black box, the products for this cost nothing.
+            self._allow_for_terms()
+        flags = [zero, faint, self.vanished(1e-2), self.vanished(), ~self._passing(), ~self.small]
+        *sizes, zeros, underflowing, shrunk, gone, failing, large = to_host(
+            torch.cat([norms(self.x, self.r, self.d), torch.stack(flags).any(-1)])
         )
+        self.gone, self._all_small = gone > 0, not large.any()
         self.residual_norms, self.has_zeros = sizes[1], bool(zeros.any())
         self.underflowing, self.shrunk = underflowing > 0, shrunk > 0
         if self.has_zeros:
@@ -228,13 +234,18 @@ class Examination:
 
     def add_terms(self) -> None:
         """Measure each equation beside all its terms, and not beside y alone."""
+        if not self._has_terms:
+            self._allow_for_terms()
+            passing, small = to_host(torch.stack([self._passing(), self.small]).all(-1))
+            self.converged, self._all_small = self.in_norm & passing, small.all()
+
+    def _allow_for_terms(self) -> None:
         visible, hidden = self.candidates.jacobian.terms(self.x), self.scales.hidden
         self.terms = visible + self.y + hidden
         self.current = self.candidates.change <= _SHORT * self.terms
         trust = self.candidates.trust * self.current
         self.allowed_r = self.allowed_r + self.for_equation * (trust * visible + hidden)
-        passing, small = to_host(torch.stack([self._passing(), self.small]).all(-1))
-        self.converged, self._all_small = self.in_norm & passing, small.all()
+        self._has_terms = True
 
     def add_rounding(self) -> None:
         """Allow for the error that each unknown inherits from the equations that are met.

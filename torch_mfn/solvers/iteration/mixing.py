@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.solution import Solution
-from torch_mfn.solvers.vectors import to_device, to_host
+from torch_mfn.solvers.solution import Solution, Status
+from torch_mfn.solvers.vectors import to_device
 
 from .criteria import Tolerances
 from .linearization import Linearization
@@ -24,7 +24,7 @@ class BatchRecord:
     """
 
     def __init__(self, like: Tensor) -> None:
-        self.x, self.residual = like.new_empty((2, *like.shape))
+        self.x, self.residual = torch.stack([like, torch.zeros_like(like)])
         self.width = like.new_zeros(len(like), dtype=torch.int64)
 
     def add(self, samples: np.ndarray, x: Tensor, residual: Tensor) -> None:
@@ -37,14 +37,14 @@ class BatchRecord:
         self.width[places] = width.where(chosen, self.width[places])
 
 
-def sample_to_check(solution: Solution, limit: int) -> int | None:
+def sample_to_check(
+    evaluations: np.ndarray, residual_norms: np.ndarray, status: np.ndarray, limit: int
+) -> int | None:
     """Return the sample that is likeliest to show mixing, or None if none is worth an evaluation.
 
     Mixing slows the samples that it touches, and may spare the first and the last row.
     """
-    known = solution.evaluations, solution.residual_norm.isfinite(), solution.converged
-    evaluations, finite, converged = to_host(torch.stack(known))
-    usable = finite > 0
+    usable, converged = np.isfinite(residual_norms), status == Status.CONVERGED
     if not converged.any():
         # No answer is at stake, so the limit on evaluations is not worth passing.
         usable &= evaluations < limit
@@ -63,13 +63,11 @@ def check_sample(
     That takes one evaluation, and a second if the values differ, to rule out noise. It takes none
     if F gave the value of the surrogate, which keeps rows apart. Each is appended to `calls`.
     """
-    if not record.width[sample]:
-        return
     rows, eps = slice(sample, sample + 1), tolerances.eps
     problem, x, residual = problem.take(rows), record.x[rows], record.residual[rows]
     predicted, jacobian = problem._replace(function=None).linearize(x)
     size = Linearization.of(jacobian, x).terms(x) + (residual + problem.y).abs() + problem.y.abs()
-    if ((residual - predicted).abs() <= 16 * eps * size).all():
+    if ((residual - predicted).abs() <= 16 * eps * size).all() | (record.width[sample] == 0):
         return
 
     def alone() -> Tensor:
@@ -96,11 +94,10 @@ def mixing_error(difference: Tensor, differs: Tensor) -> MixingError:
     )
 
 
-def with_checks_counted(solution: Solution, calls: list[int]) -> Solution:
-    """Count each call that checked a sample as an evaluation that left its residual as it was."""
-    for sample in calls:
-        count = int(solution.evaluations[sample])
-        solution = solution._with_history(count + 1)
-        solution.history[sample, count] = solution.residual_norm[sample]
-        solution.evaluations[sample] += 1
+def with_checks_counted(solution: Solution, sample: int, before: int, calls: int) -> Solution:
+    """Count the calls that checked a sample, after the `before` that solved it."""
+    if calls:
+        solution = solution._with_history(before + calls)
+        solution.history[sample, before : before + calls] = solution.residual_norm[sample]
+        solution.evaluations[sample] += calls
     return solution

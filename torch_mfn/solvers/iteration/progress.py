@@ -94,6 +94,9 @@ class Progress:
         state = self.state
         places = state["evaluations"][samples] - 1 if self.black_box else state["steps"][samples]
         self._write(samples, places, residual_norms)
+        # A method that has fetched the norms of its trial spares `history` a wait for the device.
+        if self._pending and self._pending[-1][0] is samples:
+            self._pending.pop()
 
     def _write(self, samples: np.ndarray, places: np.ndarray, residual_norms: np.ndarray) -> None:
         if (missing := places.max(initial=-1) + 1 - self._history.shape[1]) > 0:

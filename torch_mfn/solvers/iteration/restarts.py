@@ -9,7 +9,7 @@ from torch_mfn.layers.differentiation import irregular
 from torch_mfn.solvers.bounds import Bounds
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Solution, Status
-from torch_mfn.solvers.vectors import all_finite, to_device, to_host
+from torch_mfn.solvers.vectors import to_device
 
 from .convergence import ConvergenceTest
 from .criteria import Tolerances
@@ -37,7 +37,7 @@ class RestartedSolve:
         self.problem, self.start, self.method = problem, start, method
         self.progress = Progress(problem, start, limit, tolerances.noise)
         self.test = ConvergenceTest(problem, tolerances, self.progress)
-        self.finite = to_host(all_finite(problem.y) & all_finite(start))
+        self.finite = self.test.finite
         # Whether a sample's latest run ended where it began.
         self.unmoved = np.zeros(len(start), bool)
 

@@ -66,6 +66,7 @@ class _State:
         row_weights: The reciprocals of the equations' scales, or ones.
         best: The least weighted residual so far.
         idle: The evaluations since that last fell.
+        probed: Whether it has had its one probe.
     """
 
     x: Tensor
@@ -81,6 +82,7 @@ class _State:
     row_weights: Tensor
     best: Tensor
     idle: Tensor
+    probed: Tensor
 
     def take(self, rows: Tensor) -> "_State":
         return _State(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -102,8 +104,8 @@ class Anderson:
         self.test, self.progress, self.problem = test, test.progress, test.problem
         start, count = self.progress.x, len(self.progress.x)
         self.samples, self.scaled = np.arange(count), np.full(count, scaled)
-        # Whether a sample's residual has stopped falling, and whether it has had its one probe.
-        self.resting, self.probed = np.zeros((2, count), bool)
+        # Whether a sample's residual has stopped falling.
+        self.resting = np.zeros(count, bool)
         self.jacobian: Linearization | None = None
         self.earlier_errors = self.progress.state["slope_error"].copy()
         none, ones = start.new_empty(count, 0, start.shape[1]), torch.ones_like(start.real)
@@ -111,7 +113,7 @@ class Anderson:
         self.state = _State(
             self.problem.start(None), torch.full_like(start, torch.nan), torch.zeros_like(start),
             none, none, none, start.clone(), ones[:, 0] * torch.inf, ones[:, 0], ones, ones,
-            ones[:, 0] * torch.inf, 0 * ones[:, 0],
+            ones[:, 0] * torch.inf, 0 * ones[:, 0], ones[:, 0] == 0,
         )  # fmt: skip
 
     def propose(self, running: np.ndarray) -> tuple[np.ndarray, Problem, Tensor]:
@@ -141,6 +143,7 @@ class Anderson:
         found = to_host(torch.stack([*numbers, accept, started, usable, unmoved]))
         size, fraction, before, present, idle, slope_error = found[:6]
         accept, started, usable, unmoved = found[6:] > 0
+        self.progress.log(self.samples, size)
         self.resting[self.samples] = ~(present < 0.5 * before)
         near = self.test.may_pass(self.samples, present) & started
         stagnant, candidates = started & ((idle >= _STAGNATION) | unmoved), None
@@ -148,7 +151,9 @@ class Anderson:
         stuck = stagnant & (np.isin(idle, (_STAGNATION, _PATIENCE)) | unmoved)
         if (chosen := near | stuck).any():
             candidates = self._candidates(chosen, stagnant, step)
-            unmoved &= ~self._probe(candidates, chosen, usable & (near | unmoved), step)
+            probing = self._probe(candidates, chosen, usable & (near | unmoved), step)
+            if unmoved.any():
+                unmoved &= ~to_host(probing)
 
         slow = self._is_slow(present) & ~near & ~(slope_error < GOOD_SLOPES)
         noted, least = slow | (self.trials <= _FIRST_STEPS), self.earlier_errors[self.samples]
@@ -286,19 +291,17 @@ class Anderson:
 
     def _probe(
         self, candidates: Candidates, chosen: np.ndarray, near: np.ndarray, step: Tensor
-    ) -> np.ndarray:
+    ) -> Tensor:
         """Where steps are too short to show the slopes, make the next trial one that is not."""
         state, eps = self.state, self.test.tolerances.precision
-        probing = np.zeros_like(chosen)
-        probing[chosen] = to_host(candidates.correction.isinf().all(-1))
-        if not (probing := probing & near & ~self.probed[self.samples]).any():
-            return probing
+        probing = torch.zeros_like(state.probed)
+        probing[to_device(np.flatnonzero(chosen), step)] = candidates.correction.isinf().all(-1)
         # A sample that has just started will show them by its first step, if that has a length.
         fresh = (step.abs() > 64 * eps * state.x.abs()).any(-1) & (state.points.shape[1] == 1)
-        probing &= ~to_host(fresh)
-        self.probed[self.samples] |= probing
+        probing &= to_device(near, step) & ~state.probed & ~fresh
+        state.probed = state.probed | probing
         probe = self.problem.project(state.x + eps**0.5 * state.x * irregular(state.x[0]))
-        state.trial = probe.where(to_device(probing, probe)[:, None], state.trial)
+        state.trial = probe.where(probing[:, None], state.trial)
         return probing
 
 

@@ -38,6 +38,8 @@ _FUSED, _NARROW = 100, 25
 _MOST_EDGES, _MOST_LAYERS, MOST_DENSE = 2**21, 128, 20_000
 # The steps that GMRES is expected to take. Above the second n, a full factor is never the cheaper.
 _GMRES, _SMALL = 12, 512
+# The Python of those steps, shared by a small batch, and the widest band that a kernel can form.
+_GMRES_CALLS, _WIDEST = 3e6, 75
 
 
 class PlannedFactor(NamedTuple):
@@ -200,7 +202,9 @@ class Planner:
         )
         width = reach_of(inner, self.n)
         formed = width * (_PASS * _work(tape) + width * self.n / 8)
-        is_cheaper = width > _NARROW and found.cost < formed
+        is_generated = width <= _WIDEST and all(map(has_rule, tape.nodes))
+        is_quick = is_generated and width**2 * self.n < _GMRES_CALLS
+        is_cheaper = width > _NARROW and found.cost < formed and not is_quick
         return found if is_cheaper or not all(f.is_plain for f in inner) else None
 
     def _hidden_cuts(self, tape: Tape, whole: PlannedFactor) -> list[np.ndarray]:
