@@ -61,8 +61,10 @@ def chain(dtype, device, mixed=False):
         return mfn.Chain(*layers).to(device, dtype)
 
 
-def _learned(work, batch, dtype, device, mixed=False):
+def _learned(work, batch, dtype, device, mixed=False, grid=None):
     model, (x, y) = chain(dtype, device, mixed), _random((2, batch, 256), dtype, device)
+    if grid:
+        model = mfn.Chain(*(mfn.AxisLayer(layer, grid, k % 2) for k, layer in enumerate(model)))
     known = {"context": _random((batch, 2), dtype, device)} if mixed else {}
 
     def gradient():
@@ -80,12 +82,6 @@ def _learned(work, batch, dtype, device, mixed=False):
         return Work(gradient)
     dense = torch.no_grad()(lambda: (model.linearize(x)[1].to_dense(), y - model(x)))
     return Work(torch.no_grad()(calls[work]), dense if work == "step" else None)
-
-
-def _on_a_grid(batch, dtype, device):
-    grid, (x, y) = mfn.Grid(16, 16), _random((2, batch, 256), dtype, device)
-    layers = (mfn.AxisLayer(layer, grid, k % 2) for k, layer in enumerate(chain(dtype, device)))
-    return Work(partial(mfn.newton_step, mfn.Chain(*layers), x, y))
 
 
 def _stepper(u):
@@ -136,7 +132,9 @@ WORKLOADS = {
     "invert": partial(_learned, "invert"),
     "gradient": partial(_learned, "gradient"),
     "gradient, mixed layers": partial(_learned, "gradient", mixed=True),
-    "newton_step, on a grid": _on_a_grid,
+    "forward, on a grid": partial(_learned, "forward", grid=mfn.Grid(16, 16)),
+    "newton_step, on a grid": partial(_learned, "step", grid=mfn.Grid(16, 16)),
+    "gradient, on a grid": partial(_learned, "gradient", grid=mfn.Grid(16, 16)),
     "traced forward": partial(_traced, "forward"),
     "traced newton_step": partial(_traced, "step"),
 }

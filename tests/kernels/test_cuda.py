@@ -51,6 +51,7 @@ def test_every_kernel_compiles_for_sm_80_and_sm_90_with_enough_warps_and_no_spil
         "invert",
         "product",
         "gradient",
+        "newton_step, on a grid",
         "traced newton_step",
         "traced forward",
     ]
@@ -74,6 +75,7 @@ def test_every_kernel_compiles_for_sm_80_and_sm_90_with_enough_warps_and_no_spil
         ("tridiagonal, long", 3, 1),
         ("forward", 2, 0),
         ("newton_step", 4, 1),
+        ("forward, on a grid", 2, 0),
         ("traced newton_step", 4, 1),
         ("invert", 60, 8),
     ],
@@ -141,6 +143,41 @@ def test_learned_layers_give_values_steps_and_gradients(names, tiled, quick_trit
 
 
 @interpreted
+@pytest.mark.parametrize("kind", ["plain", "mixed"])
+def test_layers_along_the_axes_of_a_grid_run_as_one(kind, quick_triton, monkeypatch):
+    grid, inner = mfn.Grid(3, 5), [mfn.BandedLayer(hidden=2), mfn.BandedLayer(1, 0, hidden=2)]
+    if kind == "mixed":
+        monkeypatch.setattr("torch_mfn.kernels.cuda.network_runs.MOST_UNKNOWNS", 16)
+        monkeypatch.setattr("torch_mfn.kernels.cuda.grid_runs._SHARED_ENTRIES", 256)
+        grid, options = mfn.Grid(2, 3, 2, channels=2), {"hidden": 1, "channels": 2}
+        inner = [
+            mfn.BandedLayer(periodic=True, **options),
+            mfn.Chain(mfn.BandedLayer(0, 1, context=2, sites=3, **options)),
+        ]
+    model = shaken(mfn.Chain(*(mfn.AxisLayer(one, grid, k) for k, one in enumerate(inner))))
+    (x, y), context = randn(2, 1 + (kind == "plain"), grid.n), randn(2)
+
+    def compute():
+        value, jacobian = model.linearize(x.requires_grad_(), context)
+        loss = (jacobian.solve(value - y) * y).sum()
+        grads = torch.autograd.grad(loss, [x, *model.parameters()], materialize_grads=True)
+        slope = torch.autograd.grad(model(x, context).square().sum(), x, create_graph=True)[0]
+        second = torch.autograd.grad((slope * y).sum(), x)
+        with torch.no_grad():
+            free = model.linearize(x, context)[1]
+            return value, grads, second, free @ y, free.mT @ y, free.slogdet()[1]
+
+    on_both(compute)
+    if kind == "plain":
+        with counted() as counts:
+            step = mfn.newton_step(model, x, y)
+        assert_close(step, mfn.newton_step(model, x, y))
+        assert sum(counts.launches.values()) <= 4
+        with mfn.use_backend("triton"), torch.no_grad():
+            assert_close(mfn.invert(model, model(x), x + 1e-5).x, x)
+
+
+@interpreted
 def test_traced_programs_run_in_generated_kernels(quick_triton):
     band = dominant(n=6)
 
@@ -186,6 +223,17 @@ def test_long_and_wide_bands_are_backward_stable(limit, diagonal, quick_triton, 
     data, b = torch.tensor([-1, diagonal, -1], dtype=F64)[:, None].repeat(2, 1, 14), randn(14)
     product = mfn.Product.stacked(mfn.Band(data + 1e-3 * randn(2, 3, 14), 1, 1))
     on_both(lambda: (product.solve(b), product.mT.solve(b)))
+
+
+@interpreted
+@pytest.mark.parametrize(("n", "periodic"), [(9, False), (9, True), (3, True)])
+def test_a_band_too_wide_for_registers_takes_three_launches(n, periodic, quick_triton, monkeypatch):
+    monkeypatch.setattr("torch_mfn.kernels.cuda.band_solves.MOST_ENTRIES", 4)
+    band, b = mfn.Band(randn(2, 4, n), 2, 1, periodic=periodic), randn(2, n)
+    with counted() as counts:
+        x = band.solve(b)
+    assert_close(x, torch.linalg.solve(band.to_dense(), b))
+    assert sum(counts.launches.values()) <= 3
 
 
 def test_a_triton_that_cannot_run_gives_way_with_one_warning(monkeypatch):

@@ -91,6 +91,10 @@ class Backend(NamedTuple):
             It returns x, and True if x is known to be finite.
         network_kernels: `network_kernels(shapes, offsets, x)` returns `NetworkKernels`. Without
             it, learned layers run in plain torch.
+        grid_kernels: `grid_kernels(shapes, offsets, x, lines)` returns the same for networks along
+            the axes of a grid, or None to have each axis run on its own. For each network, `lines`
+            holds the numbers in a line, those at a site, and the stride from site to site. Its
+            bands have their rows in the order of the grid, and its factors can only solve.
         factor_sparse: `factor_sparse(values, pattern)` factorises `(systems, entries)` values.
             Without it, SciPy's SuperLU takes one system at a time.
         hidden_layer: `hidden_layer(x, bias, weights)` returns a `HiddenLayer`. Without it, the
@@ -105,6 +109,7 @@ class Backend(NamedTuple):
     factor: Callable[[Tensor, BandPattern], Factors]
     solve: Callable[[Tensor, BandPattern, Tensor, bool], tuple[Tensor, bool]]
     network_kernels: Callable[..., "NetworkKernels"] | None = None
+    grid_kernels: Callable[..., "NetworkKernels | None"] | None = None
     factor_sparse: Callable[[Tensor, FillPattern], SparseFactors] | None = None
     hidden_layer: Callable[[Tensor, Tensor, Tensor], HiddenLayer] | None = None
     generated_kernels: Callable[..., GeneratedKernels] | None = None

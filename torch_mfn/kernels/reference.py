@@ -17,13 +17,16 @@ class TorchFactors:
     """
 
     def __init__(self, data: Tensor, pattern: BandPattern) -> None:
-        data = data.detach()
         self.layers, self.batch, _, n = data.shape
-        self.n = n
+        self.n, self.pattern = n, pattern
         self.lower, upper = pattern.folded(n)
         self.pivoting = pattern.pivot and self.lower > 0
         # Pivoting widens U by `lower` diagonals.
         self.upper = upper + self.lower * self.pivoting
+        self._eliminate(data.detach())
+
+    def _arrange(self, data: Tensor) -> None:
+        n, pattern = self.n, self.pattern
         self.place, columns = pattern.folded_places(n, data.device)
         # Rows of zeros past the end give every step a window of the same size.
         systems, width = self.layers * self.batch, self.lower + self.upper + 1
@@ -31,7 +34,6 @@ class TorchFactors:
         slots = self.place * (width - 1) + self.lower + columns
         work.index_add_(1, slots.flatten(), pattern.cleared(data).reshape(systems, -1))
         self.work, self.swaps = work.unflatten(1, (-1, width)), self.place.new_zeros(systems, n)
-        self._eliminate()
 
     def _windows(self) -> Tensor:
         """A view with `[s, j, i, k]` the entry of system s in row `j + i` and column `j + k`."""
@@ -39,7 +41,8 @@ class TorchFactors:
         shape = (systems, self.n, self.lower + 1, self.upper + 1)
         return self.work.as_strided(shape, (self.work.stride(0), width, width - 1, 1), self.lower)
 
-    def _eliminate(self) -> None:
+    def _eliminate(self, data: Tensor) -> None:
+        self._arrange(data)
         if self.lower == 0:
             return
         windows = self._windows()

@@ -1,7 +1,9 @@
 """Applying a layer along one axis of a grid, and bringing stacked fields into interleaved order."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +16,8 @@ from torch_mfn.linalg.along_axis import AlongAxis, Lines
 from torch_mfn.linalg.permuted import Order, Permuted
 
 from . import base
-from .base import Layer
+from .base import FusedLayers, Layer
+from .fused_axes import FusedAxes
 
 
 class AxisLayer(Layer):
@@ -79,6 +82,9 @@ class AxisLayer(Layer):
 
     def initial_guess(self, y: Tensor, context: Tensor | None) -> Tensor:
         return self._lines.join(self.layer.initial_guess(*self._split(y, context)))
+
+    def fusion(self) -> Callable[[list[Any]], FusedLayers] | None:
+        return None if base.overrides(self, AxisLayer) else FusedAxes
 
     @property
     def _has_exact_jacobian(self) -> bool:

@@ -2,12 +2,13 @@
 
 `band_solves.py` chooses among `cyclic_reduction.py` for tridiagonal bands, `register_lu.py` for
 narrow ones and `stored_lu.py` for the rest. `network_runs.py` launches the kernels of learned
-layers, and `traced_runs.py` those that `triton_printer.py` makes of a traced program. No kernel
-waits for the host.
+layers, `grid_runs.py` those along the axes of a grid, and `traced_runs.py` those that
+`triton_printer.py` makes of a traced program. No kernel waits for the host.
 """
 
 from .band_solves import BandFactors as factor
 from .band_solves import solve
+from .grid_runs import grid_kernels
 from .launching import check_usable
 from .network_runs import NetworkKernels as network_kernels
 from .sparse_rows import SparseFactors as factor_sparse
@@ -20,6 +21,7 @@ __all__ = [
     "factor",
     "factor_sparse",
     "generated_kernels",
+    "grid_kernels",
     "network_kernels",
     "solve",
     "takes_free_weights",

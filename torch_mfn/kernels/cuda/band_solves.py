@@ -13,7 +13,7 @@ from torch_mfn.kernels.patterns import BandPattern
 from . import launching
 from .cyclic_reduction import solve_tile, solve_tiles
 from .launching import adjacent, kernel, power_of_two, warps_for
-from .register_lu import eliminate_and_substitute
+from .register_lu import eliminate_and_substitute, turns
 from .stored_lu import StoredFactors
 
 # The most rows in a tile of cyclic reduction, and the most entries in a tile of active rows.
@@ -73,10 +73,26 @@ def solve_bands(
                 targets = x + k * layer_x + own * n
                 eliminate_and_substitute(
                     targets, sources, data + own // sides * system_data + k * layer_data, stride, n,
-                    scratch + own * room, own < count,
+                    scratch + own * room, own < count, None, None,
                     LOWER, UPPER, TURNS, TRANSPOSED, BELOW, ABOVE, PIVOTING, ROWS, COLUMNS,
                 )  # fmt: skip
                 sources = targets
+
+
+def tile_of(pattern: BandPattern, shortest: int, longest: int, transposed: bool) -> dict[str, int]:
+    """Return the constants of `eliminate_and_substitute`, for systems of these lengths."""
+    below, above = (pattern.transposed() if transposed else pattern).folded(longest)
+    return {
+        "LOWER": pattern.lower, "UPPER": pattern.upper, "TRANSPOSED": transposed,
+        "TURNS": turns(pattern, shortest),
+        "BELOW": below, "ABOVE": above, "PIVOTING": int(pattern.pivot and below > 0),
+        "ROWS": power_of_two(below + 1), "COLUMNS": power_of_two(below + above + 1),
+    }  # fmt: skip
+
+
+def row_of(sizes: dict[str, int]) -> int:
+    """Return the numbers that it keeps for each row."""
+    return 1 + sizes["ABOVE"] + sizes["BELOW"] * sizes["PIVOTING"]
 
 
 class BandFactors:
@@ -104,9 +120,8 @@ class BandFactors:
         """Return `(layers, *b.shape)`: what the solve with each layer gives, or only the last."""
         data, pattern, b = self.data, self.pattern, adjacent(b)
         (systems, sides, n), layers = b.shape, len(data)
-        below, above = (pattern.transposed() if transposed else pattern).folded(n)
-        pivoting = pattern.pivot and below > 0
-        rows, columns = power_of_two(below + 1), power_of_two(below + above + 1)
+        sizes = tile_of(pattern, n, n, transposed)
+        rows, columns = sizes["ROWS"], sizes["COLUMNS"]
         if rows * columns > MOST_ENTRIES or not launching.CAN_GATHER:
             return self._stored.stages(b, transposed, every)
         count, tile, together = systems * sides, 0, 1
@@ -116,18 +131,14 @@ class BandFactors:
             most = min(SHARED_ENTRIES // (rows * columns), count // ENOUGH_WARPS)
             together = power_of_two(max(most, 1) + 1) // 2
         # A band that is tridiagonal and needs no pivoting is dominant, and cannot fail the check.
-        checked = bool(tile) and (pivoting or below != above)
-        room = n * (1 + above + below * pivoting) if checked or not tile else 2 * (n // tile)
+        checked = bool(tile and (sizes["PIVOTING"] or pattern.lower != pattern.upper))
+        room = n * row_of(sizes) if checked or not tile else 2 * (n // tile)
         x = b.new_empty(layers if every else 1, *b.shape)
         launching.launch(
             solve_bands, -(-count // together), warps_for(max(tile, rows * columns // 8)),
             x, b, data, b.new_empty(max(1, count * room)), count, sides, layers, n,
             *b.stride()[:2], every * count * n, *data.stride()[:3], room,
-            LOWER=pattern.lower, UPPER=pattern.upper,
-            TURNS=pattern.periodic * -(-pattern.width // n), TRANSPOSED=transposed,
-            BELOW=below, ABOVE=above, PIVOTING=int(pivoting),
-            SYSTEMS=together, ROWS=rows, COLUMNS=columns,
-            TILE=tile, RESIDENT=n <= tile, CHECKED=checked,
+            SYSTEMS=together, TILE=tile, RESIDENT=n <= tile, CHECKED=checked, **sizes,
         )  # fmt: skip
         return x
 

@@ -47,6 +47,14 @@ def launch(function: Any, blocks: int, warps: int, *arguments: Any, **constants:
         function[(blocks,)](*arguments, **constants, num_warps=warps, **OPTIONS)
 
 
+@triton.jit
+def placed(i: tl.tensor, each: tl.tensor | None, gap: tl.tensor | None) -> tl.tensor:
+    """Return where number i of a line lies, if its sites have `each` and are `gap` apart."""
+    if gap is not None:
+        i = i // each * gap + i % each
+    return i
+
+
 def adjacent(tensor: Tensor) -> Tensor:
     """Return the tensor, copied only if the numbers along its last axis are not side by side."""
     tensor = tensor.detach().resolve_neg()

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from .launching import kernel
-from .network_tiles import FIELDS, activate, modulation_places, places, read, sizes, wrapped
+from .network_tiles import FIELDS, activate, modulation_places, neighbour, places, read, sizes
 
 
 @triton.jit
@@ -28,7 +28,7 @@ def pull_back_layers(
     layers: tl.tensor, samples: tl.tensor, n: tl.tensor, lower: tl.tensor, width: tl.tensor,
     modulation_size: tl.tensor,
     MODULATED: tl.constexpr, VARYING: tl.constexpr, CHANNELS: tl.constexpr,
-    TILE: tl.constexpr, UNITS: tl.constexpr,
+    TILE: tl.constexpr, UNITS: tl.constexpr, GRID: tl.constexpr,
 ) -> None:  # fmt: skip
     """Add the gradient of each layer's input to `grads`. `width` is 0 if the bands have none."""
     sample, always = tl.program_id(0).to(tl.int64), tl.full((1, 1), 1, tl.int1)
@@ -44,16 +44,18 @@ def pull_back_layers(
         for start in range(0, n, TILE):
             i = start + tl.arange(0, TILE)[:, None]
             live, i = i < n, tl.minimum(i, n - 1)
-            c, linear, offset, inner, bias_at, outer_at = places(row, i, VARYING, CHANNELS, UNITS)
+            c, linear, offset, inner, bias_at, outer_at = places(
+                row, i, VARYING, CHANNELS, UNITS, GRID
+            )
             bias, outer = tl.load(weights + bias_at, used, 0), tl.load(weights + outer_at, used, 0)
             own, gate = left * channels + c, 1.0
             if MODULATED:
-                modulated, shift, skip_at = modulation_places(row, i, UNITS)
+                modulated, shift, skip_at = modulation_places(row, i, UNITS, GRID)
                 bias += tl.load(modulation + shift, used & modulated, 0)
                 gate = tl.load(modulation + skip_at + channels, modulated, 1)
             y, z, root = activate(
-                field, i - own, n, periodic, taps,
-                weights + linear, weights + offset, weights + inner, bias, used,
+                field, row, i, own, n, periodic, taps,
+                weights + linear, weights + offset, weights + inner, bias, used, GRID,
             )  # fmt: skip
             # Atomic additions pass the first level of cache by, so this load must too.
             given = tl.load(later + i, cache_modifier=".cg")
@@ -61,7 +63,7 @@ def pull_back_layers(
             # What the gradients of the band's entries make of A, and of the rows of W.
             by_linear, by_inner = tl.zeros_like(y), tl.zeros_like(z)
             for t in range(tl.where(width > 0, taps, 0)):
-                _column, inside = wrapped(i - own + t, n, periodic)
+                _column, inside = neighbour(row, i, t - own, n, periodic, GRID)
                 entry = tl.load(band + (t - own + lower).to(tl.int64) * n + i, inside, 0)
                 by_linear += entry * tl.load(weights + linear + t)
                 by_inner += entry * tl.load(weights + inner + t, used, 0)
@@ -84,7 +86,7 @@ def pull_back_layers(
                 )
 
             for t in range(taps):
-                column, inside = wrapped(i - own + t, n, periodic)
+                column, inside = neighbour(row, i, t - own, n, periodic, GRID)
                 window, diagonal = read(field, column, inside), (t - own + lower).to(tl.int64)
                 entry = gate * tl.load(band + diagonal * n + i, inside & has_bands, 0)
                 _add(weights_grad + linear + t, gate * given * window + entry, live, always)

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,18 +21,27 @@ from .network_tiles import Row
 MOST_UNKNOWNS, MOST_UNITS = 1024, 2048
 
 
+class Line(NamedTuple):
+    """The lines along which a layer acts: the numbers in one, those at a site, and their stride."""
+
+    length: int
+    each: int
+    gap: int
+
+
 @lru_cache(maxsize=64)
 def _table(
-    shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], n: int, device: torch.device
-) -> Tensor:
+    shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], lines: tuple[Line, ...],
+    n: int, device: torch.device,
+) -> Tensor:  # fmt: skip
     starts = accumulate((shape.modulation_size(n) for shape in shapes), initial=0)
     rows = [
         Row(
             shape.left, shape.taps, shape.channels, shape.hidden, shape.periodic,
             at, sum(shape.sections) * (shape.weight_sets > 1), shape.free,
-            shape.modulated, start, shape.modulation_width * shape.modulated_by_site,
+            shape.modulated, start, shape.modulation_width * shape.modulated_by_site, *line,
         )
-        for shape, at, start in zip(shapes, offsets, starts, strict=False)
+        for shape, at, start, line in zip(shapes, offsets, starts, lines, strict=False)
     ]  # fmt: skip
     return integers(rows, device)
 
@@ -40,15 +49,22 @@ def _table(
 class NetworkKernels:
     """See `interface.NetworkKernels`."""
 
-    def __init__(self, shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], x: Tensor):
+    def __init__(
+        self,
+        shapes: tuple[NetworkShape, ...],
+        offsets: tuple[int, ...],
+        x: Tensor,
+        lines: tuple[Line, ...] = (),
+    ):
         self.shapes, (self.samples, self.n) = shapes, x.shape
+        self.lines = lines or (Line(self.n, 1, 1),) * len(shapes)
         self.patterns = [shape.pattern for shape in shapes]
         self.pattern = BandPattern(*map(max, zip(*self.patterns, strict=True)))
         # A diagonal band needs no pivoting, whatever its entries.
         self.pattern = self.pattern._replace(
             pivot=any(p.pivot and p.width > 1 for p in self.patterns)
         )
-        self.table = _table(shapes, offsets, self.n, x.device)
+        self.table = _table(shapes, offsets, self.lines, self.n, x.device)
         self.sizes = len(shapes), self.samples, self.n, self.pattern.lower
         self.units = power_of_two(max(shape.hidden for shape in shapes))
         self.options = {
@@ -56,6 +72,7 @@ class NetworkKernels:
             "VARYING": any(shape.weight_sets > 1 for shape in shapes),
             "CHANNELS": any(shape.channels > 1 for shape in shapes),
             "UNITS": self.units,
+            "GRID": bool(lines),
         }
 
     def _tile(self, arrays: int) -> int:
@@ -106,16 +123,19 @@ class NetworkKernels:
 
     def pull_back_solve(self, factors: Any, b: Tensor, x_grad: Tensor) -> tuple[Tensor, Tensor]:
         stages, grads = factors.stages(b, False), factors.stages(x_grad, True)
-        windows = padded(stages, *self.pattern[:3]).unfold(-1, self.n, 1)
-        return -(grads[..., None, :] * windows).sum(2), grads[-1]
+        return -(grads[..., None, :] * self._windows(stages)).sum(2), grads[-1]
+
+    def _windows(self, stages: Tensor) -> Tensor:
+        """Return the number of each layer's stage that each of its stored entries multiplies."""
+        return padded(stages, *self.pattern[:3]).unfold(-1, self.n, 1)
 
     def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
         stages, count, tile = v.new_empty(2, *v.shape), len(v) * self.samples, self._tile(1)
         launching.launch(
             multiply_layers, count, warps_for(tile),
-            stages, adjacent(v).contiguous(), bands.detach(),
+            stages, adjacent(v).contiguous(), bands.detach(), self.table,
             len(self.shapes), self.samples, count, self.n, self.pattern.lower, self.pattern.width,
-            PERIODIC=bool(self.pattern.periodic), TILE=tile,
+            PERIODIC=bool(self.pattern.periodic), TILE=tile, GRID=self.options["GRID"],
         )  # fmt: skip
         return stages[0]
 

@@ -13,10 +13,10 @@ from .network_tiles import (
     activate,
     dominance_factor,
     modulation_places,
+    neighbour,
     places,
     read,
     sizes,
-    wrapped,
 )
 
 
@@ -25,19 +25,19 @@ def _layer(
     field: tl.tensor, band: tl.tensor, weights: tl.tensor, modulation: tl.tensor, row: tl.tensor,
     start: tl.tensor, n: tl.tensor, lower: tl.tensor, width: tl.tensor,
     FREE: tl.constexpr, MODULATED: tl.constexpr, VARYING: tl.constexpr, CHANNELS: tl.constexpr,
-    TILE: tl.constexpr, UNITS: tl.constexpr,
+    TILE: tl.constexpr, UNITS: tl.constexpr, GRID: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """Return the values of the unknowns from `start` on, and store `width` diagonals for them."""
     i = start + tl.arange(0, TILE)[:, None]
     live, i = i < n, tl.minimum(i, n - 1)
     left, taps, channels, hidden, periodic = sizes(row)
-    c, linear, offset, inner, bias_at, outer_at = places(row, i, VARYING, CHANNELS, UNITS)
+    c, linear, offset, inner, bias_at, outer_at = places(row, i, VARYING, CHANNELS, UNITS, GRID)
     linear, inner, used = weights + linear, weights + inner, tl.arange(0, UNITS)[None, :] < hidden
     bias, outer = tl.load(weights + bias_at, used, 0), tl.load(weights + outer_at, used, 0)
     # The value is skip * x + gate * (that of the network) + extra.
     own, skip, gate, extra = left * channels + c, 0.0, 1.0, 0.0
     if MODULATED:
-        modulated, shift, at = modulation_places(row, i, UNITS)
+        modulated, shift, at = modulation_places(row, i, UNITS, GRID)
         bias += tl.load(modulation + shift, used & modulated, 0)
         skip = tl.load(modulation + at, modulated, 0)
         gate = tl.load(modulation + at + channels, modulated, 1)
@@ -47,7 +47,7 @@ def _layer(
         factor = dominance_factor(linear, inner, outer, used, own, taps)
         skip, gate = skip + gate * free.to(factor.dtype), gate * tl.where(free, factor, 1)
     y, z, root = activate(
-        field, i - own, n, periodic, taps, linear, weights + offset, inner, bias, used
+        field, row, i, own, n, periodic, taps, linear, weights + offset, inner, bias, used, GRID
     )
     y += tl.sum(outer * z * root, 1, True)
     if FREE or MODULATED:
@@ -58,7 +58,7 @@ def _layer(
         seen = (t >= 0) & (t < taps)
         entry = tl.sum(slopes * tl.load(inner + t, used & seen, 0), 1, True)
         entry = gate * (entry + tl.load(linear + t, seen, 0)) + tl.where(k == lower, skip, 0.0)
-        _column, inside = wrapped(i + k - lower, n, periodic)
+        _column, inside = neighbour(row, i, k - lower, n, periodic, GRID)
         tl.store(band + tl.cast(k, tl.int64) * n + i, tl.where(seen & inside, entry, 0), live)
     return y
 
@@ -71,7 +71,7 @@ def sweep_layers(
     slots: tl.tensor, x_stride: tl.tensor, modulation_stride: tl.tensor, y_stride: tl.tensor,
     RESIDUAL: tl.constexpr, RESIDENT: tl.constexpr,
     FREE: tl.constexpr, MODULATED: tl.constexpr, VARYING: tl.constexpr, CHANNELS: tl.constexpr,
-    TILE: tl.constexpr, UNITS: tl.constexpr,
+    TILE: tl.constexpr, UNITS: tl.constexpr, GRID: tl.constexpr,
 ) -> None:  # fmt: skip
     """Write the value, or as a `RESIDUAL` y minus the value.
 
@@ -89,7 +89,7 @@ def sweep_layers(
                 tl.store(states + at + place, field, place < n)
             field = _layer(
                 field, bands + at * width, weights, modulation, table + k * FIELDS, 0, n,
-                lower, width, FREE, MODULATED, VARYING, CHANNELS, TILE, UNITS,
+                lower, width, FREE, MODULATED, VARYING, CHANNELS, TILE, UNITS, GRID,
             )  # fmt: skip
         if RESIDUAL:
             field = tl.load(y + place, place < n, 0) - field
@@ -107,7 +107,7 @@ def sweep_layers(
                 i = start + place
                 value = _layer(
                     source, band, weights, modulation, table + k * FIELDS, start, n,
-                    lower, width, FREE, MODULATED, VARYING, CHANNELS, TILE, UNITS,
+                    lower, width, FREE, MODULATED, VARYING, CHANNELS, TILE, UNITS, GRID,
                 )  # fmt: skip
                 if k < layers - 1:
                     tl.store(target + i, value, i < n)
@@ -119,9 +119,10 @@ def sweep_layers(
 
 @kernel
 def multiply_layers(
-    stages: tl.tensor, v: tl.tensor, bands: tl.tensor, layers: tl.tensor, samples: tl.tensor,
-    count: tl.tensor, n: tl.tensor, lower: tl.tensor, width: tl.tensor,
-    PERIODIC: tl.constexpr, TILE: tl.constexpr,
+    stages: tl.tensor, v: tl.tensor, bands: tl.tensor, table: tl.tensor,
+    layers: tl.tensor, samples: tl.tensor, count: tl.tensor, n: tl.tensor,
+    lower: tl.tensor, width: tl.tensor,
+    PERIODIC: tl.constexpr, TILE: tl.constexpr, GRID: tl.constexpr,
 ) -> None:  # fmt: skip
     """`stages` is `(2, count, n)`. Layers write to its halves in turn, the last to the first."""
     block = tl.program_id(0).to(tl.int64)
@@ -132,7 +133,8 @@ def multiply_layers(
         for start in range(0, n, TILE):
             i, total = start + tl.arange(0, TILE), tl.zeros((TILE,), v.dtype.element_ty)
             for d in range(width):
-                column, inside = wrapped(i + d - lower, n, PERIODIC)
+                row, live = table + k * FIELDS, tl.minimum(i, n - 1)
+                column, inside = neighbour(row, live, d - lower, n, PERIODIC, GRID)
                 entries = tl.load(band + tl.cast(d, tl.int64) * n + i, i < n, 0)
                 total += entries * read(source, column, inside)
             tl.store(target + i, total, i < n)

@@ -12,6 +12,8 @@ import triton.language as tl
 
 from torch_mfn.kernels import patterns
 
+from .launching import placed
+
 _SATURATION = tl.constexpr(patterns.SATURATION)
 _LIMIT = tl.constexpr(patterns.DOMINANCE_LIMIT)
 _ROUNDING = tl.constexpr(patterns.MAGNITUDE_ROUNDING**2)
@@ -31,6 +33,9 @@ class Row(NamedTuple):
     modulated: int
     modulation_at: int
     modulation_stride: int
+    length: int
+    each: int
+    gap: int
 
 
 FIELDS = tl.constexpr(len(Row._fields))
@@ -46,10 +51,31 @@ def sizes(row: tl.tensor) -> Any:
 
 
 @triton.jit
+def line_sizes(row: tl.tensor) -> Any:
+    """Return the last three fields, which are those of a `Line`."""
+    return (
+        tl.load(row + 11).to(tl.int32),
+        tl.load(row + 12).to(tl.int32),
+        tl.load(row + 13).to(tl.int32),
+    )
+
+
+@triton.jit
+def along(row: tl.tensor, i: tl.tensor, GRID: tl.constexpr) -> tl.tensor:
+    """Return the places of the unknowns i in their lines."""
+    if GRID:
+        length, each, gap = line_sizes(row)
+        i = i // gap % (length // each) * each + i % each
+    return i
+
+
+@triton.jit
 def places(
-    row: tl.tensor, i: tl.tensor, VARYING: tl.constexpr, CHANNELS: tl.constexpr, UNITS: tl.constexpr
-) -> Any:
+    row: tl.tensor, i: tl.tensor,
+    VARYING: tl.constexpr, CHANNELS: tl.constexpr, UNITS: tl.constexpr, GRID: tl.constexpr,
+) -> Any:  # fmt: skip
     """Return the channel of the unknowns i, and where their A, o, W, b and V start."""
+    i = along(row, i, GRID)
     _left, taps, channels, hidden, _periodic = sizes(row)
     units, at = tl.arange(0, UNITS)[None, :], tl.load(row + 5) + tl.zeros((1, 1), tl.int64)
     c = i % channels if CHANNELS else tl.zeros((1, 1), tl.int32)
@@ -68,8 +94,9 @@ def places(
 
 
 @triton.jit
-def modulation_places(row: tl.tensor, i: tl.tensor, UNITS: tl.constexpr) -> Any:
+def modulation_places(row: tl.tensor, i: tl.tensor, UNITS: tl.constexpr, GRID: tl.constexpr) -> Any:
     """Return whether the layer is modulated, and where the shift and the factor of x lie."""
+    i = along(row, i, GRID)
     _left, _taps, channels, hidden, _periodic = sizes(row)
     at = tl.load(row + 9) + i // channels * tl.load(row + 10)
     modulated = tl.load(row + 8 + tl.zeros((1, 1), tl.int32)) != 0
@@ -77,11 +104,20 @@ def modulation_places(row: tl.tensor, i: tl.tensor, UNITS: tl.constexpr) -> Any:
 
 
 @triton.jit
-def wrapped(column: tl.tensor, n: tl.tensor, periodic: tl.tensor) -> Any:
-    """Return the unknown that a column means, and whether there is one."""
+def neighbour(
+    row: tl.tensor, i: tl.tensor, distance: tl.tensor, n: tl.tensor, periodic: tl.tensor,
+    GRID: tl.constexpr,
+) -> Any:  # fmt: skip
+    """Return the unknowns that lie so far along the line from i, and whether there are such."""
+    own = along(row, i, GRID)
+    if GRID:
+        n, each, gap = line_sizes(row)
+    column = own + distance
     if periodic:
         column = (column % n + n) % n
     inside = (column >= 0) & (column < n)
+    if GRID:
+        column = i + placed(column, each, gap) - placed(own, each, gap)
     return tl.where(inside, column, 0), inside
 
 
@@ -99,14 +135,15 @@ def read(field: tl.tensor, column: tl.tensor, inside: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def activate(
-    field: tl.tensor, first: tl.tensor, n: tl.tensor, periodic: tl.tensor, taps: tl.tensor,
-    linear: tl.tensor, offset: tl.tensor, inner: tl.tensor, bias: tl.tensor, used: tl.tensor,
+    field: tl.tensor, row: tl.tensor, i: tl.tensor, own: tl.tensor, n: tl.tensor,
+    periodic: tl.tensor, taps: tl.tensor, linear: tl.tensor, offset: tl.tensor, inner: tl.tensor,
+    bias: tl.tensor, used: tl.tensor, GRID: tl.constexpr,
 ) -> Any:  # fmt: skip
-    """Return A w + o, z = W w + b and 1 / sqrt(1 + z^2), for the windows that start at `first`."""
-    zeros = tl.zeros(first.shape, bias.dtype)
+    """Return A w + o, z = W w + b and 1 / sqrt(1 + z^2), for the windows whose tap `own` is i."""
+    zeros = tl.zeros(i.shape, bias.dtype)
     y, z = tl.load(offset) + zeros, bias + zeros
     for t in range(taps):
-        column, inside = wrapped(first + t, n, periodic)
+        column, inside = neighbour(row, i, t - own, n, periodic, GRID)
         window = read(field, column, inside)
         y += tl.load(linear + t) * window
         z += tl.load(inner + t, used, 0) * window

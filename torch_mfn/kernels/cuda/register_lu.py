@@ -9,9 +9,18 @@ entries that row swaps add to it only from the first swap on.
 import triton
 import triton.language as tl
 
+from torch_mfn.kernels.patterns import BandPattern
+
+from .launching import placed
+
+
+def turns(pattern: BandPattern, n: int) -> int:
+    """Return how often a periodic band goes around a matrix of size n, or 0 for any other."""
+    return pattern.periodic * -(-pattern.width // n)
+
 
 @triton.jit
-def _unfolded(i: tl.tensor, n: tl.tensor, PERIODIC: tl.constexpr) -> tl.tensor:
+def unfolded(i: tl.tensor, n: tl.tensor, PERIODIC: tl.constexpr) -> tl.tensor:
     """The inverse of `patterns.fold`."""
     if PERIODIC:
         i = tl.where(i % 2 == 0, i // 2, n - 1 - i // 2)
@@ -19,12 +28,13 @@ def _unfolded(i: tl.tensor, n: tl.tensor, PERIODIC: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _entries(
+def entries_at(
     band: tl.tensor, stride: tl.tensor, row: tl.tensor, column: tl.tensor, live: tl.tensor,
-    n: tl.tensor, LOWER: tl.constexpr, UPPER: tl.constexpr, TURNS: tl.constexpr,
+    n: tl.tensor, each: tl.tensor | None, gap: tl.tensor | None,
+    LOWER: tl.constexpr, UPPER: tl.constexpr, TURNS: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """Read entries of the matrix. A periodic band goes around it in `TURNS` turns, which add up."""
-    k = column - row + LOWER
+    k, row = column - row + LOWER, placed(row, each, gap)
     if TURNS:
         k = (k + n) % n
     values = tl.load(band + k * stride + row, live & (k >= 0) & (k <= LOWER + UPPER), 0)
@@ -37,7 +47,7 @@ def _entries(
 @triton.jit
 def eliminate_and_substitute(
     x: tl.tensor, b: tl.tensor, band: tl.tensor, stride: tl.tensor, n: tl.tensor,
-    kept: tl.tensor, live: tl.tensor,
+    kept: tl.tensor, live: tl.tensor, each: tl.tensor | None, gap: tl.tensor | None,
     LOWER: tl.constexpr, UPPER: tl.constexpr, TURNS: tl.constexpr, TRANSPOSED: tl.constexpr,
     BELOW: tl.constexpr, ABOVE: tl.constexpr, PIVOTING: tl.constexpr,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr,
@@ -46,7 +56,7 @@ def eliminate_and_substitute(
 
     `LOWER` and `UPPER` describe the storage, and `BELOW` and `ABOVE` the plain band that is left
     after transposing and folding. Row j of `kept` gets the right-hand side and then U, both divided
-    by the pivot.
+    by the pivot. A system that is a line of a grid is spread out as `placed` says.
     """
     LENGTH: tl.constexpr = 1 + ABOVE + BELOW * PIVOTING
     rows, columns = tl.arange(0, ROWS)[None, :, None], tl.arange(0, COLUMNS)[None, None, :]
@@ -57,16 +67,20 @@ def eliminate_and_substitute(
     for i in range(n + BELOW):
         j = i - BELOW
         distance = (columns - j) & (COLUMNS - 1)
-        row, column = _unfolded(i, n, TURNS), _unfolded(j + distance, n, TURNS)
+        row, column = unfolded(i, n, TURNS), unfolded(j + distance, n, TURNS)
         exists = tl.where(i < n, live, False)
         inside = exists & (distance <= BELOW + ABOVE)
         inside &= (j + distance >= 0) & (j + distance < n)
         if TRANSPOSED:
-            entering = _entries(band, stride, column, row, inside, n, LOWER, UPPER, TURNS)
+            entering = entries_at(
+                band, stride, column, row, inside, n, each, gap, LOWER, UPPER, TURNS
+            )
         else:
-            entering = _entries(band, stride, row, column, inside, n, LOWER, UPPER, TURNS)
+            entering = entries_at(
+                band, stride, row, column, inside, n, each, gap, LOWER, UPPER, TURNS
+            )
         tile = tl.where(rows == free, entering, tile)
-        sides = tl.where(rows == free, tl.load(b + row, exists, 0), sides)
+        sides = tl.where(rows == free, tl.load(b + placed(row, each, gap), exists, 0), sides)
         free = tl.zeros_like(free) + (i + 1) % (BELOW + 1)
         if j >= 0:
             leading = tl.sum(tl.where(distance == 0, tile, 0), 2, True)
@@ -96,5 +110,5 @@ def eliminate_and_substitute(
         upper = tl.load(kept + tl.cast(j, tl.int64) * LENGTH + distance, stored, 0)
         value = tl.sum(tl.where(distance == 0, upper, -upper * known), 2, True)
         known = tl.where(distance == 0, value, known)
-        tl.store(x + _unfolded(j, n, TURNS), value, live)
+        tl.store(x + placed(unfolded(j, n, TURNS), each, gap), value, live)
     tl.debug_barrier()

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch_mfn.kernels.reference import TorchFactors
 
 from . import launching
-from .launching import kernel
+from .launching import adjacent, kernel
+from .register_lu import entries_at, turns, unfolded
 
 # The rows and the columns of a tile, and the warps that share it.
 _ROWS, _COLUMNS, _WARPS = 16, 64, 4
@@ -28,13 +29,29 @@ def _exchange(first: tl.tensor, second: tl.tensor, live: tl.tensor) -> None:
 
 @kernel
 def eliminate_stored(
-    work: tl.tensor, swaps: tl.tensor, n: tl.tensor, lower: tl.tensor, upper: tl.tensor,
+    work: tl.tensor, swaps: tl.tensor, data: tl.tensor, systems: tl.tensor,
+    layer_data: tl.tensor, system_data: tl.tensor, diagonal_data: tl.tensor,
+    n: tl.tensor, lower: tl.tensor, upper: tl.tensor,
+    LOWER: tl.constexpr, UPPER: tl.constexpr, TURNS: tl.constexpr,
     PIVOTING: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`work` is `(systems, n + lower, lower + upper + 1)`, and `swaps` is `(systems, n)`."""
+    """`work` is `(bands, n, lower + upper + 1)`, and `swaps` is `(bands, n)`."""
     system, down = tl.program_id(0).to(tl.int64), (lower + upper).to(tl.int64)
+    band = data + system // systems * layer_data + system % systems * system_data
+    for first_row in range(0, n, ROWS):
+        for first_slot in range(0, lower + upper + 1, COLUMNS):
+            rows = first_row + tl.arange(0, ROWS)[:, None]
+            slots = first_slot + tl.arange(0, COLUMNS)[None, :]
+            columns, stored = rows + slots - lower, (rows < n) & (slots <= down)
+            entries = entries_at(
+                band, diagonal_data.to(tl.int64), unfolded(rows, n, TURNS),
+                unfolded(columns, n, TURNS), stored & (columns >= 0) & (columns < n),
+                n, None, None, LOWER, UPPER, TURNS,
+            )  # fmt: skip
+            tl.store(work + (system * n + rows) * (down + 1) + slots, entries, stored)
+    tl.debug_barrier()
     for j in range(n):
-        row = work + (system * (n + lower) + j) * (down + 1) + lower
+        row = work + (system * n + j) * (down + 1) + lower
         below = tl.minimum(lower, n - 1 - j)
         if PIVOTING:
             largest, distance = tl.abs(tl.load(row)), tl.zeros_like(lower)
@@ -49,6 +66,8 @@ def eliminate_stored(
             for left in range(0, tl.where(distance > 0, upper + 1, 0), COLUMNS):
                 own = left + tl.arange(0, COLUMNS)
                 _exchange(row + own, row + distance * down + own, own <= upper)
+        else:
+            tl.store(swaps + system * n + j, 0)
         pivot = tl.load(row)
         for top in range(1, below + 1, ROWS):
             i = top + tl.arange(0, ROWS)[:, None]
@@ -63,16 +82,14 @@ def eliminate_stored(
         tl.debug_barrier()
 
 
-@kernel
-def substitute_stored(
+@triton.jit
+def _substitute(
     x: tl.tensor, work: tl.tensor, swaps: tl.tensor,
-    sides: tl.tensor, n: tl.tensor, lower: tl.tensor, upper: tl.tensor,
+    n: tl.tensor, lower: tl.tensor, upper: tl.tensor,
     PIVOTING: tl.constexpr, TRANSPOSED: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`x` is `(systems, sides, n)`, and is solved for in place."""
-    block, down = tl.program_id(0).to(tl.int64), (lower + upper).to(tl.int64)
-    x, swaps = x + block * n, swaps + block // sides * n
-    diagonal = work + block // sides * (n + lower) * (down + 1) + lower
+    """Solve with one band's factors, in place."""
+    diagonal, down = work + lower, (lower + upper).to(tl.int64)
     for j in range(n):
         row = diagonal + j * (down + 1)
         if PIVOTING and not TRANSPOSED:
@@ -110,31 +127,60 @@ def _divided(value: tl.tensor, diagonal: tl.tensor) -> tl.tensor:
     return value / (pivot + 0 * pivot)
 
 
+@kernel
+def substitute_stored(
+    x: tl.tensor, b: tl.tensor, scratch: tl.tensor, work: tl.tensor, swaps: tl.tensor,
+    layers: tl.tensor, systems: tl.tensor, sides: tl.tensor,
+    system_b: tl.tensor, side_b: tl.tensor, layer_x: tl.tensor,
+    n: tl.tensor, lower: tl.tensor, upper: tl.tensor,
+    PERIODIC: tl.constexpr, PIVOTING: tl.constexpr, TRANSPOSED: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    """The arguments are those of `solve_bands`. `scratch` holds x in the order of elimination."""
+    block = tl.program_id(0).to(tl.int64)
+    b, scratch = b + block // sides * system_b + block % sides * side_b, scratch + block * n
+    for start in range(0, n, COLUMNS):
+        i = start + tl.arange(0, COLUMNS)
+        tl.store(scratch + i, tl.load(b + unfolded(i, n, PERIODIC), i < n), i < n)
+    for turn in range(layers):
+        layer = tl.cast(turn if TRANSPOSED else layers - 1 - turn, tl.int64)
+        at = (layer * systems + block // sides) * n
+        tl.debug_barrier()
+        _substitute(
+            scratch, work + at * (lower + upper + 1), swaps + at, n, lower, upper,
+            PIVOTING, TRANSPOSED, COLUMNS,
+        )  # fmt: skip
+        for first in range(0, n, COLUMNS):
+            k = first + tl.arange(0, COLUMNS)
+            target = x + layer * layer_x + block * n + unfolded(k, n, PERIODIC)
+            tl.store(target, tl.load(scratch + k, k < n), k < n)
+
+
 class StoredFactors(TorchFactors):
     """See `interface.Factors`."""
 
-    def _eliminate(self) -> None:
-        if self.lower:
-            launching.launch(
-                eliminate_stored, len(self.work), _WARPS,
-                self.work, self.swaps, self.n, self.lower, self.upper,
-                PIVOTING=self.pivoting, ROWS=_ROWS, COLUMNS=_COLUMNS,
-            )  # fmt: skip
+    def _eliminate(self, data: Tensor) -> None:
+        data, pattern, count = adjacent(data), self.pattern, self.layers * self.batch
+        self.work = data.new_empty(count, self.n, self.lower + self.upper + 1)
+        self.swaps = data.new_empty(count, self.n, dtype=torch.int64)
+        launching.launch(
+            eliminate_stored, count, _WARPS,
+            self.work, self.swaps, data, self.batch, *data.stride()[:3],
+            self.n, self.lower, self.upper,
+            LOWER=pattern.lower, UPPER=pattern.upper, TURNS=turns(pattern, self.n),
+            PIVOTING=self.pivoting, ROWS=_ROWS, COLUMNS=_COLUMNS,
+        )  # fmt: skip
 
     def stages(self, b: Tensor, transposed: bool, every: bool) -> Tensor:
         """See `BandFactors.stages`."""
-        x, found = b.new_empty(b.shape).index_copy_(2, self.place, b.detach()), []
-        for layer in range(self.layers)[:: 1 if transposed else -1]:
-            first = layer * self.batch
-            launching.launch(
-                substitute_stored, self.batch * b.shape[1], 1,
-                x, self.work[first:], self.swaps[first:],
-                b.shape[1], self.n, self.lower, self.upper,
-                PIVOTING=self.pivoting, TRANSPOSED=transposed, COLUMNS=_COLUMNS,
-            )  # fmt: skip
-            found += [x.clone()] if every else []
-        stages = torch.stack(found[:: 1 if transposed else -1]) if every else x[None]
-        return stages.index_select(3, self.place)
+        b, x = adjacent(b), b.new_empty(self.layers if every else 1, *b.shape)
+        launching.launch(
+            substitute_stored, self.batch * b.shape[1], 1,
+            x, b, b.new_empty(b.shape), self.work, self.swaps, self.layers, *b.shape[:2],
+            *b.stride()[:2], every * b.numel(), self.n, self.lower, self.upper,
+            PERIODIC=bool(self.pattern.periodic), PIVOTING=self.pivoting, TRANSPOSED=transposed,
+            COLUMNS=_COLUMNS,
+        )  # fmt: skip
+        return x
 
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
         return self.stages(b, transposed, False)[0]

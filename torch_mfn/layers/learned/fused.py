@@ -12,13 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mfn.kernels import BandPattern, Factors, NetworkKernels
-from torch_mfn.linalg import Band, Jacobian, Product
+from torch_mfn.kernels import Factors, NetworkKernels
+from torch_mfn.linalg import Jacobian, Product
 from torch_mfn.linalg.linear_solver import LinearSolver, as_systems
 from torch_mfn.linalg.product import Packed
 from torch_mfn.modes import is_plain, is_tracked
 
 Plain = Callable[[Tensor, Tensor, Tensor | None, bool], tuple[Tensor, list[Tensor]]]
+# For each layer, the function that makes its Jacobian from its band storage.
+Matrices = list[Callable[[Tensor], Jacobian]]
 
 
 def sweep(
@@ -102,14 +104,12 @@ class _FusedSolver(LinearSolver):
 
     pulls_back_from_b = True
 
-    def __init__(
-        self, kernels: NetworkKernels, patterns: list[BandPattern], factors: Factors
-    ) -> None:
-        self.kernels, self.patterns, self.factors = kernels, patterns, factors
+    def __init__(self, kernels: NetworkKernels, matrices: Matrices, factors: Factors) -> None:
+        self.kernels, self.matrices, self.factors = kernels, matrices, factors
 
     def _by_band(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
-        pairs = zip(self.kernels.unpack(entries), self.patterns, strict=True)
-        product = Product(Band._of(data[:, None], pattern) for data, pattern in pairs)
+        pairs = zip(self.kernels.unpack(entries), self.matrices, strict=True)
+        product = Product(make(data[:, None]) for data, make in pairs)
         return product._solve(b, transposed)[0]
 
     def substitute(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
@@ -136,15 +136,15 @@ class FusedProduct(Packed):
     """The Jacobian of fused layers, whose bands stay in the kernels' layout until needed."""
 
     def __init__(
-        self, kernels: NetworkKernels, bands: Tensor, patterns: list[BandPattern], shape: torch.Size
+        self, kernels: NetworkKernels, bands: Tensor, matrices: Matrices, shape: torch.Size
     ) -> None:
-        self._run, self._like, self._patterns = kernels, bands, patterns
+        self._run, self._like, self._matrices = kernels, bands, matrices
         self.n, self.batch_shape = shape[-1], shape[:-1]
 
     def _pieces(self) -> tuple[Jacobian, ...]:
         return tuple(
-            Band._of(data.reshape(*self.batch_shape, *data.shape[1:]), pattern)
-            for data, pattern in zip(self._run.unpack(self._like), self._patterns, strict=True)
+            make(data.reshape(*self.batch_shape, *data.shape[1:]))
+            for data, make in zip(self._run.unpack(self._like), self._matrices, strict=True)
         )
 
     def _factorise(self) -> Factors:
@@ -161,7 +161,7 @@ class FusedProduct(Packed):
         if not (self._by_band(b) and is_plain(b) and b.numel()):
             return super()._solve(b, transposed)
         sides, restore = as_systems(self.batch_shape, b)
-        solver = _FusedSolver(self._run, self._patterns, self._factors or self._factorise())
+        solver = _FusedSolver(self._run, self._matrices, self._factors or self._factorise())
         return restore(solver.solve(self._like, sides, transposed)), False
 
     def _factored(self) -> Jacobian:

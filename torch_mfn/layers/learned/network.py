@@ -1,14 +1,14 @@
 """The base classes of learned layers, and the fusion that runs consecutive ones as one."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_mfn.checks import as_count, check_alike, check_state
-from torch_mfn.kernels import NetworkShape, backend_for, kernels_for
+from torch_mfn.kernels import NetworkKernels, NetworkShape, backend_for, kernels_for
 from torch_mfn.kernels.reference_network import dominant_coefficients, evaluate_run
 from torch_mfn.layers import base
 from torch_mfn.layers.base import Footprint, FusedLayers, Layer, Step
@@ -180,6 +180,8 @@ _MAPPED_BY_KERNELS = (NetworkLayer._coefficients, dominant_coefficients)
 class FusedNetworks(FusedLayers):
     """Consecutive learned layers, which one kernel runs where the back end has one."""
 
+    _product = fused.FusedProduct
+
     def __init__(self, layers: Sequence[NetworkLayer]) -> None:
         self.layers, self.shapes = layers, tuple(layer._shape for layer in layers)
         arrange = _arrange if torch.compiler.is_compiling() else _arrange_cached
@@ -232,7 +234,7 @@ class FusedNetworks(FusedLayers):
 
         if not is_plain(x, *others) or not x.numel():
             return compute()
-        return remembered((x.dtype, x.device, x.shape[-1], *self.layers), compute)
+        return remembered((type(self), x.dtype, x.device, x.shape[-1], *self.layers), compute)
 
     def _modulation(self, x: Tensor, context: Tensor | None) -> Tensor | None:
         """Return the modulations of the layers that take a context, in their order."""
@@ -250,6 +252,13 @@ class FusedNetworks(FusedLayers):
                 parts.update(zip(members, found.unbind(-2), strict=True))
         return torch.cat([parts[i] for i in sorted(parts)], -1) if parts else None
 
+    def _kernels(self, shapes: tuple[NetworkShape, ...], x: Tensor) -> NetworkKernels | None:
+        return kernels_for(shapes, self.offsets, x)
+
+    def _matrices(self) -> list[Callable[[Tensor], Jacobian]]:
+        """Return for each layer the function that makes its Jacobian from its band storage."""
+        return [partial(Band._of, pattern=shape.pattern) for shape in self.shapes]
+
     def _in_torch(
         self, weights: Tensor, x: Tensor, modulation: Tensor | None, jacobian: bool
     ) -> tuple[Tensor, list[Tensor]]:
@@ -262,15 +271,15 @@ class FusedNetworks(FusedLayers):
         with full_precision(x):
             modulation = self._modulation(x, context)
             shapes, weights = self._weights(x, x if modulation is None else modulation)
-        patterns, kernels = [shape.pattern for shape in self.shapes] if jacobian else [], None
+        matrices, kernels = self._matrices() if jacobian else [], None
         if is_plain(x, weights, x if modulation is None else modulation):
-            kernels = kernels_for(shapes, self.offsets, x.reshape(-1, x.shape[-1]))
+            kernels = self._kernels(shapes, x.reshape(-1, x.shape[-1]))
         if kernels is None:
             y, bands = self._in_torch(weights, x, modulation, jacobian)
-            factors = [Band._of(bands[i], pattern) for i, pattern in enumerate(patterns)]
+            factors = [make(bands[i]) for i, make in enumerate(matrices)]
             return y, Product(factors) if jacobian else None
         y, packed = fused.sweep(kernels, self._in_torch, weights, x, modulation, jacobian)
-        return y, fused.FusedProduct(kernels, packed, patterns, x.shape) if jacobian else None
+        return y, self._product(kernels, packed, matrices, x.shape) if jacobian else None
 
     def __call__(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         return self._run(x, context, False)[0]
@@ -286,10 +295,12 @@ class FusedNetworks(FusedLayers):
             if not hasattr(make, "measured_step"):
                 return None
             modulation, (shapes, weights) = self._modulation(x, context), self._weights(x, y)
-            kernels = kernels_for(shapes, self.offsets, x) if is_plain(weights) else None
+            kernels = self._kernels(shapes, x) if is_plain(weights) else None
             return Step(*kernels.measured_step(weights, x, y, modulation)) if kernels else None
         if any(shape.modulated for shape in self.shapes):
             return None
-        shapes, weights = self._weights(x, y)
+        return self._step(*self._weights(x, y), x, y)
+
+    def _step(self, shapes: Any, weights: Tensor, x: Tensor, y: Tensor) -> Step | None:
         step, finite = step_operator.fused_step(shapes, self.offsets, weights, x, y)
         return Step(step, finite=finite)
