@@ -8,6 +8,8 @@ from weakref import WeakKeyDictionary
 
 import torch
 
+from torch_mfn.kernels import get_backend
+
 Result = TypeVar("Result")
 _kept: ContextVar[dict[Any, Any] | None] = ContextVar("kept", default=None)
 _lasting = WeakKeyDictionary[torch.nn.Module, tuple[list[Any], dict[Any, Any]]]()
@@ -31,7 +33,7 @@ def constant_weights_of(model: torch.nn.Module) -> Iterator[None]:
     They are dropped if any of its modules, hooks or numbers has changed. Comparing those costs far
     less than a solve for one target would spend on the weights. No key may hold the model itself.
     """
-    state: list[Any] = []
+    state: list[Any] = [get_backend()]
     for module in model.modules():
         state += id(module), len(module._forward_hooks), len(module._forward_pre_hooks)
         for tensor in (*module._parameters.values(), *module._buffers.values()):
