@@ -57,7 +57,7 @@ class Evaluator:
             self.keep_witness()
         return values
 
-    def on_arrays(self, x: np.ndarray) -> np.ndarray | None:
+    def on_arrays(self, x: np.ndarray, *context: np.ndarray) -> np.ndarray | None:
         """Return the values at float64 points with no call of torch, if the residual needs none.
 
         Beside a cheap F, those calls would take a tenth of the time.
@@ -66,12 +66,10 @@ class Evaluator:
             return None
         points, start = x.reshape(len(x), *self.shape), time.perf_counter()
         with constant_weights(False), users_default_device():
-            values = self.residual.residual(points.copy())
+            values = self.residual.residual(points.copy(), *context)
         self.journal.seconds += time.perf_counter() - start
-        if type(values) is not np.ndarray or (values.shape, values.dtype) != (
-            points.shape,
-            x.dtype,
-        ):
+        is_usual = type(values) is np.ndarray and values.dtype == x.dtype
+        if not (is_usual and values.shape == points.shape):
             values = checked_value(values, torch.from_numpy(points)).numpy()
         self.count += len(x)
         return values.reshape(x.shape)

@@ -79,9 +79,13 @@ def residuals(
 ) -> np.ndarray:  # fmt: skip
     """Return F - y at these points, each for the sample that owns it."""
     context, first = problem.context, samples[owners[0]]
-    is_plain = owners[0] == owners[-1] and context is None and problem.y.dtype == torch.float64
-    if is_plain and (found := evaluator.on_arrays(points)) is not None:
-        return found - first.target.y
+    is_double = (
+        problem.y.dtype == torch.float64 == (problem.y if context is None else context).dtype
+    )
+    if is_double and owners[0] == owners[-1]:
+        known = () if context is None else (first.context[None].repeat(len(points), 0),)
+        if (found := evaluator.on_arrays(points, *known)) is not None:
+            return found - first.target.y
     x = to_device(points, problem.y)
     if context is not None:
         context = context[[samples[i].row for i in owners]]
