@@ -12,6 +12,7 @@ import torch_mfn as mfn
 from torch_mfn.layers import Filter
 from torch_mfn.layers.constant_weights import constant_weights_of
 from torch_mfn.solvers.problem import Problem
+from torch_mfn.solvers.quasi_newton.array_model import ArrayModel
 from torch_mfn.solvers.quasi_newton.model_jacobian import ModelJacobian
 
 
@@ -29,11 +30,25 @@ def test_its_jacobian_is_that_of_autograd(n):
     model, x, v = fitted_chain(), randn(n), np.random.default_rng(0).normal(size=(2, n))
     dense = torch.autograd.functional.jacobian(model, x).numpy()
     with torch.no_grad(), constant_weights_of(model):
-        jacobian = ModelJacobian(Problem(model, randn(1, n), None), x.numpy())
+        jacobian = ModelJacobian(ArrayModel(Problem(model, randn(1, n), None)), x.numpy())
         np.testing.assert_allclose(jacobian.multiply(v), v @ dense.T, atol=1e-12)
         np.testing.assert_allclose(jacobian.solve(v[0]), np.linalg.solve(dense, v[0]), atol=1e-12)
         ratios = jacobian.terms(x.numpy()) / (abs(dense) @ abs(x.numpy()))
     assert 0.3 < ratios.min() <= ratios.max() < 1 + 1e-12
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+def test_it_serves_either_precision_in_and_out_of_inference_mode(dtype):
+    model, x = fitted_chain().to(dtype), randn(9, dtype=dtype)
+
+    def residual(u):
+        return model(u) + 0.01 * u.sin()
+
+    for inference in (True, False):
+        with torch.inference_mode(inference):
+            found = mfn.root(residual, residual(x), model)
+        torch.testing.assert_close(found.x, x, rtol=1e-3, atol=1e-5)
+        assert found.evaluations <= 8
 
 
 def test_what_is_kept_follows_the_weights_and_dies_with_the_model():

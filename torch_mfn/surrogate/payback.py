@@ -15,6 +15,7 @@ from torch_mfn.layers import Chain
 from torch_mfn.modes import untracked
 from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.problem import Problem
+from torch_mfn.solvers.quasi_newton.array_model import ArrayModel
 from torch_mfn.solvers.quasi_newton.frozen_jacobian import FrozenJacobian
 from torch_mfn.solvers.quasi_newton.model_jacobian import ModelJacobian
 from torch_mfn.solvers.quasi_newton.multisecant import Multisecant, run_together
@@ -80,7 +81,7 @@ def _rival_evaluations(model: Chain, held: Dataset, frozen: Frozen | None) -> fl
     if frozen is not None and n <= _NUMBERS:
         jacobian = FrozenJacobian.of(frozen.matrix, start)
     jacobian = jacobian or FrozenJacobian(
-        None, start, ModelJacobian(problem.take(slice(1)), start).solve
+        None, start, ModelJacobian(ArrayModel(problem.take(slice(1))), start).solve
     )
 
     def residuals(owners: list[int], points: np.ndarray) -> np.ndarray:
