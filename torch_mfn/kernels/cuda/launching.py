@@ -48,8 +48,11 @@ def launch(function: Any, blocks: int, warps: int, *arguments: Any, **constants:
 
 
 @triton.jit
-def placed(i: tl.tensor, each: tl.tensor | None, gap: tl.tensor | None) -> tl.tensor:
-    """Return where number i of a line lies, if its sites have `each` and are `gap` apart."""
+def placed(i: tl.tensor, each: tl.tensor, gap: tl.tensor) -> tl.tensor:
+    """Return where number i of a line lies, if its sites have `each` and are `gap` apart.
+
+    Both are None for numbers that lie side by side.
+    """
     if gap is not None:
         i = i // each * gap + i % each
     return i

@@ -30,7 +30,7 @@ def unfolded(i: tl.tensor, n: tl.tensor, PERIODIC: tl.constexpr) -> tl.tensor:
 @triton.jit
 def entries_at(
     band: tl.tensor, stride: tl.tensor, row: tl.tensor, column: tl.tensor, live: tl.tensor,
-    n: tl.tensor, each: tl.tensor | None, gap: tl.tensor | None,
+    n: tl.tensor, each: tl.tensor, gap: tl.tensor,
     LOWER: tl.constexpr, UPPER: tl.constexpr, TURNS: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """Read entries of the matrix. A periodic band goes around it in `TURNS` turns, which add up."""
@@ -47,7 +47,7 @@ def entries_at(
 @triton.jit
 def eliminate_and_substitute(
     x: tl.tensor, b: tl.tensor, band: tl.tensor, stride: tl.tensor, n: tl.tensor,
-    kept: tl.tensor, live: tl.tensor, each: tl.tensor | None, gap: tl.tensor | None,
+    kept: tl.tensor, live: tl.tensor, each: tl.tensor, gap: tl.tensor,
     LOWER: tl.constexpr, UPPER: tl.constexpr, TURNS: tl.constexpr, TRANSPOSED: tl.constexpr,
     BELOW: tl.constexpr, ABOVE: tl.constexpr, PIVOTING: tl.constexpr,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr,
