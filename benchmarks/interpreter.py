@@ -26,6 +26,8 @@ def hasten():
     import triton.language as tl
     from triton.runtime import interpreter
 
+    # Triton 3.2's interpreter lacks this type, which its compiler has.
+    interpreter.InterpreterBuilder.get_int1_ty = lambda _: tl.int1
     if hasattr(interpreter, "_patch_lang"):
         interpreter._patch_lang(SimpleNamespace(__globals__={"tl": tl, "core": tl.core}))
         interpreter._patch_lang = lambda function: SimpleNamespace(restore=lambda: None)

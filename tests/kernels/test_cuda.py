@@ -43,8 +43,13 @@ class WithoutDeviceGuard(torch.overrides.TorchFunctionMode):
         return result
 
 
+def skip_unless_counts_are_promised():
+    if not hasattr(pytest.importorskip("triton.language"), "gather"):
+        pytest.skip("Triton 3.2 keeps all factors in memory")
+
+
 def test_every_kernel_compiles_for_sm_80_and_sm_90_with_enough_warps_and_no_spills():
-    pytest.importorskip("triton")
+    skip_unless_counts_are_promised()
     names = [
         "m = 64, pivoting",
         "sparse",
@@ -81,7 +86,7 @@ def test_every_kernel_compiles_for_sm_80_and_sm_90_with_enough_warps_and_no_spil
     ],
 )
 def test_calls_take_few_launches_and_give_the_values_of_the_cpu(name, launches, waits):
-    pytest.importorskip("triton")
+    skip_unless_counts_are_promised()
     work = WORKLOADS[name](1, F64, "cpu")
     expected = work.run()
     with counted() as counts:
@@ -169,6 +174,7 @@ def test_layers_along_the_axes_of_a_grid_run_as_one(kind, quick_triton, monkeypa
 
     on_both(compute)
     if kind == "plain":
+        skip_unless_counts_are_promised()
         with counted() as counts:
             step = mfn.newton_step(model, x, y)
         assert_close(step, mfn.newton_step(model, x, y))

@@ -18,7 +18,9 @@ def assert_as_accurate_as_lapack(band, b):
             matrix.to_scipy(),
         )
         pairs = zip(ab.reshape(-1, *ab.shape[-2:]), b.reshape(-1, band.n).numpy(), strict=True)
-        lapack = np.array([scipy.linalg.solve_banded(widths, *pair) for pair in pairs])
+        # SciPy 1.11 reads the wrong diagonal of a system that has one row.
+        solve = scipy.linalg.solve_banded if band.n > 1 else lambda w, a, side: side / a[w[1]]
+        lapack = np.array([solve(widths, *pair) for pair in pairs])
         errors = [
             ((wide @ x.double() - b).abs().amax(-1) / (wide._norm() * x.abs().amax(-1))).max()
             for x in (ours, torch.tensor(lapack).view(b.shape))

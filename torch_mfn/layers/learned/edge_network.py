@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_mfn.kernels import backend_for
 from torch_mfn.kernels.patterns import SATURATION
@@ -29,7 +28,8 @@ def initial_weights(hidden: int, features: int) -> Tensor:
     """Return `(3 + features + 2, hidden)` free weights for a linear law. `hidden` is made even."""
     half = -(-hidden // 2)
     inner = torch.randn(4, half) * torch.tensor([0.5, 0.3, 0.5, 1.0])[:, None]
-    return pad(inner, (0, half, 0, features + 1))
+    # Torch 2.6 cannot pad a tensor that is empty.
+    return torch.block_diag(inner, torch.zeros(features + 1, half))
 
 
 def _coefficients(weights: Tensor, asymmetry: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
