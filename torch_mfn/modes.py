@@ -87,7 +87,8 @@ def host_by_default() -> Iterator[None]:
     Training draws its random numbers and keeps its indices there, so that it goes the same way on
     any device. What belongs beside the data is moved there by name.
     """
-    if (device := torch.get_default_device()).type == "cpu":
+    # In torch 2.6, `get_default_device` does not see a block under `with torch.device(...)`.
+    if (device := torch.empty(0).device).type == "cpu":
         yield
         return
     token = _users_device.set(device)

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 from numpy.linalg import norm
+from scipy.optimize._nonlin import NoConvergence
 from scipy.optimize._numdiff import group_columns
 
 VARIANTS = ("frozen", "coloured", "anderson", "krylov")
@@ -86,7 +87,7 @@ def run(
     """
     jacobian = _Jacobian(lambda x: error(x, 0), x0, h) if variant in VARIANTS[:2] else None
     counts = np.full(len(tolerances), np.inf)
-    endings = _FinishedError, ValueError, OverflowError, scipy.optimize.NoConvergence
+    endings = _FinishedError, ValueError, OverflowError, NoConvergence
     for k, tolerance in enumerate(tolerances):
         sizes: list[float] = []
         x = x0 if starts is None else starts[k]

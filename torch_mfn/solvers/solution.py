@@ -172,7 +172,7 @@ class ConvergenceError(RuntimeError):
     """Some samples did not converge. `.solution` holds every sample, the converged ones too."""
 
     def __init__(self, solution: Solution) -> None:
-        samples, first = name_samples(torch.as_tensor(~solution.converged))
+        samples, first = name_samples(torch.as_tensor(solution.status) != Status.CONVERGED)
         super().__init__(
             f"Did not converge: {samples}. {'The first: ' * bool(first)}{solution.explain(first)} "
             "Pass check=False to get every status."

@@ -37,8 +37,8 @@ class Band(Jacobian):
 
     Example:
         >>> second_difference = Band(torch.tensor([[-1.0], [2.0], [-1.0]]).expand(3, 4), 1, 1)
-        >>> second_difference.solve(torch.ones(4))
-        tensor([2.0000, 3.0000, 3.0000, 2.0000])
+        >>> second_difference.solve(torch.full((4,), 0.1))
+        tensor([0.2000, 0.3000, 0.3000, 0.2000])
     """
 
     _factors: Factors | None = None
