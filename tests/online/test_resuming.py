@@ -6,7 +6,7 @@ import pytest
 import torch_mfn as mfn
 from training import sweeps
 
-PROBLEM = sweeps.load("plate", size=6)
+PROBLEM = sweeps.load("plate", size=8)
 TARGETS = PROBLEM.residual(PROBLEM.draw(8, np.random.default_rng(0)))
 
 
