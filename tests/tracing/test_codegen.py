@@ -16,7 +16,8 @@ UNARY += " neg reciprocal relu rsqrt sigmoid sign sin sinh sqrt square tan tanh 
 OPERATIONS = [lambda a, b, name=name: getattr(a, name)() for name in UNARY.split()] + [
     lambda a, b: (a + 2).acosh() + torch.atan2(a, b) + (b + 3) ** a + 2**a,
     lambda a, b: a**3 + (a + 3) ** -2 + a.abs() ** 1.5 + (a + 3) ** 0.3 + a**0,
-    lambda a, b: a.maximum(b) + 2 * a.minimum(b) + a.clamp(0, 0.5) + a.clamp(max=b),
+    # Releases of torch differ on the slope at a kink of clamp, so none is met exactly.
+    lambda a, b: a.maximum(b) + 2 * a.minimum(b) + a.clamp(0.05, 0.6) + a.clamp(max=b + 0.01),
     lambda a, b: a.add(b, alpha=2) / 3 + (1 - a) + a.addcmul(a, b, value=2) + a.lerp(b, 0.3),
     lambda a, b: F.softplus(a, 2) + F.silu(a) + F.mish(a) + F.elu(a) + F.leaky_relu(a, 0.2),
     lambda a, b: F.gelu(a) + F.gelu(b, approximate="tanh") + F.hardtanh(a, 0, 0.5),

@@ -1,5 +1,6 @@
 """Calls that the dispatcher cannot see into: custom autograd functions, and our own `invert`."""
 
+import inspect
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -62,12 +63,17 @@ class Inversion(OnBatches, nn.Module):
         return solution.x.flatten(1).where(solved, torch.nan)
 
 
-def function_to_blame(error: TraceError) -> Any:
-    """Return the outermost autograd function within which a program was refused, if any."""
-    for frame, _ in traceback.walk_tb(error.__traceback__):
-        if frame.f_code is vars(torch.autograd.Function)["apply"].__func__.__code__:
-            return frame.f_locals["cls"]
-    return None
+def functions_to_blame(error: TraceError) -> list[Any]:
+    """Return the autograd functions with the outermost `forward` in which a program was refused.
+
+    From torch 2.14 on, `apply` has no frame of its own that could name the one class.
+    """
+    owners, kinds = dict[Any, list[Any]](), torch.autograd.Function.__subclasses__()
+    while kinds:
+        kinds += (kind := kinds.pop()).__subclasses__()
+        owners.setdefault(getattr(inspect.unwrap(kind.forward), "__code__", None), []).append(kind)
+    codes = (frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__))
+    return next((owners[code] for code in codes if code in owners), [])
 
 
 @contextmanager

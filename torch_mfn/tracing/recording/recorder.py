@@ -54,9 +54,9 @@ def record(function: Callable[..., Any], x: Tensor, context: Tensor | None) -> t
         try:
             return _record(function, x, context, whole)
         except TraceError as error:
-            if (kind := outside_calls.function_to_blame(error)) in (None, *whole):
+            if not (new := [k for k in outside_calls.functions_to_blame(error) if k not in whole]):
                 raise
-            whole.append(kind)
+            whole += new
 
 
 def _record(
