@@ -1,10 +1,10 @@
 """The "numba" back end, in which each lane of a vector register works on a system of its own.
 
 `elimination.py` and `network_kernels.py` hold the algorithms, for one group of systems that fills
-the lanes. `band_lu.py`, `direct_solve.py` and `fused_kernels.py` run them over a batch. One large
-system goes to `partitioning.py` or `lapack_bands.py` instead, and a large batch to
-`narrow_bands.py`. `sparse_lu.py` has both for sparse matrices, and `edge_kernels.py` for the edges
-of a graph. `generated/` compiles and runs the loops of traced programs.
+the lanes. `band_lu.py`, `direct_solve.py` and `fused_kernels.py` run them over a batch. A system
+that is alone goes to `twisted.py`, `partitioning.py` or `lapack_bands.py` instead, and a large
+batch to `narrow_bands.py`. `sparse_lu.py` has both for sparse matrices, and `edge_kernels.py` for
+the edges of a graph. `generated/` compiles and runs the loops of traced programs.
 """
 
 from .band_lu import factor
