@@ -39,7 +39,16 @@ def _names_a_function(name: str) -> bool:
 
 def _words(name: str) -> list[str]:
     """Split a program's line as a shell would, but expand nothing and run no shell."""
-    return [name] if os.path.isfile(name) else shlex.split(name, posix=os.name == "posix")
+    if os.path.isfile(name):
+        return [name]
+    words = shlex.shlex(name, posix=True)
+    words.whitespace_split = True
+    words.commenters = ""
+    if os.name == "nt":
+        # There a backslash parts folders, and an apostrophe is a letter like any other.
+        words.escape = ""
+        words.quotes = '"'
+    return list(words)
 
 
 def names_a_residual(name: str) -> bool:
@@ -50,7 +59,8 @@ def names_a_residual(name: str) -> bool:
         with open(path, "rb") as file:
             # On some disks every file may be run, so only the first bytes tell.
             return file.read(4).startswith((b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa", b"\xca\xfe"))
-    return "{input" in name or shutil.which(name.partition(" ")[0]) is not None
+    program = name[1:].partition('"')[0] if name.startswith('"') else name.partition(" ")[0]
+    return "{input" in name or shutil.which(program) is not None
 
 
 def files_of(name: str) -> list[str]:

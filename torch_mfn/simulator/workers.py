@@ -52,9 +52,13 @@ def _on_executor(
     function: Callable[..., Any], executor: Executor, samples: dict[int, Arguments]
 ) -> Outcomes:
     running: dict[Future[Any], int] = {}
+    # Dask would merge equal calls, and so hide the noise in a function and spoil the counts.
+    is_dask = any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__)
+    options = {"pure": False} if is_dask else {}
     try:
         for index, sample in samples.items():
-            running[executor.submit(function, *(part.copy() for part in sample))] = index
+            future = executor.submit(function, *(part.copy() for part in sample), **options)
+            running[future] = index
         for future in futures.as_completed([*running]):
             error = futures.CancelledError() if future.cancelled() else future.exception()
             yield running.pop(future), future.result() if error is None else error
@@ -104,7 +108,17 @@ class _Worker:
     """One process, in a pool and a group of its own. So a crash is that of its one sample."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.pool = ProcessPoolExecutor(1, initializer=getattr(os, "setsid", None))
+
+        # A local function is sent by value, so the worker need not import torch to run it.
+        def prepare() -> None:
+            from loky import process_executor
+
+            # Where it has psutil, loky replaces a process that grows. Nobody would watch the next.
+            process_executor._USE_PSUTIL = False
+            if hasattr(os, "setsid"):
+                os.setsid()
+
+        self.pool = ProcessPoolExecutor(1, initializer=prepare)
         self.leader = self.pool.submit(os.getpid)
         # The function's imports are made now, so that they do not count as the time of a call.
         self.ready = self.pool.submit(callable, function)

@@ -4,8 +4,15 @@ Row j of the work array holds columns `j - lower` onwards. Elimination leaves th
 of the diagonal, the reciprocal of the pivot on it, and U right of it. With pivoting a row is
 longer, and ends with the distance to the row that was swapped in.
 
-Most bands met in practice need no swap. So elimination first runs on the narrow rows, and starts
-again on wide ones when some lane needs a swap. Both ways, a lane gets the same factors.
+Each pivot stays on the diagonal for as long as it dominates its row. Such a step makes the 1-norm
+of no row larger. From the first pivot that does not, partial pivoting factorises what is left,
+which is a band of the same widths. So the growth is at most the width of the band times that of
+partial pivoting, which does not depend on n (Bohte, 1975). The two kinds of step must not
+alternate, or the growth of one compounds with that of the other along the whole band.
+
+A band that is dominant by rows or by columns is never swapped, and most bands met in practice are.
+So elimination first runs on the narrow rows, and starts again on wide ones when some lane needs a
+swap. Both ways, a lane gets the same factors.
 """
 
 from torch_mfn.kernels.patterns import fold
@@ -71,20 +78,27 @@ def clear_outside(factors: Pointer, entry: Entry, pivoting: bool) -> None:
 
 
 @inlined
-def _swap_distance(row: Pointer, below: int, upper: int, down: int) -> Value:
-    """How far down the best pivot lies, or zero if the present one is as safe.
+def still_dominant(dominant: Value, row: Pointer, upper: int) -> Value:
+    """Return 1 in the lanes in which this pivot dominates its row as all before did, or else 0."""
+    if not anywhere(dominant > 0.0):
+        return dominant
+    beside = zero(row)
+    for k in range(1, upper + 1):
+        beside += magnitude(row[k])
+    pivot = magnitude(row[0])
+    return where(beside > pivot, 0.0, where(pivot > 0.0, dominant, 0.0))
 
-    It is as safe if it is the largest in its column, or in its row: either way no entry changes by
-    more than the size of another. So no diagonally dominant band is ever swapped.
-    """
-    pivot = largest = magnitude(row[0])
-    distance = beside = zero(row)
+
+@inlined
+def _swap_distance(dominant: Value, row: Pointer, below: int, down: int) -> Value:
+    """Return how far down the pivot lies."""
+    largest = magnitude(row[0])
+    distance = zero(row)
     for i in range(1, below + 1):
         size = magnitude(row[i * down])
-        distance, largest = where(size > largest, i, distance), larger(size, largest)
-    for k in range(1, upper + 1):
-        beside = larger(magnitude(row[k]), beside)
-    return where(beside > pivot, distance, where(pivot > 0.0, 0.0, distance))
+        distance = where(size > largest, i, distance)
+        largest = larger(size, largest)
+    return where(dominant > 0.0, 0.0, distance)
 
 
 @inlined
@@ -105,19 +119,17 @@ def _eliminate(
     step = lower + upper + 1 + pivoting
     down = step - 1  # From an entry to the one below it.
     info, swapped = zero(factors), False
+    dominant = zero(factors) + 1.0
     for j in range(n):
         row = factors + (HEADER + j * step + lower)
         below = min(lower, n - 1 - j)
-        if guarded:
-            largest = zero(row)
-            for i in range(1, below + 1):
-                largest = larger(magnitude(row[i * down]), largest)
-            if anywhere(largest > magnitude(row[0])) and anywhere(
-                _swap_distance(row, below, upper, down) > 0.0
-            ):
-                return True
+        if guarded or pivoting:
+            dominant = still_dominant(dominant, row, upper)
+        may_swap = guarded and anywhere(dominant == 0.0)
+        if may_swap and anywhere(_swap_distance(dominant, row, below, down) > 0.0):
+            return True
         if pivoting:
-            row[upper + 1] = distance = _swap_distance(row, below, upper, down)
+            row[upper + 1] = distance = _swap_distance(dominant, row, below, down)
             swapped |= anywhere(distance > 0.0)
             for i in range(1, below + 1):
                 chosen = distance == i

@@ -1,7 +1,7 @@
 """A large batch of narrow bands, by a kernel that is compiled for their widths.
 
-As in `tridiagonal.py`, it makes one pass down and one up, pivots as `elimination` does, and keeps
-only U and the right-hand side. The rows that can supply the next pivot lie in a small window. Each
+As in `tridiagonal.py`, it makes one pass down and one up, and keeps only U and the right-hand side.
+It pivots as `elimination` does. The rows that can supply the next pivot lie in a small window. Each
 step swaps, subtracts and shifts them in one pass, with no branch that depends on a single lane.
 """
 
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_mfn.kernels.patterns import BandPattern
 
-from .elimination import all_finite
+from .elimination import all_finite, still_dominant
 from .runtime.lanes import (
     Pointer,
     Value,
@@ -104,6 +104,7 @@ def _solve(
     factors = staged + _CHUNK * width
     clear(window, lower * width)
     clear(x + n, width)
+    dominant = zero(x) + 1.0
     for start in range(0, n + lower, _CHUNK):
         _stage(
             staged, data, system_stride, diagonal_stride, count, start, n, lower, width, transposed
@@ -124,16 +125,17 @@ def _solve(
                             window, row, side, i, k, lower, width
                         )
                 continue
-            pivot = largest = magnitude(window[0])
-            distance = beside = zero(x)
-            for i in range(1, lower + 1):
-                size = magnitude(_entry(window, row, side, i, 0, lower, width))
-                distance, largest = where(size > largest, i, distance), larger(size, largest)
+            dominant = still_dominant(dominant, window, width - 2)
+            distance = zero(x)
+            if anywhere(dominant == 0.0):
+                largest = magnitude(window[0])
+                for i in range(1, lower + 1):
+                    size = magnitude(_entry(window, row, side, i, 0, lower, width))
+                    distance = where(size > largest, i, distance)
+                    largest = larger(size, largest)
+                distance = where(dominant > 0.0, 0.0, distance)
             kept = factors + j * (width - 1)
             if anywhere(distance > 0.0):
-                for k in range(1, width - 1):
-                    beside = larger(magnitude(window[k]), beside)
-                distance = where(beside > pivot, distance, where(pivot > 0.0, 0.0, distance))
                 x[j] = _step(window, row, side, distance, kept, lower, width, True)
             else:
                 x[j] = _step(window, row, side, distance, kept, lower, width, False)

@@ -236,6 +236,9 @@ def solve_partitioned(
     reduced[1, tail:], reduced[3, tail:-1] = below[done - 1 :], above[done:]
     reduced[2, 0], reduced[3, 0], reduced[5, 0] = data[1, 0], above[0], b[0]
     reduced[2, tail:], reduced[5, tail:] = data[1, done:], b[done:]
+    # Rows of spikes have a unit diagonal and the others the user's scale. Unless they are made
+    # alike, the rounding errors of the large ones swamp the small ones.
+    reduced /= reduced[:5].abs().amax(0)
     ends, finite = solve(reduced[:5], BandPattern(2, 2), reduced[5], False)
     if not finite:
         return None

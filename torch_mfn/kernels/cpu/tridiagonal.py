@@ -1,7 +1,9 @@
 """A tridiagonal solve in one pass down and one up, for when the factors are not wanted.
 
-It reads torch's layout a few rows at a time, pivots as `elimination` does, and keeps only U and the
-right-hand side, both divided by the pivot.
+It reads torch's layout a few rows at a time, and keeps only U and the right-hand side, both divided
+by the pivot. Rows are swapped only if the pivot is smaller than both the entry below it and the one
+beside it. Either way, a step changes one diagonal entry, once, by no more than the matrix's largest
+entry. So the growth is at most 2, as with partial pivoting. This holds for three diagonals only.
 """
 
 from .runtime.lanes import Pointer, anywhere, fused, magnitude, prefetch, smaller, where, zero

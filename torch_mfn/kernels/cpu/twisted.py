@@ -2,8 +2,11 @@
 
 A sample that is alone is bound by latency, as each row waits for the last. The two ends do not wait
 for each other, which halves that time. Only the reciprocals of the pivots are kept, since the
-substitution can read the other diagonals where they lie. No rows are swapped, so the caller must
-turn to `elimination` where a pivot is not safe by its rule.
+substitution can read the other diagonals where they lie.
+
+No rows are swapped, so the caller must pivot where the rule of `tridiagonal.py` would. Otherwise
+the bound there holds for each half, and the middle entry, which both change, grows at most
+threefold.
 """
 
 from .runtime.lanes import Pointer, Value, anywhere, fused, larger, magnitude, smaller, zero

@@ -93,7 +93,7 @@ class DampedNewton:
         correction = self.jacobian.solve(-residual)
         if self.problem.bounds is None:
             deviation = torch.addcmul(correction, fraction[:, None] - 1, self.correction)
-            lengths = torch.stack([fraction, (1 - fraction).abs()]) * self.sizes[2]
+            lengths = torch.stack([fraction, 1 - fraction]).abs() * self.sizes[2]
         else:
             predicted = self.correction - (trial - x)
             deviation, lengths = correction - predicted, self._norms(trial - x, predicted)

@@ -6,8 +6,10 @@ same factors give the next correction :math:`\bar\Delta` there, which for a line
 that prediction says how far the linear model can be trusted. This is Deuflhard's error-oriented
 damping ("Newton Methods for Nonlinear Problems", 2004), and no scaling of the equations changes it.
 
-A small step that fails may have met curvature, or rounding. A much longer one, the probe, tells
-them apart: curvature gets worse with length, and rounding does not.
+A small step that fails may have met curvature, a narrow feature of F, or rounding. Two probes tell
+them apart. Over a much longer step, curvature gets worse and the other two fade. Over a much
+shorter one backwards, away from any feature, only rounding still keeps F from following its
+Jacobian.
 """
 
 from typing import NamedTuple
@@ -22,6 +24,7 @@ from torch_mfn.solvers.solution import Status
 _REUSE = 0.01
 # A correction below this fraction of x is near enough to the end to suspect rounding.
 _NEAR = 1e-2
+# The long probe is this many corrections, and the short one this part of one.
 _PROBE_STEPS = 64
 # A sample stalls after so many rejections in a row, or so many steps that achieve nothing.
 _REJECTIONS, _IDLE_STEPS = 40, 8
@@ -32,7 +35,7 @@ class Trial(NamedTuple):
     """The norms that one trial measured, each with one entry for each sample.
 
     Attributes:
-        fraction: The damping factor.
+        fraction: The damping factor, which is negative for a probe that goes backwards.
         length: Of the move that was made, which bounds may have shortened.
         predicted: Of the next correction, if F were linear.
         deviation: Of the difference between the next correction and that prediction.
@@ -61,7 +64,7 @@ class Decision(NamedTuple):
         small: The correction at that point was within the tolerance.
         landed: The correction at the trial point is within it, and the step there was short.
         candidate: The point that the sample is left at is worth a convergence test.
-        at_rounding: A probe has shown that only rounding is left.
+        at_rounding: The probes have shown that only rounding is left.
         failure: The status of a sample that cannot go on, or `RUNNING`.
     """
 
@@ -120,7 +123,7 @@ class Damping:
         exact = usable & (trial.residual > 0) & (trial.new_residual == 0)
         small = step & (trial.correction <= self._allowed(state, trial.x)) & (fresh | contracted)
 
-        at_rounding = self._probed(state, trial, usable & state["probing"])
+        at_rounding, probe_back = self._probed(state, trial, usable & state["probing"])
         suspect = step & ~exact & self._suspects_rounding(state, trial)
         accept = (exact | step & shrank & ~suspect) & (trial.residual > 0) & (small | ~exhausted)
         state["steps"] += accept
@@ -147,7 +150,9 @@ class Damping:
         reuse = (trial.new_correction <= _REUSE * trial.correction) & (trial.fraction == 1)
         reuse &= ~small & ~state["scaled"]
         reuse &= landed | (trial.new_correction > self._allowed(state, trial.new_x))
-        state["probing"], state["fresh"] = suspect, fresh & ~accept
+        state["probing"] = suspect | probe_back & ~accept
+        state["fresh"] = fresh & ~accept
+        state["probe_length"] = self._probe_length(trial, probe_back)
         state["fraction"] = np.where(accept, trial.fraction, state["fraction"])
         self.state[samples] = state
         stay = np.where(accept, reuse, usable & fresh)
@@ -162,23 +167,34 @@ class Damping:
         return x < self.tolerances.eps**0.5 * state["largest"]
 
     def _suspects_rounding(self, state: np.ndarray, trial: Trial) -> np.ndarray:
-        """Whether to probe next. This also sets the probe's length."""
+        """Whether to probe next."""
         near = (trial.correction <= _NEAR * trial.x) | self._vanishes(state, trial.x)
         near |= (trial.residual <= self._allowed(state, state["y"])) & ~state["scaled"]
         unpredicted = trial.deviation > trial.fraction * trial.correction / 2
         suspect = near & unpredicted & state["fresh"] & (state["steps"] >= state["probe_from"])
         suspect &= ~state["probing"]
         state["probe_from"][suspect] = state["steps"][suspect] + 2
-        shortest = 16 * self.tolerances.eps * trial.x
-        state["probe_length"] = _PROBE_STEPS * np.maximum(trial.correction, shortest)
         return suspect
 
-    def _probed(self, state: np.ndarray, trial: Trial, probe: np.ndarray) -> np.ndarray:
-        """Whether a probe has found F linear, so that the step before it failed by rounding."""
-        linear = probe & (trial.deviation <= trial.length / 4) & (trial.length > trial.correction)
-        still_near = trial.correction <= state["probe_length"]
-        state["noisy"] = np.where(probe, linear, state["noisy"] & still_near)
-        return linear
+    def _probe_length(self, trial: Trial, backwards: np.ndarray) -> np.ndarray:
+        shortest = 16 * self.tolerances.eps * trial.x
+        long = _PROBE_STEPS * np.maximum(trial.correction, shortest)
+        short = np.maximum(trial.correction / _PROBE_STEPS, shortest)
+        return np.where(backwards, -short, long)
+
+    def _probed(
+        self, state: np.ndarray, trial: Trial, probe: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return whether the probes have found rounding, and whether the short one is still due."""
+        linear = trial.deviation < trial.length / 4
+        backwards = trial.fraction < 0
+        fades = probe & ~backwards & linear & (trial.length > trial.correction)
+        # A correction that x can barely resolve leaves no room for a shorter step.
+        resolved = trial.correction > _PROBE_STEPS * self.tolerances.eps * trial.x
+        at_rounding = fades & ~resolved | probe & backwards & ~linear
+        still_near = trial.correction <= abs(state["probe_length"])
+        state["noisy"] = np.where(probe, at_rounding, state["noisy"] & still_near)
+        return at_rounding, fades & resolved
 
     def _adapt(
         self, state: np.ndarray, trial: Trial, accept: np.ndarray, rejected: np.ndarray

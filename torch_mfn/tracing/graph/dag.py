@@ -7,10 +7,12 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from torch_mfn.sparsity.matrices import identity, of_entries
+from torch_mfn.tracing.recording.dependence import MOST_ENTRIES
 from torch_mfn.tracing.tape import Node, Operand, Tape, ids_of
 
-# A pattern with more entries than this, or than this fraction of all, is taken to be full.
-_MOST_ENTRIES, _FULL_FRACTION, _SMALL = 2**27, 0.6, 2**16
+# A pattern with over this fraction of all entries is taken to be full, unless it is small.
+_FULL_FRACTION = 0.6
+_SMALL = 2**16
 
 
 class Dag(NamedTuple):
@@ -82,11 +84,11 @@ def dag_of(tape: Tape) -> Dag:
 
 def multiply(later: csr_array | None, earlier: csr_array | None) -> csr_array | None:
     """Return the pattern of a product of two patterns, where None stands for a full one."""
-    if later is None or earlier is None or terms_in(later, earlier) > 8 * _MOST_ENTRIES:
+    if later is None or earlier is None or terms_in(later, earlier) > 8 * MOST_ENTRIES:
         return None
     product, n = later @ earlier, earlier.shape[1]
     crowded = product.nnz > max(_SMALL, _FULL_FRACTION * n * max(n, product.shape[0]))
-    return None if crowded or product.nnz > _MOST_ENTRIES else product
+    return None if crowded or product.nnz > MOST_ENTRIES else product
 
 
 def terms_in(later: csr_array, earlier: csr_array) -> int:
@@ -115,7 +117,7 @@ def pattern_of(tape: Tape) -> csr_array | None:
             if size
         ]
         stacked = parts[0] if len(parts) == 1 else csr_array(scipy.sparse.vstack(parts, "csr"))
-        if np.diff(stacked.indptr)[operand.index].sum(dtype=np.int64) > _MOST_ENTRIES:
+        if np.diff(stacked.indptr)[operand.index].sum(dtype=np.int64) > MOST_ENTRIES:
             raise _Full
         return stacked[operand.index]
 

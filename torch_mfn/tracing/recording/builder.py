@@ -91,13 +91,20 @@ class Builder:
         """Note that the tape will solve otherwise than the program, and so round otherwise."""
         self.precision = max(self.precision, torch.finfo(self.dtype).eps ** (1 / 3) / 1000)
 
-    def _pattern(self, maker: Callable[..., csr_array], *arguments: Any) -> csr_array:
-        """One object for each pattern, so that a loop's bodies are seen to be alike."""
+    def _pattern(self, maker: Callable[..., csr_array], *arguments: Any) -> csr_array | None:
+        """Return one object for each pattern, so that a loop's bodies are seen to be alike.
+
+        None stands for one that is too large to form.
+        """
         interned = [self.tape.pool.intern(a) if isinstance(a, np.ndarray) else a for a in arguments]
         key = maker, *(id(a) if isinstance(a, np.ndarray) else a for a in interned)
         if key not in self.patterns:
-            self.patterns[key] = maker(*interned)
-            self.patterns[key].eliminate_zeros()
+            try:
+                pattern = maker(*interned)
+            except dependence.TooManyEntries:
+                return None
+            pattern.eliminate_zeros()
+            self.patterns[key] = pattern
         return self.patterns[key]
 
     def mask(self, tensor: Tensor) -> np.ndarray:
@@ -157,7 +164,8 @@ class Builder:
                 if i not in makers:
                     raise NotImplementedError
                 patterns[i] = pattern = self._pattern(*makers[i])
-                varies |= pattern @ (operand.index < operand.starts[-1])
+                is_traced = operand.index < operand.starts[-1]
+                varies |= True if pattern is None else pattern @ is_traced
             elif operand.sources:
                 varies[:] = True
         node = self._append(size, step, operands, tuple(patterns))

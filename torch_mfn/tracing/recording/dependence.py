@@ -12,6 +12,18 @@ from scipy.sparse import csr_array
 from torch_mfn.sparsity.matrices import identity, of_entries
 
 Shape = tuple[int, ...]
+# A pattern with more entries than this is never formed, and is taken to be full.
+MOST_ENTRIES = 2**27
+
+
+class TooManyEntries(Exception):
+    """A pattern would have over `MOST_ENTRIES`."""
+
+
+def check_entries(count: int) -> None:
+    """Raise before a pattern of so many entries is formed, if they are too many."""
+    if count > MOST_ENTRIES:
+        raise TooManyEntries
 
 
 def _kron(factors: Sequence[csr_array]) -> csr_array:
@@ -19,8 +31,12 @@ def _kron(factors: Sequence[csr_array]) -> csr_array:
     return csr_array(product, dtype=bool)
 
 
-def _full(rows: int, columns: int) -> csr_array:
-    return csr_array(np.ones((rows, columns), bool))
+def _leading(lengths: np.ndarray, columns: int) -> csr_array:
+    """Return the pattern in which each row has so many entries, from the first column on."""
+    starts = np.concatenate([[0], lengths.cumsum()]).astype(np.int32)
+    indices = np.arange(starts[-1], dtype=np.int32)
+    indices -= starts[:-1].repeat(lengths)
+    return csr_array((np.ones(len(indices), bool), indices, starts), (len(lengths), columns))
 
 
 def along(shape: Shape, axes: Sequence[int], kind: str) -> csr_array:
@@ -28,13 +44,19 @@ def along(shape: Shape, axes: Sequence[int], kind: str) -> csr_array:
 
     Along them its result is one number ("reduce"), a running total ("scan") or a full "mix".
     """
-    makers = {
-        "reduce": lambda size: _full(1, size),
-        "scan": lambda size: csr_array(np.tri(size, dtype=bool)),
-        "mix": lambda size: _full(size, size),
-    }
+    lengths = {
+        "reduce": lambda size: np.full(1, size),
+        "scan": lambda size: np.arange(1, size + 1),
+        "mix": lambda size: np.full(size, size),
+    }[kind]
+    check_entries(
+        math.prod(int(lengths(size).sum()) if i in axes else size for i, size in enumerate(shape))
+    )
     return _kron(
-        [makers[kind](size) if i in axes else identity(size) for i, size in enumerate(shape)]
+        [
+            _leading(lengths(size), size) if i in axes else identity(size)
+            for i, size in enumerate(shape)
+        ]
     )
 
 
@@ -46,6 +68,7 @@ def product(other: np.ndarray, count: int, left: bool) -> csr_array:
         count: This factor's size along the axis that is not summed.
         left: Whether this is the left factor.
     """
+    check_entries(count * int(other.sum()))
     blocks = [
         _kron([identity(count), csr_array(mask.T)] if left else [csr_array(mask), identity(count)])
         for mask in other
@@ -58,6 +81,7 @@ def convolution(
     stride: Shape, padding: Shape, dilation: Shape, groups: int,
 ) -> csr_array:  # fmt: skip
     """From `(batch, channels, ...)` inputs to outputs of another shape, by a weight's mask."""
+    check_entries(math.prod(after) // after[1] * int(mask.sum()))
     total = csr_array((math.prod(after), math.prod(before)), dtype=bool)
     for tap in itertools.product(*map(range, mask.shape[2:])):
         blocks = np.split(np.moveaxis(mask, (0, 1), (-2, -1))[tap], groups)

@@ -16,6 +16,7 @@ from torch_mfn.sparsity.matrices import identity, of_entries
 from torch_mfn.tracing.errors import TraceError, current_line, trace_error
 from torch_mfn.tracing.tape import Operand, ValueNumbers, ids_of, split_ids
 
+from .dependence import check_entries
 from .operations import OnBatches
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ _LOOKUP = Lookup()
 
 
 def _reachable(starts: np.ndarray, stride: int, length: int, size: int) -> csr_array:
+    check_entries(len(starts) * length)
     columns = (starts[:, None] + stride * np.arange(length)).reshape(-1)
     return of_entries(np.arange(len(starts)).repeat(length), columns, (len(starts), size))
 

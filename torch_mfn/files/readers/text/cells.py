@@ -19,6 +19,8 @@ _VECTOR = re.compile(
 _COMPLEX = re.compile(r"\(?[-+\d.eE ]*[\d.][ij]\)?")
 _GROUPED = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?")
 _STARTS_WITH_NUMBER = re.compile(r"""(?i)[\s,;"(\[{]*[-+]?([.,]?\d|(nan|inf|infinity)\b)""")
+# A line such as "STEP=, 600", "Operator: lab" or "End of data".
+_SETTING = re.compile(r'\s*"?[^\W\d][\w .()\[\]/-]*[=:].*|\s*[^\W\d]+( [^\W\d]+)+\W*')
 # What programs and instruments write in the place of a number.
 _NO_VALUE = re.compile(
     r"(?i)|[-*?#.]+|#.+|<?n[/.]?a\.?>?|nat|null|nil|none|missing|bad|invalid|undef(ined)?|err(or)?"
@@ -51,6 +53,31 @@ def is_blank(line: str) -> bool:
     return (
         not line.strip(" \n\x1a()[]{}") or line.strip() in (");", "];") or bool(COMMENT.match(line))
     )
+
+
+def starts_with_number(line: str) -> bool:
+    return bool(_STARTS_WITH_NUMBER.match(line))
+
+
+def footer_length(lines: Sequence[str]) -> int:
+    """Return how many of a file's last lines are settings or words that follow its numbers."""
+    filled = [i for i, line in enumerate(lines) if not is_empty(line)]
+    footer = []
+    while filled and _SETTING.fullmatch(lines[filled[-1]]):
+        footer.append(filled.pop())
+    if not footer or len(filled) < 2 or not all(starts_with_number(lines[i]) for i in filled[-2:]):
+        return 0
+
+    def numbers_in(i: int) -> int:
+        return sum(map(is_number, re.split(r'[\s,;|"]+', lines[i])))
+
+    is_narrower = max(map(numbers_in, footer)) < numbers_in(filled[-1])
+    return len(lines) - footer[-1] if is_narrower else 0
+
+
+def is_empty(line: str) -> bool:
+    """Return whether a line is blank, or has only delimiters."""
+    return is_blank(line) or not line.strip(" \t,;")
 
 
 def simplified(text: str, delimiter: str) -> str:
@@ -91,12 +118,17 @@ def choose_delimiter(last: Sequence[str]) -> str:
     def are_numbers(text: str) -> bool:
         return len(words := text.split()) > 1 and all(map(is_number, words))
 
-    for delimiter in ";\t|":
-        if any(delimiter in line for line in bare):
-            cells = [cell.strip() for cell in bare[-1].split(delimiter)]
-            mixed = any(are_numbers(cell) and not _GROUPED.fullmatch(cell) for cell in cells)
-            mixed |= delimiter not in bare[-1] and are_numbers(bare[-1])
-            return " " if mixed and delimiter != "|" else delimiter
+    def numbers_by(delimiter: str) -> int:
+        return sum(is_number(cell.strip()) for line in bare for cell in line.split(delimiter))
+
+    # Any of these may also stand in a label, so the one that parts the most numbers wins.
+    present = [mark for mark in ";\t|" if any(mark in line for line in bare)]
+    delimiter = max([*present, ","], key=numbers_by)
+    if delimiter != "," and (numbers_by(delimiter) or all(delimiter in line for line in bare)):
+        cells = [cell.strip() for cell in bare[-1].split(delimiter)]
+        mixed = any(are_numbers(cell) and not _GROUPED.fullmatch(cell) for cell in cells)
+        mixed |= delimiter not in bare[-1] and are_numbers(bare[-1])
+        return " " if mixed and delimiter != "|" else delimiter
     spaced = [bool(re.search(r"[^,\s]\s+[^,\s]", line)) for line in bare]
     if "," in bare[-1]:
         return " " if spaced[-1] and are_numbers(bare[-1]) else ","

@@ -12,7 +12,16 @@ from typing import Any, NamedTuple
 
 from torch_mfn.files.limits import Refusal
 
-from .cells import COMMENT, as_number, is_blank, is_number, marks_no_value, split, without_empty_end
+from .cells import (
+    COMMENT,
+    as_number,
+    is_blank,
+    is_number,
+    marks_no_value,
+    split,
+    starts_with_number,
+    without_empty_end,
+)
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[/°%^·²³µΩ].*|-|1|a\.u\.|[fpnumckMG]?(s|V|A|W|m|g|K|N|Pa|Hz|J|C|F|H|T|S|[lL])\d?"
@@ -96,6 +105,8 @@ def find_heading(
     """Read lines up to the first row of data."""
     typical = _Typical([Row.of(0, line, delimiter) for line in last])
     earlier, remark, empty = deque[Row](maxlen=3), "", None
+    # The lines that are skipped though they look like the rows of some other table.
+    dropped: list[int] = []
     for number, text in lines if typical.width else ():
         if is_blank(text):
             remark = text if COMMENT.match(text) else remark
@@ -104,12 +115,19 @@ def find_heading(
         elif typical.fits(row):
             break
         else:
+            if earlier and _are_rows_of_numbers(earlier[-1], row):
+                dropped += [earlier[-1].line, number]
             earlier.append(row)
             remark, empty = "", None
     else:
         raise Refusal(f"{path} holds no row of numbers. Is it delimited text?")
 
     first, doubts, rows = row, [], list(earlier)
+    if dropped:
+        doubts.append(
+            f"{path}, lines {dropped[0]} to {dropped[-1]} look like another table, and are "
+            "skipped. Only the last table is read. Save any other in a file of its own."
+        )
     if empty and rows:
         doubts.append(empty_row_doubt(path, empty.line))
     size = rows.pop() if rows and _may_be_size(rows[-1], typical) else None
@@ -126,6 +144,15 @@ def find_heading(
     width = len(names) if typical.width < len(names) <= len(first.cells) else typical.width
     names, before = names[:width] if len(names) >= width else [], earlier[-1] if earlier else None
     return Heading(first, text, width, names, int(skipped), size, before, doubts)
+
+
+def _are_rows_of_numbers(first: Row, second: Row) -> bool:
+    """Return whether two rows are equally long, and mostly numbers or led by one."""
+    rows = [[cell for cell in row.filled if cell] for row in (first, second)]
+    return len(rows[0]) == len(rows[1]) and all(
+        2 * sum(map(is_number, cells)) > len(cells) or starts_with_number(cells[0])
+        for cells in rows
+    )
 
 
 def _are_numbered(names: list[str]) -> bool:
@@ -151,7 +178,8 @@ def _header(rows: list[Row], typical: _Typical, path: object, doubts: list[str])
     has_no_words = all(is_number(cell) or marks_no_value(cell) for cell in cells)
     is_under_header = bool(above and not any(map(is_number, typical.numeric(above))))
     positions = is_full and not is_under_header and _is_monotonic(row.cells[1:width])
-    over_index = len(row.filled) == width - 1 and _are_numbered(row.filled)
+    over_columns = row.filled if row.cells[0] else row.filled[1:]
+    over_index = len(over_columns) == width - 1 and _are_numbered(over_columns)
     if over_index or (positions and not row.cells[0]) or (is_full and numbers == len(cells)):
         return row
 

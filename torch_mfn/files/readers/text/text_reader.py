@@ -9,6 +9,7 @@ import csv
 import io
 import re
 from array import array
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import groupby
 from typing import IO, Any
@@ -19,7 +20,7 @@ from torch_mfn.files.limits import Refusal, check_size
 from torch_mfn.files.readers.table import Table, are_whole, counts_up, index_doubts
 from torch_mfn.files.selection import Selection
 
-from .cells import as_number, choose_delimiter, is_blank, simplified
+from .cells import as_number, choose_delimiter, footer_length, is_blank, is_empty, simplified
 from .heading import Heading, Row, bad_row, empty_row_doubt, find_heading
 
 _MARKS = (
@@ -31,6 +32,9 @@ _MARKS = (
 )
 # The characters in a block, and the bytes and the lines at the end that show what a row is like.
 _BLOCK, _END_BYTES, _END_LINES = 2**20, 2**16, 20
+# A number with a comma, and the form that it has if the comma may separate thousands.
+_WITH_COMMA = re.compile(r"\d*,\d+(?:[eEdD][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
 def read_text(selection: Selection) -> Table:
@@ -44,7 +48,8 @@ def read_table(file: IO[bytes], selection: Selection, delimiter: str | None = No
     """Do that for an open file, whose delimiter may be known."""
     path = selection.path
     encoding, start = _encoding(file, path)
-    if not (last := _last_lines(file, encoding, start)):
+    last, footer = _last_lines(file, encoding, start)
+    if not last:
         raise Refusal(f"{path} is empty.")
     file.seek(start)
     try:
@@ -55,15 +60,20 @@ def read_table(file: IO[bytes], selection: Selection, delimiter: str | None = No
             picked, rest = selection.columns(names, width)
             columns = [k + heading.skipped for k in (range(width) if picked is None else picked)]
             body = _Body(heading, delimiter, columns, path)
-            lines = [heading.text, *text.readlines(_BLOCK)]
-            while lines and columns:
+            for lines in _blocks(heading.text, text, footer) if columns else ():
                 body.add(lines)
-                lines = text.readlines(_BLOCK)
     except csv.Error as error:
         raise Refusal(f"{path} cannot be cut into cells ({error}). Is it delimited text?") from None
     if not columns:
         raise Refusal(f"{selection.steps} picks none of the {width} columns of {path}.")
     values, doubts = body.values(), [*heading.doubts, *body.doubts]
+    if body.thousands:
+        doubts.append(
+            f"{path} has commas that may separate thousands, as in {body.thousands}, but they are "
+            "read as decimal marks. To be sure, save it with decimal points and no grouping."
+        )
+    if footer:
+        doubts.append(f"{path} has a footer from line {body.line} on, which is skipped.")
     _check_count(heading, values, path)
     if not re.match(r"\[\s*[1-9]", selection.steps):
         doubts += _first_row_doubts(heading, values, path)
@@ -95,15 +105,29 @@ def _encoding(file: IO[bytes], path: object) -> tuple[str, int]:
     return "utf-8", 0
 
 
-def _last_lines(file: IO[bytes], encoding: str, start: int) -> list[str]:
+def _last_lines(file: IO[bytes], encoding: str, start: int) -> tuple[list[str], int]:
+    """Return the last lines of the table that are not empty, and the length of any footer."""
     size, length = file.seek(0, io.SEEK_END), _END_BYTES
     while True:
         at = file.seek(max(start, (size - length) // 4 * 4))
-        lines = re.split(r"\r\n|\r|\n", file.read().decode(encoding, "replace"))[at > start :]
-        lines = [line for line in lines if not is_blank(line) and line.strip(" \t,;")]
-        if len(lines) > 1 or at == start:
-            return lines[-_END_LINES:]
+        text = io.StringIO(file.read().decode(encoding, "replace"), newline=None)
+        lines = [line.rstrip("\n") for line in text][at > start :]
+        footer = footer_length(lines)
+        lines = [line for line in lines[: len(lines) - footer] if not is_empty(line)]
+        if len(lines) > 2 or at == start:
+            return lines[-_END_LINES:], footer
         length *= 2
+
+
+def _blocks(first: str, text: IO[str], footer: int) -> Iterator[list[str]]:
+    """Yield a first line and those that follow it, but not the last `footer` of them."""
+    lines = [first]
+    while more := text.readlines(_BLOCK):
+        lines += more
+        count = max(0, len(lines) - footer)
+        yield lines[:count]
+        del lines[:count]
+    yield lines[: max(0, len(lines) - footer)]
 
 
 class _Body:
@@ -116,6 +140,8 @@ class _Body:
         self.numbers, self.line, self.doubts = array("d"), heading.first.line, list[str]()
         # The first line with each decimal mark, and one with empty cells that no data has followed.
         self.marks, self.empty = dict[str, int](), 0
+        # A number whose comma may separate thousands, or None once some comma cannot.
+        self.thousands: str | None = ""
         # NumPy is told of every cell, so that it counts them. It keeps a byte of one not wanted.
         wanted, self.real = set(picked), np.complex128 if self.is_complex else np.float64
         kinds = [
@@ -128,6 +154,8 @@ class _Body:
         self.order = None if picked == sorted(wanted) else np.searchsorted(sorted(wanted), picked)
 
     def add(self, lines: list[str]) -> None:
+        if not lines:
+            return
         values = self._by_numpy(lines)
         if values is None:
             values = self._by_cell(lines)
@@ -153,8 +181,11 @@ class _Body:
         if values is None:
             text = simplified("".join(lines), self.delimiter)
             if self.delimiter != "," and "." not in text:
-                text, mark = text.replace(",", "."), ","
-            values = self._parsed(text.replace("D", "e").replace("d", "e").splitlines())
+                mark = ","
+            plain = text.replace(mark, ".").replace("D", "e").replace("d", "e")
+            values = self._parsed(plain.splitlines())
+            if values is not None and mark == ",":
+                self._note_commas(text)
         if values is not None and mark not in self.marks and not are_whole(values.real):
             self.marks[mark] = self.line + next(
                 (i for i, line in enumerate(lines) if mark in line), 0
@@ -193,9 +224,18 @@ class _Body:
             table.append(found)
             if self.empty:
                 self._note_empty()
-            for mark in {",", "."} & set("".join(row.cells[k] for k in self.picked)):
+            numbers = " ".join(row.cells[k] for k in self.picked)
+            for mark in {",", "."} & set(numbers):
                 self.marks.setdefault(mark, number)
+            self._note_commas(numbers)
         return np.array(table, self.real)
+
+    def _note_commas(self, text: str) -> None:
+        for found in _WITH_COMMA.finditer(text) if self.thousands is not None else ():
+            if not _THOUSANDS.fullmatch(found[0]):
+                self.thousands = None
+                return
+            self.thousands = self.thousands or found[0]
 
     def _note_empty(self) -> None:
         self.doubts, self.empty = self.doubts or [empty_row_doubt(self.path, self.empty)], 0

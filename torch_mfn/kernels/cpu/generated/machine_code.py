@@ -10,12 +10,11 @@ from typing import Any
 import llvmlite
 import torch
 from llvmlite import binding
-from numba.core import registry
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
 from torch_mfn.atomic import write_atomically
-from torch_mfn.kernels.cpu.runtime.launch import warn_uncached
+from torch_mfn.kernels.cpu.runtime.launch import target, warn_uncached
 from torch_mfn.kernels.loops import Instruction
 
 from .printer import Printer
@@ -23,16 +22,10 @@ from .printer import Printer
 _DIGEST_BYTES = 32
 
 
-@cache
-def _target() -> tuple[str, str, str]:
-    """Return the platform, the processor and its features, as Numba's settings have them."""
-    return registry.cpu_target.target_context.codegen().magic_tuple()
-
-
 def _machine() -> Any:
-    triple, processor, features = _target()
-    target = binding.Target.from_triple(triple)
-    return target.create_target_machine(processor, features, 2, codemodel="jitdefault", jit=True)
+    triple, processor, features = target()
+    platform = binding.Target.from_triple(triple)
+    return platform.create_target_machine(processor, features, 2, codemodel="jitdefault", jit=True)
 
 
 @cache
@@ -43,7 +36,7 @@ def _engine() -> Any:
 @cache
 def library(function: str, bits: int) -> tuple[str, int]:
     """Return the vector function of SLEEF that torch itself uses, or else that of the C library."""
-    lanes = (256 if "+avx2" in _target()[2] else 128) // bits
+    lanes = (256 if "+avx2" in target()[2] else 128) // bits
     symbol = f"Sleef_{function}{'d' if bits == 64 else 'f'}{lanes}_u10"
     with suppress(OSError, AttributeError):
         found = getattr(ctypes.CDLL(torch._C.__file__), symbol)
@@ -59,7 +52,7 @@ def address_of(
     """Return the address of the loop's function, which is compiled unless it is on disk."""
     with global_compiler_lock:
         text = str(Printer(instructions, strides, bits, lanes, library).module)
-        content = f"{llvmlite.__version__} {_target()} {text}"
+        content = f"{llvmlite.__version__} {target()} {text}"
         name = f"loop_{hashlib.sha256(content.encode()).hexdigest()[:32]}"
         if not _engine().get_function_address(name):
             if (code := _read(name)) is None:
@@ -69,8 +62,21 @@ def address_of(
         return _engine().get_function_address(name)
 
 
+def _verified(text: str) -> Any:
+    """Return the module. LLVM would end the process on an invalid one, later."""
+    try:
+        module = binding.parse_assembly(text)
+        module.verify()
+    except RuntimeError as error:
+        raise RuntimeError(
+            f"torch-mfn generated invalid code for a traced program ({error}). This is a fault of "
+            "the library. Please report it, and meanwhile solve within use_backend('torch')."
+        ) from None
+    return module
+
+
 def _compile(text: str, name: str) -> bytes:
-    machine, module = _machine(), binding.parse_assembly(text)
+    machine, module = _machine(), _verified(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.get_function("loop").name = name
     # The code is in vectors already, and unrolling it only makes it slower to compile.

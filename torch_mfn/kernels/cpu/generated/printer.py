@@ -3,6 +3,8 @@
 The function is `void loop(number *workspace, int64 *runs, int64 count)`. With several lanes, each
 cell of the workspace is a vector with a number for each sample. With one, a vector takes several
 turns at once instead. Instructions are built as objects, so no text of the user's is ever parsed.
+
+One number is always a scalar, and never a vector of one: LLVM's optimiser aborts on some of those.
 """
 
 from collections.abc import Callable
@@ -39,9 +41,8 @@ class Printer:
         self.function = ir.Function(self.module, kind, "loop")
         self.function.attributes.add("nounwind")
         self.builder = builder = ir.IRBuilder(self.function.append_basic_block())
-        cell = ir.VectorType(self.number, lanes)
         self.carried = {
-            step.number: cgutils.alloca_once_value(builder, cell(None))
+            step.number: cgutils.alloca_once_value(builder, self._constant(0, lanes))
             for step in instructions
             if step.operation == "carry"
         }
@@ -58,7 +59,7 @@ class Printer:
         self.starts = [builder.gep(workspace, [builder.mul(at, I64(self.lanes))]) for at in starts]
         # What is the same in every turn is loaded here, so that LLVM can move its uses out too.
         self.fixed = {
-            int(step.number): load(builder, self.starts[int(step.number)], self.lanes)
+            int(step.number): self._read(self.starts[int(step.number)], self.lanes)
             for step in self.instructions
             if step.operation == "load" and not self.strides[int(step.number)]
         }
@@ -73,12 +74,12 @@ class Printer:
 
     def _turns(self, first: Any, turns: int) -> None:
         """Print the instructions once, for this many turns side by side."""
-        builder, kind = self.builder, ir.VectorType(self.number, self.lanes * turns)
+        builder, count = self.builder, self.lanes * turns
         values: list[Any] = []
         for operation, operands, number in self.instructions:
             given, value = [values[k] for k in operands], None
             if operation == "literal":
-                value = kind([float(number)] * kind.count)
+                value = self._constant(number, count)
             elif operation == "load":
                 value = self._load(int(number), first, turns)
             elif operation == "store":
@@ -88,7 +89,7 @@ class Printer:
             elif operation == "carry":
                 builder.store(given[0], self.carried[number])
             else:
-                value = self._compute(operation, given, kind)
+                value = self._compute(operation, given, count)
             values.append(value)
 
     def _pointers(self, access: int, first: Any, turns: int) -> list[Any]:
@@ -97,58 +98,79 @@ class Printer:
         pointer = builder.gep(self.starts[access], [builder.mul(first, I64(step))])
         return [builder.gep(pointer, [I64(i * step)]) for i in range(1 if step == 1 else turns)]
 
+    def _constant(self, number: float, count: int) -> Any:
+        if count == 1:
+            return self.number(float(number))
+        return ir.VectorType(self.number, count)([float(number)] * count)
+
+    def _read(self, pointer: Any, count: int) -> Any:
+        return self.builder.load(pointer) if count == 1 else load(self.builder, pointer, count)
+
     def _load(self, access: int, first: Any, turns: int) -> Any:
-        if (fixed := self.fixed.get(access)) is not None:
-            return fixed if turns == 1 else shuffle(self.builder, fixed, fixed, [0] * turns)
+        if access in self.fixed:
+            return self._joined([self.fixed[access]] * turns)
         pointers = self._pointers(access, first, turns)
         count = self.lanes * turns // len(pointers)
-        return self._joined([load(self.builder, pointer, count) for pointer in pointers])
+        return self._joined([self._read(pointer, count) for pointer in pointers])
 
     def _store(self, access: int, first: Any, turns: int, value: Any) -> None:
         pointers = self._pointers(access, first, turns)
-        pieces = self._split(value, value.type.count // len(pointers))
-        for pointer, piece in zip(pointers, pieces, strict=True):
-            store(self.builder, pointer, piece)
+        count = _count(value) // len(pointers)
+        for pointer, piece in zip(pointers, self._split(value, count), strict=True):
+            if count == 1:
+                self.builder.store(piece, pointer)
+            else:
+                store(self.builder, pointer, piece)
 
     def _joined(self, pieces: list[Any]) -> Any:
+        if len(pieces) > 1 and _count(pieces[0]) == 1:
+            vector = self._constant(0, len(pieces))
+            for i, piece in enumerate(pieces):
+                vector = self.builder.insert_element(vector, piece, I32(i))
+            return vector
         while len(pieces) > 1:
             order, pairs = list(range(2 * pieces[0].type.count)), iter(pieces)
             pieces = [shuffle(self.builder, a, b, order) for a, b in zip(pairs, pairs, strict=True)]
         return pieces[0]
 
-    def _split(self, vector: Any, size: int) -> list[Any]:
-        """Return pieces of this size. A shorter vector is repeated to fill one."""
-        if (count := vector.type.count) == size:
-            return [vector]
-        orders = ([(start + i) % count for i in range(size)] for start in range(0, count, size))
-        return [shuffle(self.builder, vector, vector, order) for order in orders]
+    def _split(self, value: Any, size: int) -> list[Any]:
+        """Return pieces of this size. A shorter value is repeated to fill one."""
+        count = _count(value)
+        if count <= size:
+            return [self._joined([value] * (size // count))]
+        if size == 1:
+            return [self.builder.extract_element(value, I32(i)) for i in range(count)]
+        orders = (list(range(start, start + size)) for start in range(0, count, size))
+        return [shuffle(self.builder, value, value, order) for order in orders]
 
-    def _compute(self, operation: str, given: list[Any], kind: Any) -> Any:
-        builder = self.builder
+    def _compute(self, operation: str, given: list[Any], count: int) -> Any:
+        builder, zero = self.builder, self._constant(0, count)
         if operation in _ARITHMETIC:
             # The only liberty taken is to fuse a multiplication with an addition.
             return getattr(builder, _ARITHMETIC[operation])(*given, flags=("contract",))
         if operation in _COMPARISONS:
             holds = builder.fcmp_ordered(_COMPARISONS[operation], *given)
-            return builder.select(holds, kind([1.0] * kind.count), kind(None))
+            return builder.select(holds, self._constant(1, count), zero)
         if operation == "select":
-            return builder.select(builder.fcmp_unordered("!=", given[0], kind(None)), *given[1:])
+            return builder.select(builder.fcmp_unordered("!=", given[0], zero), *given[1:])
         if operation == "neg":
             return builder.fneg(given[0])
         if operation == "single":
-            single = ir.VectorType(ir.FloatType(), kind.count)
-            return builder.fpext(builder.fptrunc(given[0], single), kind)
+            single = ir.FloatType() if count == 1 else ir.VectorType(ir.FloatType(), count)
+            return builder.fpext(builder.fptrunc(given[0], single), zero.type)
         if operation in _INTRINSICS:
-            return self._call(f"llvm.{_INTRINSICS[operation]}.v{kind.count}f{self.bits}", given)
+            shape = "" if count == 1 else f"v{count}"
+            return self._call(f"llvm.{_INTRINSICS[operation]}.{shape}f{self.bits}", given)
         assert operation in FUNCTIONS
         symbol, size = self.library(operation, self.bits)
-        pieces = zip(*(self._split(vector, size) for vector in given), strict=True)
-        result = self._joined([self._call(symbol, piece, size == 1) for piece in pieces])
-        return self._split(result, kind.count)[0]
+        pieces = zip(*(self._split(value, size) for value in given), strict=True)
+        result = self._joined([self._call(symbol, piece) for piece in pieces])
+        return self._split(result, count)[0]
 
-    def _call(self, symbol: str, given: Any, on_scalars: bool = False) -> Any:
-        builder, vector = self.builder, given[0].type
-        given = [builder.extract_element(v, I32(0)) for v in given] if on_scalars else given
-        kind = ir.FunctionType(given[0].type, [v.type for v in given])
-        result = builder.call(cgutils.get_or_insert_function(self.module, kind, symbol), given)
-        return builder.insert_element(vector(None), result, I32(0)) if on_scalars else result
+    def _call(self, symbol: str, given: Any) -> Any:
+        kind = ir.FunctionType(given[0].type, [value.type for value in given])
+        return self.builder.call(cgutils.get_or_insert_function(self.module, kind, symbol), given)
+
+
+def _count(value: Any) -> int:
+    return value.type.count if isinstance(value.type, ir.VectorType) else 1

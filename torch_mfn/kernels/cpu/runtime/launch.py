@@ -17,8 +17,10 @@ from typing import Any
 
 import numba
 import torch
+from numba.core import config, registry
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 
 from .lanes import increment, integers_at, null
 from .routines import routine
@@ -95,8 +97,9 @@ def _build(body: Callable[..., bool], bits: int, lanes: int) -> Any:
     constants = {"BODY": body, "BITS": bits, "LANES": lanes, "ARITY": arity}
     entry = FunctionType(_entry.__code__, globals() | constants)
     # Numba names cache files after the function and watches its source file alone. A name for each
-    # variant keeps processes from racing for one file, and the digest covers the other sources.
-    entry.__qualname__ = f"{body.__name__}_{bits}x{lanes}_{_source_digest()}"
+    # variant keeps processes from racing for one file, and the digest covers the other sources and
+    # the processor, as unlike machines may share the folder.
+    entry.__qualname__ = f"{body.__name__}_{bits}x{lanes}_{_build_digest()}"
     function: Any = CFunc(
         entry, ((numba.int64,), numba.void), {}, {"error_model": "numpy", "_nrt": False}
     )
@@ -104,7 +107,15 @@ def _build(body: Callable[..., bool], bits: int, lanes: int) -> Any:
         function._cache = _Cache(entry)
     except RuntimeError as error:
         warn_uncached(error)
-    function.compile()
+    # Kernels mean nothing to Python, so they are compiled even where the user has turned Numba off.
+    with global_compiler_lock:
+        config.reload_config()
+        was_disabled = config.DISABLE_JIT
+        config.DISABLE_JIT = 0
+        try:
+            function.compile()
+        finally:
+            config.DISABLE_JIT = was_disabled
     return function
 
 
@@ -136,10 +147,18 @@ def warn_uncached(error: Exception) -> None:
 
 
 @cache
-def _source_digest() -> str:
+def target() -> tuple[str, str, str]:
+    """Return the platform, the processor and its features, as Numba's settings have them."""
+    return registry.cpu_target.target_context.codegen().magic_tuple()
+
+
+@cache
+def _build_digest() -> str:
     folder = Path(__file__).parents[1]
-    sources = [*sorted(folder.rglob("*.py")), folder.parent / "patterns.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    digest = hashlib.sha256(f"{numba.__version__} {target()}".encode())
+    for path in [*sorted(folder.rglob("*.py")), folder.parent / "patterns.py"]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 class _Threads:
