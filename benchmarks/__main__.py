@@ -27,6 +27,7 @@ NAMES = (
     "units",
     "generated",
     "tracing",
+    "random_programs",
     "counts",
     "reading",
 )

@@ -337,3 +337,45 @@ def test_tables_of_other_libraries_are_picked_from_and_checked(
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ValueError, match=rf"torch-mfn\[{path.suffix[1:]}\]"):
         mfn.read_data(path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "gap", "attributes"),
+    [
+        ("i2", -32767, {"scale_factor": 0.01, "add_offset": 280.0}),
+        ("i4", -2147483647, {}),
+        ("f4", -999, {"valid_range": np.float32([0, 400])}),
+        ("f4", -999, {"valid_min": np.float32(0)}),
+        ("f4", 999, {"valid_max": np.float32(400)}),
+        ("f4", -999, {"_FillValue": np.float32(-999), "missing_value": "none"}),
+    ],
+)
+def test_what_netcdf_calls_missing_is_nan(tmp_path, kind, gap, attributes):
+    save_netcdf(tmp_path / "t.nc", {"t": np.array([1, gap, 3], kind)}, **attributes)
+    with pytest.warns(UserWarning, match="1 values as missing"):
+        assert mfn.read_data(tmp_path / "t.nc").isnan().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "last"),
+    [
+        ("rpm\tload\n1,200\t950\n2,400\t875\n", "thousands", [2.4, 875]),
+        ("x,y\n0.5,1.5\n2.5,0.5\n1.5,4\nSTEP=, 600\nEnd of data\n", "footer", [1.5, 4]),
+        ("t\tv\n0.5\t2\n0.7\t1\n0.2\t3\na\tb\tc\n1.5\t2\t3\n0.5\t7\t1\n", "another", [0.5, 7, 1]),
+    ],
+)
+def test_a_guess_or_a_skipped_part_of_a_text_file_is_told(tmp_path, text, words, last):
+    (tmp_path / "t.txt").write_text(text)
+    with pytest.warns(UserWarning, match=words):
+        assert mfn.read_data(tmp_path / "t.txt")[-1].tolist() == last
+
+
+@pytest.mark.parametrize("label", ["left; warm", "left\twarm"])
+def test_a_delimiter_in_one_label_changes_nothing(tmp_path, label):
+    (tmp_path / "t.csv").write_text(f"case,q1,q2\n{label},9.5,4\nright,0.5,1\nmiddle,2,3\n")
+    assert mfn.read_data(f"{tmp_path}/t.csv[:,1:]").tolist() == [[9.5, 4], [0.5, 1], [2, 3]]
+
+
+def test_a_series_of_pandas_is_read_as_its_values(tmp_path):
+    (tmp_path / "t.csv").write_text(",0\n0,0.5\n1,3.5\n2,6.5\n3,9.5\n")
+    assert mfn.read_data(tmp_path / "t.csv").flatten().tolist() == [0.5, 3.5, 6.5, 9.5]

@@ -72,3 +72,15 @@ def test_a_bad_model_file_is_refused_with_its_cause(content, words, tmp_path):
     (tmp_path / "model").write_bytes(content)
     with pytest.raises(ValueError, match=words):
         mfn.load(tmp_path / "model")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs the permissions and the pipes of Unix")
+def test_saving_leaves_a_private_file_private_and_replaces_no_pipe(tmp_path):
+    path, pipe = tmp_path / "model", tmp_path / "pipe"
+    path.touch(0o600)
+    mfn.save(mfn.FluxLayer(), path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    os.mkfifo(pipe)
+    with pytest.raises(OSError, match="regular file"):
+        mfn.save(mfn.FluxLayer(), pipe)
+    assert pipe.is_fifo()

@@ -100,3 +100,19 @@ def test_kernels_are_cached_and_a_damaged_or_unwritable_cache_does_no_harm(tmp_p
     result = first_solve(tmp_path, "import os\nos.replace = lambda *_: open('/', 'w')")
     assert result.stdout == "[0.5, 0.5, 0.5] [0]\n"
     assert "cannot cache" in result.stderr
+
+
+def test_each_kind_of_processor_has_its_own_names_in_the_cache(monkeypatch):
+    own = launch._build_digest()
+    monkeypatch.setattr(launch, "target", lambda: ("x86_64-unknown-linux-gnu", "x86-64", "+sse2"))
+    assert launch._build_digest.__wrapped__() != own
+
+
+def test_a_band_is_solved_where_the_user_has_turned_numba_off(tmp_path):
+    code = """
+import torch, torch_mfn as mfn
+band, b = mfn.Band(torch.rand(8, 3, 9) + 3 * torch.eye(3)[1, :, None], 1, 1), torch.rand(8, 9)
+torch.testing.assert_close(band @ band.solve(b), b)
+"""
+    settings = {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.run([sys.executable, "-c", code], env=os.environ | settings).returncode == 0

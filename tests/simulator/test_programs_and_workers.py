@@ -1,5 +1,6 @@
 """Programs as residuals, calls that hang, executors, and parents that are killed."""
 
+import itertools
 import os
 import re
 import shutil
@@ -11,6 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,6 +21,8 @@ from helpers import randn
 from torch.testing import assert_close
 
 import torch_mfn as mfn
+from torch_mfn.cli import residuals
+from torch_mfn.simulator import workers
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it needs sh and process groups")
@@ -73,24 +77,66 @@ def test_each_call_has_a_folder_of_its_own_and_gets_its_context(tmp_path, monkey
 
 
 @pytest.mark.parametrize("kind", ["program", "function", "executor"])
-def test_a_call_that_hangs_fails_its_sample_alone(kind, tmp_path):
+def test_a_call_that_hangs_fails_its_sample_alone(kind, tmp_path, monkeypatch):
+    hanging, released = tmp_path / "hanging", tmp_path / "released"
+    ticks = itertools.count(1)
+
     def function(x):
-        time.sleep(3 if x[0] == 1 else 0)
+        if x[0] == 1:
+            (tmp_path / "process").write_text(str(os.getpid()))
+            hanging.touch()
+            while not released.exists():
+                time.sleep(0.02)
         return x
 
-    script = (
-        f'read x; [ $x = 1.0 ] && {{ sleep 99 & echo $! > "{tmp_path}/child"; wait; }}; echo $x'
-    )
+    def clock():
+        """Time passes only while the call hangs."""
+        return next(ticks) if hanging.exists() else 0
+
+    monkeypatch.setattr(workers, "time", SimpleNamespace(monotonic=clock))
+    monkeypatch.setattr(subprocess, "_time", clock)
+    hang = f'sleep 600 & echo $! > "{tmp_path}/process"; touch "{hanging}"; wait'
+    script = f"read x; [ $x = 1.0 ] && {{ {hang}; }}; echo $x"
     with ThreadPoolExecutor(1) as pool:
         simulator = mfn.Simulator(
             ["sh", "-c", script] if kind == "program" else function,
-            timeout=1, executor=pool if kind == "executor" else None, progress=False,
-        )  # fmt: skip
-        with pytest.warns(UserWarning, match="took over 1 s"):
-            y = simulator(torch.arange(4.0)[:, None])
-    assert y.nan_to_num(-1).flatten().tolist() == [0, -1, 2, 3]
-    if kind == "program":
-        wait_for(lambda: not is_alive((tmp_path / "child").read_text()))
+            timeout=0.05,
+            executor=pool if kind == "executor" else None,
+            progress=False,
+        )
+        with pytest.warns(UserWarning, match="took over 0.05 s"):
+            y = simulator(torch.tensor([[0.0], [2], [1]]))
+        hanging.unlink()
+        assert simulator(torch.tensor([3.0])) == 3
+    assert y.nan_to_num(-1).flatten().tolist() == [0, 2, -1]
+    if kind != "executor":
+        wait_for(lambda: not is_alive((tmp_path / "process").read_text()))
+    released.touch()
+
+
+def test_loky_never_replaces_a_worker_with_one_that_nobody_watches():
+    def is_recycled(x):
+        return x + sys.modules["loky.process_executor"]._USE_PSUTIL
+
+    assert mfn.Simulator(is_recycled, workers=1)(torch.zeros(1)) == 0
+
+
+def test_dask_does_not_merge_equal_calls():
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "protocol": "inproc://", "dashboard_address": None}
+    with distributed.Client(n_workers=1, **options) as client:
+        simulator = mfn.Simulator(noisy, executor=client.get_executor())
+        assert len(simulator(torch.zeros(4, 1, dtype=torch.float64)).unique()) == 4
+
+
+def noisy(x):
+    return x + np.random.default_rng().random()
+
+
+def test_a_quoted_path_of_a_program_loses_its_quotes_on_windows(monkeypatch):
+    monkeypatch.setattr(residuals, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    words = residuals._words(r'"C:\Program Files\rod.exe" "{input}" {output}')
+    assert words == [r"C:\Program Files\rod.exe", "{input}", "{output}"]
 
 
 def test_an_output_of_the_wrong_length_fails_its_sample_alone():

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
 from helpers import F64, neighbour, randn, shaken
 from hypothesis import given, settings
@@ -294,3 +295,14 @@ def test_a_surrogate_that_wrongly_couples_a_small_unknown_does_not_excuse_it(fit
     solution = mfn.root(function, function(x), surrogate, max_evaluations=50, check=False)
     assert (((solution.x - x) / unit)[solution.converged].abs() < 1e-4).all()
     assert_close(solution.x, x, rtol=0, atol=1e-8)
+
+
+def test_a_steep_change_of_phase_is_not_taken_for_rounding_in_float32():
+    def enthalpy(t):
+        return 2.1 * (t - 273.15) + 3 * torch.sigmoid((t - 273.15) / 0.05)
+
+    right = scipy.optimize.brentq(
+        lambda t: enthalpy(torch.tensor(t, dtype=F64)).item() - 0.15, 200, 300
+    )
+    solution = solve("invert", enthalpy, torch.tensor([0.15]), torch.tensor([280.0]))
+    assert abs(solution.x - right) < 0.01

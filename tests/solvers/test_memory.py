@@ -103,3 +103,11 @@ def test_a_singular_layer_is_still_named_under_a_limit():
     x = torch.tensor([[1.0, 1.0], [1.0, 0.0]])
     with pytest.raises(mfn.SingularError, match="layer 9 is singular at row 1"):
         mfn.newton_step(model, x, memory_limit=least_limit(mfn.newton_step, model, x))
+
+
+@pytest.mark.filterwarnings("ignore:.*Profiler clears events")
+@pytest.mark.parametrize("size", [0, 0.05])
+def test_the_least_limit_of_the_first_release_is_accepted_and_kept(size):
+    model = shaken(mfn.Chain(*(mfn.BandedLayer() for _ in range(20))), size).requires_grad_(False)
+    y, limit = torch.linspace(-1, 1, 10_000, dtype=torch.float64), 3_282_816
+    assert peak_bytes(lambda: mfn.invert(model, y, memory_limit=limit)) <= limit + y.nbytes

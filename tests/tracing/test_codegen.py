@@ -8,6 +8,7 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 
 import torch_mfn as mfn
+from benchmarks import random_programs
 from torch_mfn.kernels.cpu.generated import machine_code
 from torch_mfn.tracing import execution
 
@@ -156,3 +157,25 @@ def test_full_steps_keep_to_bounds_and_limits_and_see_a_small_unknown():
     found = mfn.invert(model, y, bounds=(2 * scale, None), check=False)
     assert found.status == mfn.Status.AT_BOUND
     assert (found.x >= 2 * scale).all()
+
+
+@pytest.mark.parametrize("operation", random_programs.OPERATIONS[:6])
+def test_a_kink_on_one_site_is_compiled(operation):
+    def program(u):
+        u = u.clone()
+        u[0] = u[0] + operation(u[1], u[2])
+        return u
+
+    x = torch.linspace(1, 2, 18, dtype=F64)
+    assert_close(mfn.invert(mfn.trace(program, x), program(x)).x, x)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_programs_agree_with_eager_torch_and_dense_autograd(seed):
+    assert random_programs.is_right(seed)
+
+
+def test_invalid_code_raises_before_llvm_can_end_the_process():
+    used_too_soon = "define i64 @loop() {\n%a = add i64 %b, 1\n%b = add i64 %a, 1\nret i64 %b\n}"
+    with pytest.raises(RuntimeError, match="invalid code"):
+        machine_code._compile(used_too_soon, "loop")

@@ -1,6 +1,7 @@
 import copy
 import pickle
 import re
+import tracemalloc
 
 import pytest
 import scipy.io
@@ -216,3 +217,15 @@ def test_what_cannot_be_traced_is_refused_with_its_cause_and_line(program, words
     # Only the first line counts, as the rest quotes the source, which holds these very words.
     assert re.search(words, str(caught.value).splitlines()[0])
     assert f'test_trace.py", line {program.__code__.co_firstlineno}\n' in str(caught.value)
+
+
+@pytest.mark.parametrize("mix", [torch.softmax, torch.cumsum])
+def test_a_large_dense_program_is_refused_before_its_pattern_is_formed(mix):
+    x = torch.linspace(-1, 1, 30_000, dtype=torch.float64)
+    tracemalloc.start()
+    try:
+        with pytest.raises(mfn.TraceError, match="dense"):
+            mfn.trace(lambda u: u + mix(u, 0), x)
+        assert tracemalloc.get_traced_memory()[1] < 2**28
+    finally:
+        tracemalloc.stop()

@@ -33,7 +33,7 @@ def estimate_norm(apply: Callable[[Tensor, bool], Tensor], like: Tensor) -> Tens
     return best.maximum(apply(v, False).abs().sum(-1))
 
 
-def absolute_product(apply: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+def absolute_product(apply: Callable[[Tensor], Tensor], v: Tensor, singly: bool = False) -> Tensor:
     """Estimate :math:`|A| v` from below, where :math:`|A|` holds the magnitudes of A's entries.
 
     Whatever phases the entries of v are given, no entry of A v exceeds that of :math:`|A| v`. It is
@@ -43,18 +43,30 @@ def absolute_product(apply: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
     Args:
         apply: Multiplies by A. It gets five vectors for each sample in all, and the estimate is 0
             where it gives no finite number.
-        v: `(samples, n)` vectors with no negative entry.
+        v: `(samples, n)` vectors, of whose entries only the magnitudes count.
+        singly: Whether to apply one vector at a time however small they are, to save memory.
     """
-    index = torch.arange(v.shape[-1], dtype=torch.float64, device="cpu")
-    # Equal phases suit entries of one sign, and golden steps suit shapes. Quadratic phases are
-    # as good as random, and suit long rows.
-    angles = torch.stack([_GOLDEN_ANGLE * index, math.sqrt(2) * index.square()])
-    phases = torch.stack([angles.cos(), angles.sin()], 1).flatten(0, 1)
-    phases = torch.cat([phases, torch.ones_like(phases[:1])]).to(v)[:, None]
-    groups = [phases] if v.numel() <= _TOGETHER else phases.split(2)
-    sizes = torch.zeros_like(v)
-    for group in groups:
-        for images in apply(group * v).split(2):
-            images = images.abs() if images.is_complex() else images
-            sizes = sizes.maximum(torch.hypot(*images) if len(images) == 2 else images[0].abs())
-    return sizes.nan_to_num_(0, 0)
+
+    def phased(k: int) -> Tensor:
+        return v.abs().mul_(_phases(k, v.shape[-1]).to(v.device, v.real.dtype))
+
+    if singly or v.numel() > _TOGETHER:
+        images = (apply(phased(k)[None])[0].abs() for k in range(5))
+    else:
+        images = iter(apply(torch.stack([phased(k) for k in range(5)])).abs())
+    sizes = next(images).hypot(next(images))
+    sizes = sizes.maximum(next(images).hypot(next(images)))
+    return sizes.maximum(next(images)).nan_to_num_(0, 0)
+
+
+def _phases(k: int, n: int) -> Tensor:
+    """Return the cosines and the sines of two patterns of angles, and last of all ones.
+
+    Golden steps suit shapes. Quadratic angles are as good as random, and suit long rows. Equal
+    phases suit entries of one sign.
+    """
+    if k == 4:
+        return torch.ones((), dtype=torch.float64, device="cpu")
+    angles = torch.arange(n, dtype=torch.float64, device="cpu")
+    angles = angles.mul_(_GOLDEN_ANGLE) if k < 2 else angles.square_().mul_(math.sqrt(2))
+    return angles.sin_() if k % 2 else angles.cos_()

@@ -96,8 +96,10 @@ class _Abandoning:
         thread = threading.Thread(
             target=outcomes.extend, args=[_here(self.function, {0: sample})], daemon=True
         )
+        end = time.monotonic() + self.timeout
         thread.start()
-        thread.join(self.timeout)
+        while thread.is_alive() and time.monotonic() < end:
+            thread.join(end - time.monotonic())
         outcome = outcomes[0][1] if outcomes else _timed_out(self.timeout)
         if isinstance(outcome, BaseException):
             raise outcome

@@ -27,6 +27,7 @@ class Problem(NamedTuple):
         model: F itself, or if there is a `function` a surrogate for it.
         atol: One absolute tolerance, or one for each entry of `y`.
         function: A black box F, as a function of `(samples, n)` points and their context.
+        is_limited: Whether a memory limit holds, so that no vector may be spent on speed.
     """
 
     model: Layer
@@ -35,9 +36,12 @@ class Problem(NamedTuple):
     atol: float | Tensor = 0.0
     bounds: Bounds | None = None
     function: Callable[[Tensor, Tensor | None], Tensor] | None = None
+    is_limited: bool = False
 
     def take(self, rows: Tensor | slice) -> "Problem":
-        """Return the equations of some of the samples."""
+        """Return the equations of some of the samples, whose `rows` ascend."""
+        if isinstance(rows, Tensor) and rows.dtype != torch.bool and len(rows) == len(self.y):
+            return self
         return self._replace(
             y=self.y[rows],
             context=None if self.context is None else self.context[rows],

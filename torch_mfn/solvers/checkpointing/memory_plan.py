@@ -14,7 +14,7 @@ from torch_mfn.solvers.problem import Problem
 from .schedule import mean_runs
 
 # Vectors for each sample that a step, and that the loop with its test, hold beside the layers' own.
-STEP_VECTORS, LOOP_VECTORS = 12, 60
+STEP_VECTORS, LOOP_VECTORS = 12, 32
 # Blocks smaller than this are not worth their Python.
 _SMALL_BLOCK = 2**23
 

@@ -69,7 +69,7 @@ def _evaluate(plan: MemoryPlan, x: Tensor, context: Tensor | None) -> Tensor:
 def within(plan: MemoryPlan, problem: Problem, rows: slice) -> Problem:
     """Return the equations of some rows, with the model as the plan would have it run."""
     model = plan.blocks[0] if len(plan.blocks) == 1 else Recomputed(plan)
-    return problem.take(rows)._replace(model=model)
+    return problem.take(rows)._replace(model=model, is_limited=True)
 
 
 class _RecomputingSolver(LinearSolver):

@@ -78,6 +78,7 @@ class ConvergenceTest:
             self.equations_met[samples[unclear]] = found.equations_met[unclear]
         self.in_norm[samples], converged = found.in_norm, self._accept(found)
         if (unclear := unclear & ~converged).any():
+            found.finish()
             self._close_looks[samples[unclear]] += 1
             self._underflowing[samples] |= unclear & found.underflowing
             # What follows costs evaluations, so it comes at intervals that double.
@@ -99,6 +100,7 @@ class ConvergenceTest:
         if closely:
             found.add_terms()
             found.add_rounding()
+            found.finish()
         return found
 
     def _equations(self, candidates: Candidates) -> tuple[Tensor, Problem, probes.CountedResidual]:
@@ -184,18 +186,16 @@ class ConvergenceTest:
         if not chosen.any():
             return converged
         rows, problem, evaluate = self._equations(candidates := found.candidates.take(chosen))
-        # The method's own Jacobian may be from an earlier point.
-        residual, jacobian = self.progress.linearize(problem, candidates.samples, candidates.x)
+        (unsettled,) = _where(chosen, ~(found.settled & found.small))
         terms = probes.hidden_terms(
-            evaluate, problem, candidates._replace(residual=residual, jacobian=jacobian),
-            _where(chosen, ~(found.settled & found.small))[0], self.progress.largest[rows],
-            self.tolerances,
-        )  # fmt: skip
+            evaluate, problem, candidates, unsettled, self.progress.largest[rows], self.tolerances
+        )
         if not (shown := to_host(terms.any(-1))).any():
             return converged
         if self._hidden is None:
             self._hidden = torch.zeros_like(self.progress.largest)
         self._hidden[rows] = self._hidden[rows].maximum(terms)
+        del terms
         again = self._examine(candidates._replace(at_rounding=candidates.at_rounding | shown), True)
         self.equations_met[candidates.samples] = again.equations_met
         converged[chosen] = self._accept(again)

@@ -95,7 +95,7 @@ class Candidates(NamedTuple):
         change: For each equation, the size of its residual before the last step, if J is older.
         at_rounding: Whether the method has found that only rounding errors are left.
         fast: Whether it still gains so much that another step costs less than a close look.
-        slow: Whether a step with the exact Jacobian gained too little, which rounding may explain.
+        slow: Whether J is exact at x and a step with it failed, which rounding may explain.
     """
 
     samples: np.ndarray
@@ -176,24 +176,25 @@ class Examination:
     ) -> None:
         self.problem, self.candidates, self.scales = problem, candidates, scales
         self.tolerances, self.floor = tolerances, candidates.at_rounding * tolerances.floor
-        self.x, self.r, self.y = (v.abs() for v in (candidates.x, candidates.residual, problem.y))
-        self.d, zero = candidates.correction, self.r + self.y == 0
+        x, r, y = self.x, self.r, self.y
+        self.d, zero = candidates.correction, r + y == 0
         relative = np.maximum(self.floor, [[tolerances.equation], [tolerances.unknown]])
         self.for_equation, self.for_unknown = to_device(relative, self.x)[..., None]
-        self.allowed_r = problem.atol + self.for_equation * self.y
+        self.allowed_r = problem.atol + self.for_equation * y
         # The atol of a black box is for its residual alone.
-        self.allowed_d = self.for_unknown * self.x + (0.0 if problem.function else problem.atol)
+        self.allowed_d = self.for_unknown * x + (0.0 if problem.function else problem.atol)
         # All that is wanted of the vectors comes in one transfer, as each makes the host wait.
-        limits = torch.finfo(self.r.dtype)
-        faint = (self.r > 0) & (self.r < limits.tiny / limits.eps)
+        limits = torch.finfo(r.dtype)
+        faint = (r > 0) & (r < limits.tiny / limits.eps)
         self._has_terms = False
         if problem.function:
             # Beside an evaluation of a black box, the products for this cost nothing.
             self._allow_for_terms()
         flags = [zero, faint, self.vanished(1e-2), self.vanished(), ~self._passing(), ~self.small]
         *sizes, zeros, underflowing, shrunk, gone, failing, large = to_host(
-            torch.cat([norms(self.x, self.r, self.d), torch.stack(flags).any(-1)])
+            torch.cat([norms(x, r, self.d), torch.stack(flags).any(-1)])
         )
+        del x, r, y
         self.gone, self._all_small = gone > 0, not large.any()
         self.residual_norms, self.has_zeros = sizes[1], bool(zeros.any())
         self.underflowing, self.shrunk = underflowing > 0, shrunk > 0
@@ -206,6 +207,24 @@ class Examination:
         self._compare_norms(*sizes)
         self.converged = self.in_norm & (failing == 0)
         self.inherited = np.zeros_like(self.converged)
+
+    # These magnitudes are not kept, as the test must fit into `LOOP_VECTORS`.
+
+    @property
+    def x(self) -> Tensor:
+        return self.candidates.x.abs()
+
+    @property
+    def r(self) -> Tensor:
+        return self.candidates.residual.abs()
+
+    @property
+    def y(self) -> Tensor:
+        return self.problem.y.abs()
+
+    def finish(self) -> None:
+        """Free the allowances, after which no more can be added."""
+        del self.allowed_r, self.allowed_d, self.terms
 
     def _underflow(self, zero: Tensor) -> Tensor:
         """Far enough out exp(x) is zero. A residual of zero is only known to be near underflow."""
@@ -240,7 +259,7 @@ class Examination:
             self.converged, self._all_small = self.in_norm & passing, small.all()
 
     def _allow_for_terms(self) -> None:
-        visible, hidden = self.candidates.jacobian.terms(self.x), self.scales.hidden
+        visible, hidden = self.candidates.jacobian.terms(self.candidates.x), self.scales.hidden
         self.terms = visible + self.y + hidden
         self.current = self.candidates.change <= _SHORT * self.terms
         trust = self.candidates.trust * self.current
@@ -255,12 +274,12 @@ class Examination:
         """
         tolerances, jacobian, problem = self.tolerances, self.candidates.jacobian, self.problem
         flags = np.stack([self.candidates.at_rounding, ~self.candidates.fast])
-        at_rounding, chosen = to_device(flags, self.x)[..., None]
+        at_rounding, chosen = to_device(flags, self.d)[..., None]
         met = self.small & (jacobian.terms(self.d) <= self.for_unknown * self.terms)
-        rounding = tolerances.rounding * self.terms
-        noise = rounding.maximum(4 * self.r * at_rounding).where(met, 0)
-        tiny = 16 * torch.finfo(self.x.dtype).tiny
-        error = jacobian.inverse_terms(noise)
+        tiny = 16 * torch.finfo(self.d.dtype).tiny
+        error = jacobian.inverse_terms(
+            (tolerances.rounding * self.terms).maximum(4 * self.r * at_rounding).where(met, 0)
+        )
         if isinstance(typical := self.scales.typical, Tensor):
             # A model that knows the usual size of an unknown gives it a scale even at zero.
             resolution = (tolerances.norm * at_rounding.to(error.dtype)).clamp(tolerances.rounding)
@@ -272,6 +291,8 @@ class Examination:
         if not self._all_small:
             error = error if problem.function else error + problem.atol * chosen
             self.allowed_r = self.allowed_r + jacobian.terms(error) * self.current + tiny
+        del error
+        rounding = tolerances.rounding * self.terms
         if self.candidates.at_rounding.any():
             # A norm can judge neither an equation whose y is zero, nor an unknown that is zero.
             zeros = (self.d > self.for_unknown * self.x) & at_rounding & met.all(-1, True)

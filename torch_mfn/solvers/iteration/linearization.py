@@ -20,17 +20,20 @@ class Linearization(NamedTuple):
         size: How many samples `factors` has.
         places: Which of those are meant, in ascending order.
         gain: Numbers that multiply the rows of J, if any.
+        is_limited: Whether a memory limit holds.
     """
 
     factors: Jacobian
     size: int
     places: Tensor
     gain: Tensor | None = None
+    is_limited: bool = False
 
     @staticmethod
-    def of(jacobian: Jacobian, x: Tensor) -> "Linearization":
+    def of(jacobian: Jacobian, x: Tensor, is_limited: bool = False) -> "Linearization":
         """Factorise the Jacobian of the `(samples, n)` points `x`."""
-        return Linearization(jacobian._factored(), len(x), torch.arange(len(x), device=x.device))
+        places = torch.arange(len(x), device=x.device)
+        return Linearization(jacobian._factored(), len(x), places, is_limited=is_limited)
 
     def take(self, rows: Tensor) -> "Linearization":
         gain = None if self.gain is None else self.gain[rows]
@@ -53,11 +56,11 @@ class Linearization(NamedTuple):
 
     def terms(self, x: Tensor) -> Tensor:
         """Estimate |J| |x|, the size of the terms of each equation."""
-        return absolute_product(self.multiply, x.abs())
+        return absolute_product(self.multiply, x, self.is_limited)
 
     def inverse_terms(self, r: Tensor) -> Tensor:
         """Estimate |J^-1| |r|, how far changes of size r in the equations can move each unknown."""
-        return absolute_product(self.solve, r.abs())
+        return absolute_product(self.solve, r, self.is_limited)
 
     def first_zero_pivot(self) -> tuple[Tensor, Tensor]:
         """For each sample, the first singular layer and LAPACK's info, which is 0 if none is."""

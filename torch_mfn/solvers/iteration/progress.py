@@ -87,7 +87,7 @@ class Progress:
         """Return the residual and the factorised Jacobian of a model, and count one evaluation."""
         self.state["evaluations"][samples] += 1
         residual, jacobian = problem.linearize(x)
-        return residual, Linearization.of(jacobian, x)
+        return residual, Linearization.of(jacobian, x, problem.is_limited)
 
     def log(self, samples: np.ndarray, residual_norms: np.ndarray) -> None:
         """Write the history's entry for the cost that these samples have reached."""

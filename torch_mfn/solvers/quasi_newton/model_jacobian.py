@@ -40,7 +40,9 @@ class ModelJacobian(FrozenJacobian):
         if len(x) <= SMALL:
             return abs(self.multiply(np.diag(x))).sum(0)
         sizes = torch.from_numpy(abs(x)[None])
-        found = absolute_product(lambda v: torch.from_numpy(self.multiply(v[:, 0].numpy())), sizes)
+        found = absolute_product(
+            lambda v: torch.from_numpy(self.multiply(v[:, 0].numpy()))[:, None], sizes
+        )
         return found[0].numpy()
 
     def renewed(self, x: np.ndarray) -> FrozenJacobian | None:

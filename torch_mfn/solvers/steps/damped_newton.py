@@ -112,6 +112,7 @@ class DampedNewton:
             x, self.residual, self.correction = (
                 new if decision.accept.all() else new.where(accept, old) for new, old in pairs
             )
+            self.x = x
         if decision.retreat.any():
             back = to_device(samples[decision.retreat], x)
             self.progress.x[back] = (self.progress.x[back] + self.previous[back]) / 2
@@ -146,7 +147,7 @@ class DampedNewton:
         confirmed = is_short & (after.abs() <= before / 8) | at_rounding
         least = tolerances.rounding / max(tolerances.equation, tolerances.rounding)
         trust = confirmed.to(before.dtype).maximum(least * fresh.to(before.dtype))
-        slow = decision.fresh & ~(measured.deviation <= measured.length / 4)
+        slow = decision.fresh & ~decision.accept & ~(measured.deviation <= measured.length / 4)
         return Candidates(
             samples, x, self.residual, self.correction.abs().masked_fill_(is_exact, 0),
             self.jacobian, trust, before * moved,

@@ -44,11 +44,13 @@ def solve_model(
         whole.progress.limit = max_steps
         if layered and (chosen := whole.failed(*list(Status)[1:])).any():
             samples = np.flatnonzero(chosen)
-            rows, start = to_device(samples, problem.y), whole.progress.x.clone()
+            rows = slice(None) if chosen.all() else to_device(samples, problem.y)
             x, evaluations = _layer_by_layer(
                 problem.take(rows), whole.start[rows], layers, max_steps, tolerances
             )
+            start = whole.progress.x.clone()
             start[rows] = x.where(x.isfinite().all(-1, keepdim=True), start[rows])
+            del x
             whole.progress.state["evaluations"][samples] += to_host(evaluations).astype(np.int64)
             whole.restart(chosen, start)
         whole.recover()
@@ -68,10 +70,13 @@ def _layer_by_layer(
     atol = 0.0 if isinstance(problem.atol, Tensor) else problem.atol
     evaluations = x.new_zeros(len(x), dtype=torch.int64)
     for i, state in zip(reversed(range(len(layers))), states, strict=True):
-        part = Problem(layers[i], x, problem.context, atol, None if i else problem.bounds)
+        part = problem._replace(model=layers[i], y=x, atol=atol)
+        part = part._replace(bounds=None) if i else part
         if (guess := part.tolerantly(type(layers[i]).exact_inverse, x)) is None:
-            guess = state.where(advance(i, state).isfinite().all(-1, keepdim=True), x)
-        x, spent = _invert_layer(part, part.project(guess), steps, tolerances)
+            finite = advance(i, state).isfinite().all(-1, keepdim=True)
+            guess = state if finite.all() else state.where(finite, x)
+        guess = part.project(guess)
+        x, spent = _invert_layer(part, guess, steps, tolerances)
         evaluations = evaluations.maximum(spent)
     return x, evaluations + 2
 
@@ -105,6 +110,7 @@ def _invert_layer(
     rows = (~solution.converged & problem.y.isfinite().all(-1)).nonzero()[:, 0]
     x, evaluations = reached(solution), solution.evaluations
     problem, point = problem.take(rows), start[rows]
+    del solution
     for stage in [*range(_STAGES, 0, -1), *[0] * _LAST_STAGE_RUNS]:
         if not len(rows):
             break
