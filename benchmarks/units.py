@@ -2,11 +2,14 @@
 
 Each system is drawn in natural units, where its root is known, and is handed to the solver in the
 random ones. For a fifth of the solves, one equation is replaced by one that has no root.
+The black-box solver also gets systems of up to 40 unknowns, in which one unknown is weakly felt, and
+either a surrogate with wrong slopes or a Jacobian that it kept from when that unknown was not weak.
 """
 
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import torch
@@ -41,7 +44,18 @@ ROOTLESS: tuple[Function, ...] = (
 )
 # For each dtype: the decades that units span on each side of 1, and the error of a wrong answer.
 DECADES, WRONG = {torch.float64: 12, torch.float32: 5}, {torch.float64: 1e-5, torch.float32: 1e-2}
-_SAMPLES, _SYSTEMS = 10_000, 20
+# The least slope of a weak unknown, and the error of a wrong answer where there is one.
+WEAKEST = {torch.float64: 1e-6, torch.float32: 1e-2}
+WRONG_IF_WEAK = {torch.float64: 1e-3, torch.float32: 1e-1}
+# For each way of solving, the samples of each system that has a root.
+SAMPLES = {
+    "invert": 20_000,
+    "root": 200,
+    "Solver": 200,
+    "wrong surrogate": 100,
+    "kept Jacobian": 100,
+}
+_SYSTEMS = 20
 # The solvers were developed on the systems of smaller seeds.
 _FIRST_SEED = 200
 
@@ -59,8 +73,8 @@ class System(NamedTuple):
 
     def __call__(self, x: Tensor, context: Tensor, error: float = 0.0) -> Tensor:
         """In the units of the context. With an `error` this is a surrogate for the system."""
-        x_unit, y_unit, constant = context.chunk(3, -1)
-        u = x / x_unit
+        x_unit, y_unit, constant, gain = context.chunk(4, -1)
+        u = weakened(x / x_unit, gain)
         value = self.natural(u) - constant
         if self.rootless:
             i, function = self.rootless
@@ -70,6 +84,10 @@ class System(NamedTuple):
         return y_unit * value
 
 
+def weakened(u: Tensor, gain: Tensor) -> Tensor:
+    return u.where(gain == 1, 1 + gain * (u - 1))
+
+
 def _pick(options: tuple) -> Function:
     return options[torch.randint(len(options), ())]
 
@@ -77,7 +95,9 @@ def _pick(options: tuple) -> Function:
 def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: int) -> Counter[str]:
     """Solve one random system for many roots, units and starts."""
     torch.manual_seed(seed)
-    n, f64 = _pick((2, 2, 3, 4, 6, 10)), torch.float64
+    f64 = torch.float64
+    is_hard = solver in ("wrong surrogate", "kept Jacobian")
+    n = _pick((3, 12, 20, 40) if is_hard else (2, 2, 3, 4, 6, 10))
     couplings = torch.randn(n, n, dtype=f64) * (torch.rand(n, n) < _pick((0, 0.3, 1))) / n
     couplings = couplings.fill_diagonal_(0) + (1.2 * couplings.abs().sum(1)).diag()
     rootless = None if has_root else (int(torch.randint(n, ())), _pick(ROOTLESS))
@@ -87,13 +107,23 @@ def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: i
     # Some roots have an unknown that is exactly zero.
     root[:, 0] *= torch.rand(samples) > 0.1
     units = (10 ** (DECADES[dtype] * (2 * torch.rand(2, samples, n, dtype=f64) - 1))).to(dtype)
+    gain = torch.ones(samples, n, dtype=f64)
+    if is_hard and has_root:
+        gain[:, -1] = WEAKEST[dtype] ** (torch.rand(samples) * (torch.rand(samples) < 0.5))
+    starts = 2 * torch.randn(samples, n)
+    if solver == "kept Jacobian":
+        # These are a sweep, in one set of units, and the weak unknown alone strays from its course.
+        units = units[:, :1].expand(-1, samples, -1)
+        root = root[0] * (1 + 0.1 * torch.linspace(0, 1, samples, dtype=f64)[:, None].square())
+        root[:, -1] *= 1 + 0.03 * torch.randn(samples)
+        starts = starts[:1].expand(samples, -1)
     # Half of the systems are written as F(x) = y, and half as F(x) = 0.
-    value = system.natural(root)
+    value = system.natural(weakened(root, gain))
     target = value * (torch.rand(samples, 1) < 0.5)
     if rootless:
         target[:, rootless[0]] = 0
-    context = torch.cat([*units, (value - target).to(dtype)], -1)
-    y, x0 = (units[1] * target).to(dtype), units[0] * (2 * torch.randn(samples, n)).to(dtype)
+    context = torch.cat([*units, (value - target).to(dtype), gain.to(dtype)], -1)
+    y, x0 = (units[1] * target).to(dtype), units[0] * starts.to(dtype)
 
     def layer(error: float) -> mfn.Layer:
         return mfn.FunctionLayer(lambda x, p: system(x, p, error), n - 1, n - 1, context=True)
@@ -103,17 +133,40 @@ def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: i
     elif solver == "Solver":
         # Samples in unlike units have nothing to teach each other, which it has to find out.
         solution = mfn.root(system, y, x0=x0, context=context, check=False)
+    elif solver == "kept Jacobian":
+        solution = _one_by_one(system, y, x0, context)
+    elif solver == "wrong surrogate":
+        # It does not know that any unknown is weak, and some of its equations are far too steep.
+        steepness = 1e3 ** (torch.rand(n) < 0.2).to(dtype)
+
+        def wrong(x: Tensor, p: Tensor) -> Tensor:
+            return steepness * system(x, torch.cat([p[..., : 3 * n], 1 + 0 * x], -1), 0.2)
+
+        surrogate = mfn.FunctionLayer(wrong, n - 1, n - 1, context=True)
+        solution = mfn.root(
+            system, y, surrogate, x0, context=context, check=False, max_evaluations=600
+        )
     else:
         solution = mfn.root(system, y, layer(0.2), x0, context=context, check=False)
     error = (solution.x / units[0] - root).abs() / root.abs().where(root != 0, 1)
-    wrong = solution.converged & ~((error <= WRONG[dtype]).all(-1) & has_root)
+    allowed = torch.where((gain < 1).any(-1, True), WRONG_IF_WEAK[dtype], WRONG[dtype])
+    is_wrong = solution.converged & ~((error <= allowed).all(-1) & has_root)
     return Counter(
         {
             "solves": samples,
             "with a root": samples * has_root,
-            "solved": int((solution.converged & ~wrong).sum()),
-            "wrongly marked converged": int(wrong.sum()),
+            "solved": int((solution.converged & ~is_wrong).sum()),
+            "wrongly marked converged": int(is_wrong.sum()),
         }
+    )
+
+
+def _one_by_one(system: System, y: Tensor, x0: Tensor, context: Tensor) -> SimpleNamespace:
+    solver = mfn.Solver(system, seconds=0, progress=False)
+    found = [solver.solve(y[i], x0[i], context=context[i], check=False) for i in range(len(y))]
+    return SimpleNamespace(
+        x=torch.stack([solution.x for solution in found]),
+        converged=torch.stack([solution.converged for solution in found]),
     )
 
 
@@ -127,8 +180,8 @@ def tally(solver: str, dtype: torch.dtype, seeds: Iterable[int], samples: int) -
 
 def run() -> str:
     rows = []
-    for solver, (name, dtype) in itertools.product(("invert", "root"), DTYPES.items()):
+    for solver, (name, dtype) in itertools.product(SAMPLES, DTYPES.items()):
         first = _FIRST_SEED + len(rows) * _SYSTEMS
-        counts = tally(solver, dtype, range(first, first + _SYSTEMS), _SAMPLES)
-        rows.append([f"`{solver}`", name, *(f"{count:,}" for count in counts.values())])
+        counts = tally(solver, dtype, range(first, first + _SYSTEMS), SAMPLES[solver])
+        rows.append([solver, name, *(f"{count:,}" for count in counts.values())])
     return table(["solver", "dtype", *counts], rows)

@@ -1,6 +1,7 @@
 """Matrix-free Newton: chains of banded layers that are cheap to invert."""
 
 from . import moved, plot, testing
+from .blackbox import Solver, root
 from .domain import Graph, Grid
 from .files import load, read_data, save
 from .interop import as_preconditioner, as_transform
@@ -18,7 +19,6 @@ from .layers import (
     TriangularLayer,
 )
 from .linalg import LU, Band, Jacobian, Product, SingularError, solve_banded
-from .online import Solver, root
 from .simulator import Simulator
 from .solvers import (
     Condition,

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.blackbox import Solver
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
-from torch_mfn.online import Solver
 from torch_mfn.solvers import Solution
 from torch_mfn.surrogate import Report
 

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_mfn.blackbox import Solver
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.files import data_file
-from torch_mfn.online import root
-from torch_mfn.solvers import invert
+from torch_mfn.layers import Layer
+from torch_mfn.solvers import Solution, invert
 
 from . import residuals
 from .inputs import read_known, read_model_and_data
@@ -43,23 +44,32 @@ def run(options: argparse.Namespace) -> int:
     with torch.no_grad():
         if options.residual:
             residual = residuals.read_residual(options.residual, options)
-            if options.checkpoint:
-                residual = _recorded(residual, options.checkpoint, tuple(y.shape[1:]))
-            solution = root(residual, y, model, max_evaluations=options.limit, **settings)
+            solution = _solve(residual, y, model, options, settings["context"])
         else:
             solution = invert(model, y, max_steps=options.limit, **settings)
     return write_solution(solution, layout, options)
 
 
-def _recorded(residual: Callable[..., Any], folder: Path, shape: tuple[int, ...]) -> Any:
-    """Return the residual with its values kept as a `Solver` keeps them, for a run to replay."""
-    from torch_mfn.online.evaluator import Evaluator
-    from torch_mfn.online.journal import Journal
-
+def _solve(
+    residual: Callable[..., Any],
+    y: Tensor,
+    model: Layer,
+    options: argparse.Namespace,
+    context: Tensor | None,
+) -> Solution:
+    """Do what `root` does, with each rank's values kept in any checkpoint."""
     rank = ProcessGroup.of(is_distributed()).rank
-    evaluator = Evaluator(residual, Journal(folder / f"invert-{rank}"), shape)
-
-    def recorded(x: Tensor, context: Tensor | None = None) -> Tensor:
-        return evaluator(x.flatten(1), context).view(x.shape)
-
-    return recorded
+    folder = options.checkpoint and options.checkpoint / f"invert-{rank}"
+    solver = Solver(residual, model, seconds=0, checkpoint=folder, progress=False)
+    return solver._solve(
+        y,
+        None,
+        context,
+        options.rtol,
+        options.atol,
+        until=None,
+        warm_start=False,
+        limit=options.limit,
+        at_once=True,
+        distributed=is_distributed(),
+    )

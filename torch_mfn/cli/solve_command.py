@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_mfn.blackbox import Solver
 from torch_mfn.domain import Grid
 from torch_mfn.files import data_file
-from torch_mfn.online import Solver
 
 from . import residuals
 from .inputs import Samples, read_known, read_model_and_data, read_samples, refuse_transposed

@@ -1,4 +1,4 @@
-"""Newton's method on a chain, and on a black box with a chain to guide it.
+"""Newton's method on a chain.
 
 The public solvers check their arguments into a `Problem`, run the one loop of `iteration/` with a
 method from `steps/`, and return a `Solution`, whose derivatives come from `implicit.py`.

@@ -1,7 +1,6 @@
 """NumPy in, NumPy out: converting a user's arguments, their residual and their solution."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -12,7 +11,6 @@ from torch import Tensor
 from torch_mfn.checks import from_array
 
 from .black_box import RowByRow
-from .solution import Solution
 
 
 def is_numpy(y: Any, x0: Any) -> bool:
@@ -59,14 +57,3 @@ class OnArrays:
             except Exception:
                 raise error from None
             return value
-
-
-@contextmanager
-def numpy_solutions(numpy: bool) -> Iterator[Callable[[Solution], Solution]]:
-    """Yield the function that gives a solution in the user's kind, and apply it to an error's."""
-    try:
-        yield Solution._as_numpy if numpy else lambda solution: solution
-    except BaseException as error:
-        if numpy and isinstance(solution := getattr(error, "solution", None), Solution):
-            error.solution = solution._as_numpy()  # type: ignore[attr-defined]
-        raise

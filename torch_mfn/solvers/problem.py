@@ -24,9 +24,8 @@ class Problem(NamedTuple):
     """The equations of each sample, which is a row of every tensor here.
 
     Attributes:
-        model: F itself, or if there is a `function` a surrogate for it.
+        model: F itself.
         atol: One absolute tolerance, or one for each entry of `y`.
-        function: A black box F, as a function of `(samples, n)` points and their context.
         is_limited: Whether a memory limit holds, so that no vector may be spent on speed.
     """
 
@@ -35,7 +34,6 @@ class Problem(NamedTuple):
     context: Tensor | None
     atol: float | Tensor = 0.0
     bounds: Bounds | None = None
-    function: Callable[[Tensor, Tensor | None], Tensor] | None = None
     is_limited: bool = False
 
     def take(self, rows: Tensor | slice) -> "Problem":
@@ -51,8 +49,6 @@ class Problem(NamedTuple):
 
     def residual(self, x: Tensor) -> Tensor:
         """Return F(x) - y."""
-        if self.function is not None:
-            return self.function(x, self.context) - self.y
         return self.tolerantly(base.evaluate, x) - self.y
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:

@@ -52,3 +52,16 @@ def to_device(values: np.ndarray, like: Tensor) -> Tensor:
     """Return the array on the device of `like`, and in its precision if it holds floats."""
     dtype = like.real.dtype if values.dtype.kind == "f" else None
     return torch.from_numpy(np.ascontiguousarray(values)).to(like.device, dtype, non_blocking=True)
+
+
+def as_real_array(values: Tensor) -> np.ndarray:
+    """Return vectors on the host, with the two parts of each complex number side by side."""
+    return to_host(
+        torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
+    )
+
+
+def from_real_array(values: np.ndarray, like: Tensor) -> Tensor:
+    """Undo `as_real_array`, for the dtype and the device of `like`."""
+    real = to_device(values, like)
+    return torch.view_as_complex(real.unflatten(-1, (-1, 2))) if like.is_complex() else real

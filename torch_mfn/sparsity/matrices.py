@@ -45,6 +45,15 @@ def stored_pattern(matrix: csr_array) -> csr_array:
     return of_entries(entries.row, entries.col, matrix.shape)
 
 
+def symmetrised(pattern: csr_array) -> csr_array:
+    """Complete a pattern that is nearly symmetric.
+
+    An entry can be zero at one point only, as on the downwind side of an upwind scheme.
+    """
+    both = csr_array(pattern + pattern.T)
+    return both if pattern.diagonal().all() and both.nnz <= 1.7 * pattern.nnz else pattern
+
+
 def of_band(band: BandPattern, n: int) -> csr_array:
     """Return the pattern of a band."""
     columns = band.columns(n, torch.device("cpu")).numpy()

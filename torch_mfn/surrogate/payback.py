@@ -10,17 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_mfn.layers import Chain
+from torch_mfn.linalg import Jacobian
+from torch_mfn.linalg.secants import Secants
 from torch_mfn.modes import untracked
-from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.quasi_newton.array_model import ArrayModel
-from torch_mfn.solvers.quasi_newton.frozen_jacobian import FrozenJacobian
-from torch_mfn.solvers.quasi_newton.model_jacobian import ModelJacobian
-from torch_mfn.solvers.quasi_newton.multisecant import Multisecant, run_together
-from torch_mfn.solvers.quasi_newton.secants import Secants
-from torch_mfn.solvers.quasi_newton.stopping import Target
 from torch_mfn.solvers.vectors import to_device, to_host
 
 from .assessment import expected_evaluations
@@ -74,28 +70,44 @@ def with_break_even(
 
 @untracked()
 def _rival_evaluations(model: Chain, held: Dataset, frozen: Frozen | None) -> float:
-    n, tolerances = held.x.shape[1], Tolerances.for_black_box(held.x.dtype, None)
-    problem = Problem(model, held.y, held.known).take(slice(max(1, min(_TARGETS, _NUMBERS // n))))
+    n = held.x.shape[1]
+    problem = Problem(model, held.y, held.known)
     point = held.x.mean(0) if frozen is None else frozen.point
-    start, jacobian = to_host(point), None
-    if frozen is not None and n <= _NUMBERS:
-        jacobian = FrozenJacobian.of(frozen.matrix, start)
-    jacobian = jacobian or FrozenJacobian(
-        None, start, ModelJacobian(ArrayModel(problem.take(slice(1))), start).solve
-    )
-
-    def residuals(owners: list[int], points: np.ndarray) -> np.ndarray:
-        return to_host(problem.take(torch.tensor(owners)).residual(to_device(points, point)))
-
-    # It is stopped by the norm alone, as the estimate for the surrogate is.
-    sizes = tolerances.norm * np.linalg.norm(y := to_host(problem.y), axis=1)
-    solves = [Multisecant(Target(row, tolerances, 0.0, _LIMIT)) for row in y]
-    first = Secants(jacobian)
-    run_together(
-        [s.run([start], lambda _: first.for_a_solve(), lambda _: None) for s in solves], residuals
-    )
-    reached = [
-        np.append(np.array(s.history) <= size, True) for s, size in zip(solves, sizes, strict=True)
-    ]
+    price = n if frozen is None else int(np.diff(frozen.matrix.indptr).max())
+    rows = range(min(max(1, min(_TARGETS, _NUMBERS // n)), held.samples))
+    first = problem.take(slice(1)).linearize(point[None])[1]._factored()
+    costs = [_rival_cost(problem.take(slice(i, i + 1)), point, first, price) for i in rows]
     # The value at the start is the same for every target, and is not counted.
-    return float(np.mean([flags.argmax() + (held.known is not None) for flags in reached]))
+    return float(np.mean(costs)) + (held.known is not None)
+
+
+@np.errstate(all="ignore")
+def _rival_cost(problem: Problem, start: Tensor, jacobian: Jacobian, price: int) -> int:
+    """Return the evaluations for one target. It is stopped by the norm, as the surrogate's are."""
+
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        residual = problem.residual(to_device(x[None], start))
+        return float(residual.norm()), to_host(jacobian._solve(residual, False)[0])[0]
+
+    goal = (1e-8 if start.dtype == torch.float64 else 1e-5) * float(problem.y.norm())
+    x = to_host(start)
+    size, error = evaluate(x)
+    secants = Secants(np.ones(len(x)))
+    cost = slow = 0
+    fraction = 1.0
+    while size > goal and cost < _LIMIT:
+        if slow > max(4, price // 4):
+            jacobian = problem.linearize(to_device(x[None], start))[1]._factored()
+            size, error = evaluate(x)
+            secants = Secants(secants.weights)
+            cost += price
+            slow = 0
+        step = fraction * secants.step(x, error)[0]
+        new_size, new_error = evaluate(x + step)
+        cost += 1
+        slow = 0 if new_size < 0.7 * size else slow + 1
+        fraction = 1.0 if new_size < 2 * size else fraction / 2
+        if fraction == 1:
+            secants.add(x, step, new_error - error)
+            x, size, error = x + step, new_size, new_error
+    return min(cost, _LIMIT)

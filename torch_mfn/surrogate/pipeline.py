@@ -120,7 +120,7 @@ def from_residual(
     length = (
         findings.length if findings and not isinstance(_as_trained(findings.domain), Line) else None
     )
-    (noise := Noise()).observe(y[good])
+    (noise := Noise()).observe(y[good].numpy(force=True))
     if noise.relative > 1e-10 and checkpoint_version > 1:
         length = probe_length(x.dtype, noise.relative)
     data, seen = probing.sample(counted, x, y, context, domain, length)

@@ -37,24 +37,13 @@ class ConvergenceTest:
         is_finite = on_values(all_finite, y) & on_values(all_finite, progress.x)
         self.target, finite = to_host(torch.stack([norms(y)[0], is_finite]))
         self.finite = finite > 0
-        if problem.function and (unscaled := self.target == 0).any():
-            # F(x) = 0 has moved y into F, and the surrogate's value at zero recovers it.
-            origin = problem.project(torch.zeros_like(y))
-            constant = problem._replace(function=None).residual(origin)
-            self.target[unscaled] = to_host(norms(constant)[0].nan_to_num(0, 0))[unscaled]
         atol = problem.atol
         self.atol = to_host(norms(atol)[0]) if isinstance(atol, Tensor) else np.full(count, atol)
         self.in_norm, self.equations_met, self._underflowing = np.zeros((3, count), bool)
         self._typical = problem.model._typical_size(y)
         # What the probes have found, once any has been made.
         self._hidden: Tensor | None = None
-        self._gain: Tensor | None = None
         self._close_looks, self._zeros_tried = np.zeros((2, count), np.int64)
-
-    def may_pass(self, samples: np.ndarray, residual_norms: np.ndarray) -> np.ndarray:
-        """Whether residuals of these norms are worth making candidates of."""
-        target, atol = self.target[samples], self.atol[samples]
-        return (residual_norms <= atol + self.tolerances.norm * target) | (target == 0)
 
     def scale(
         self, samples: np.ndarray, x: Tensor, jacobian: Linearization
@@ -111,10 +100,6 @@ class ConvergenceTest:
     def _accept(self, found: Examination) -> np.ndarray:
         """Mark the candidates that have passed as converged, unless a probe speaks against it."""
         candidates, converged = found.candidates, found.converged.copy()
-        # A model from `fit` has limited the inherited error by the usual sizes already.
-        guessed = self.problem.function is not None and not isinstance(self._typical, Tensor)
-        if (unproven := found.inherited & (self.atol[candidates.samples] == 0) & guessed).any():
-            converged[unproven] = self._confirm_terms(candidates.take(unproven))
         if converged.any() and found.has_zeros:
             converged &= ~self._on_plateau(found, converged)
         if converged.any():
@@ -128,29 +113,12 @@ class ConvergenceTest:
         back = self.progress.x[to_device(candidates.samples, zero)] - candidates.x
         jumped = (back.abs() > found.x / 16) & ~found.vanished(1e-2) & (found.d <= found.x / 1024)
         chosen = chosen & to_host(jumped.any(-1) & zero.any(-1))
-        if (chosen := chosen & self.progress.may_evaluate(candidates.samples)).any():
+        if chosen.any():
             evaluate = self._equations(new := candidates.take(chosen))[2]
             flat = probes.on_plateau(evaluate, new, *_where(chosen, back, jumped, zero))
             chosen[chosen] = to_host(flat)
             self._underflowing[candidates.samples] |= chosen
         return chosen
-
-    def _confirm_terms(self, candidates: Candidates) -> np.ndarray:
-        """Test again, with no equation given far larger terms than F itself has shown."""
-        if self._gain is None:
-            self._gain = torch.full_like(self.progress.largest, torch.nan)
-        rows, jacobian = to_device(candidates.samples, candidates.x), candidates.jacobian
-        unmeasured = to_host(self._gain[rows, 0].isnan())
-        if (chosen := unmeasured & self.progress.may_evaluate(candidates.samples)).any():
-            places, problem, evaluate = self._equations(new := candidates.take(chosen))
-            self._gain[places] = probes.measured_gain(evaluate, problem, new)
-        gain = (
-            self._gain[rows] if jacobian.gain is None else self._gain[rows].minimum(jacobian.gain)
-        )
-        jacobian = jacobian._replace(gain=gain)
-        correction = candidates.correction.maximum(jacobian.solve(candidates.residual).abs())
-        candidates = candidates._replace(jacobian=jacobian, correction=correction)
-        return self._examine(candidates, closely=True).converged
 
     def _try_zeros(self, found: Examination, chosen: np.ndarray, due: np.ndarray) -> np.ndarray:
         """Try exact zeros for unknowns that seem to tend to zero, once the rest are settled."""
@@ -166,7 +134,7 @@ class ConvergenceTest:
         x = candidates.x.clone()
         # If the zeros fit, the other unknowns get one step to follow them.
         for _ in range(2):
-            if not (chosen := chosen & self.progress.may_evaluate(candidates.samples)).any():
+            if not chosen.any():
                 break
             rows, tried = to_device(np.flatnonzero(chosen), x), candidates.take(chosen)
             problem = found.problem.take(rows)

@@ -1,4 +1,4 @@
-r"""What it means for a sample to have converged, in `invert` and in `root` alike.
+r"""What it means for a sample to have converged, in `invert`.
 
 With r the residual, d the Newton correction and J the Jacobian at x, all of these must hold:
 
@@ -13,15 +13,13 @@ leaves in x, which is a small multiple of :math:`\epsilon |J^{-1}| (|J| |x| + |y
 docs/solving.md states the whole test.
 """
 
-import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.solvers.noise import Noise, attainable
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.vectors import norms, to_device, to_host
 
@@ -41,7 +39,6 @@ class Tolerances:
         unknown: For each unknown.
         floor: What will do for all three once rounding is shown to allow no better, or 0.
         eps: The spacing of the dtype's numbers at 1.
-        noise: What is known of the errors in a black box. It never loosens the test.
     """
 
     norm: float
@@ -49,7 +46,6 @@ class Tolerances:
     unknown: float
     floor: float
     eps: float
-    noise: Noise = field(default_factory=Noise, compare=False)
 
     @staticmethod
     def for_model(dtype: torch.dtype, rtol: float | None) -> "Tolerances":
@@ -59,25 +55,6 @@ class Tolerances:
             # The worst of many entries is several times their root mean square.
             return Tolerances(default, 10 * default, floor, floor, eps)
         return Tolerances(rtol, rtol, rtol, 0.0, eps)
-
-    @staticmethod
-    def for_black_box(
-        dtype: torch.dtype, rtol: float | None, noise: Noise | None = None
-    ) -> "Tolerances":
-        """Here `rtol` is for the residual, so the unknowns get room for the condition number."""
-        eps = torch.finfo(dtype).eps
-        rtol = (1e-8 if eps < 1e-10 else 1e-5) if rtol is None else rtol
-        return Tolerances(rtol, rtol, rtol ** (2 / 3), 0.0, eps, noise or Noise())
-
-    @property
-    def precision(self) -> float:
-        """The relative error of F's values, to which finite differences are sized."""
-        return max(self.eps, self.noise.relative)
-
-    def is_noise(self, residual_norms: Any, targets: Any) -> Any:
-        """Return whether residuals are as small as the noise in F can be relied on to allow."""
-        bound = attainable(self.noise.relative) if self.noise.is_known else math.nan
-        return residual_norms <= bound * targets
 
     @property
     def rounding(self) -> float:
@@ -168,7 +145,6 @@ class Examination:
         gone: Likewise, whether some unknown has `vanished`.
         equations_met: Once rounding is allowed for, whether each equation of a sample is small, or
             is nearly as small as rounding allows.
-        inherited: For each sample, whether it needs the allowance for inherited error to converge.
     """
 
     def __init__(
@@ -181,15 +157,10 @@ class Examination:
         relative = np.maximum(self.floor, [[tolerances.equation], [tolerances.unknown]])
         self.for_equation, self.for_unknown = to_device(relative, self.x)[..., None]
         self.allowed_r = problem.atol + self.for_equation * y
-        # The atol of a black box is for its residual alone.
-        self.allowed_d = self.for_unknown * x + (0.0 if problem.function else problem.atol)
+        self.allowed_d = self.for_unknown * x + problem.atol
         # All that is wanted of the vectors comes in one transfer, as each makes the host wait.
         limits = torch.finfo(r.dtype)
         faint = (r > 0) & (r < limits.tiny / limits.eps)
-        self._has_terms = False
-        if problem.function:
-            # Beside an evaluation of a black box, the products for this cost nothing.
-            self._allow_for_terms()
         flags = [zero, faint, self.vanished(1e-2), self.vanished(), ~self._passing(), ~self.small]
         *sizes, zeros, underflowing, shrunk, gone, failing, large = to_host(
             torch.cat([norms(x, r, self.d), torch.stack(flags).any(-1)])
@@ -206,7 +177,6 @@ class Examination:
             )
         self._compare_norms(*sizes)
         self.converged = self.in_norm & (failing == 0)
-        self.inherited = np.zeros_like(self.converged)
 
     # These magnitudes are not kept, as the test must fit into `LOOP_VECTORS`.
 
@@ -239,8 +209,7 @@ class Examination:
         (target, atol, *_), rtol = self.scales, self.tolerances.norm
         self.in_norm = (r_norm <= atol + rtol * target) | (target == 0) | (self.floor > 0)
         self.in_norm &= np.isfinite(x_norm)
-        if not self.problem.function:
-            self.in_norm &= d_norm <= atol + np.maximum(self.floor, rtol) * x_norm
+        self.in_norm &= d_norm <= atol + np.maximum(self.floor, rtol) * x_norm
 
     def _passing(self) -> Tensor:
         """Test each equation and each unknown, and return where both pass."""
@@ -253,18 +222,14 @@ class Examination:
 
     def add_terms(self) -> None:
         """Measure each equation beside all its terms, and not beside y alone."""
-        if not self._has_terms:
-            self._allow_for_terms()
-            passing, small = to_host(torch.stack([self._passing(), self.small]).all(-1))
-            self.converged, self._all_small = self.in_norm & passing, small.all()
-
-    def _allow_for_terms(self) -> None:
         visible, hidden = self.candidates.jacobian.terms(self.candidates.x), self.scales.hidden
         self.terms = visible + self.y + hidden
         self.current = self.candidates.change <= _SHORT * self.terms
         trust = self.candidates.trust * self.current
         self.allowed_r = self.allowed_r + self.for_equation * (trust * visible + hidden)
-        self._has_terms = True
+        del visible, trust
+        passing, small = to_host(torch.stack([self._passing(), self.small]).all(-1))
+        self.converged, self._all_small = self.in_norm & passing, small.all()
 
     def add_rounding(self) -> None:
         """Allow for the error that each unknown inherits from the equations that are met.
@@ -284,12 +249,10 @@ class Examination:
             # A model that knows the usual size of an unknown gives it a scale even at zero.
             resolution = (tolerances.norm * at_rounding.to(error.dtype)).clamp(tolerances.rounding)
             error = error.minimum(self.for_unknown * typical) + resolution * typical
-        if problem.function and self.scales.atol.any():
-            error = error + jacobian.inverse_terms(problem.atol + torch.zeros_like(error))
         error = (error + tiny) * chosen
         self.allowed_d = self.allowed_d + error
         if not self._all_small:
-            error = error if problem.function else error + problem.atol * chosen
+            error = error + problem.atol * chosen
             self.allowed_r = self.allowed_r + jacobian.terms(error) * self.current + tiny
         del error
         rounding = tolerances.rounding * self.terms
@@ -305,5 +268,4 @@ class Examination:
         passing, self.equations_met = to_host(
             torch.stack([self._passing(), self.small | rounded]).all(-1)
         )
-        before, self.converged = self.converged, self.in_norm & passing
-        self.inherited = self.converged & ~before
+        self.converged = self.in_norm & passing

@@ -19,14 +19,12 @@ class Linearization(NamedTuple):
     Attributes:
         size: How many samples `factors` has.
         places: Which of those are meant, in ascending order.
-        gain: Numbers that multiply the rows of J, if any.
         is_limited: Whether a memory limit holds.
     """
 
     factors: Jacobian
     size: int
     places: Tensor
-    gain: Tensor | None = None
     is_limited: bool = False
 
     @staticmethod
@@ -36,8 +34,7 @@ class Linearization(NamedTuple):
         return Linearization(jacobian._factored(), len(x), places, is_limited=is_limited)
 
     def take(self, rows: Tensor) -> "Linearization":
-        gain = None if self.gain is None else self.gain[rows]
-        return self._replace(places=self.places[rows], gain=gain)
+        return self._replace(places=self.places[rows])
 
     def _apply(self, function: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
         v = v.to(self.factors.dtype)
@@ -47,11 +44,9 @@ class Linearization(NamedTuple):
         return function(spread).index_select(-2, self.places)
 
     def multiply(self, v: Tensor) -> Tensor:
-        image = self._apply(lambda whole: self.factors._multiply(whole, False), v)
-        return image if self.gain is None else self.gain * image
+        return self._apply(lambda whole: self.factors._multiply(whole, False), v)
 
     def solve(self, b: Tensor) -> Tensor:
-        b = b if self.gain is None else b / self.gain
         return self._apply(lambda whole: self.factors._solve(whole, False)[0], b)
 
     def terms(self, x: Tensor) -> Tensor:

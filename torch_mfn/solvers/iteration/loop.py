@@ -1,4 +1,4 @@
-"""The one iteration under `invert` and `root`. Methods differ only in how they propose a step.
+"""The general iteration under `invert`. Methods differ only in how they propose a step.
 
 Each turn of the loop makes one trial: the method proposes points, the loop evaluates the residual
 there, the method says what it makes of that, and the convergence test judges any candidates. What a
@@ -78,8 +78,7 @@ def _make_trial(method: Method, test: ConvergenceTest, running: np.ndarray) -> N
     if (candidates := outcome.candidates) is not None:
         method.refused(candidates.samples[~test.judge(candidates)])
     exhausted = progress.exhausted(samples)
-    # A black box has paid for its trial already. A model that is out of steps takes no more.
-    accepted = outcome.accepted & (progress.black_box | ~exhausted)
+    accepted = outcome.accepted & ~exhausted
     _advance(progress, samples, trial, outcome._replace(accepted=accepted), starting)
     _end_failures(test, samples, outcome, exhausted)
 

@@ -16,8 +16,6 @@ from .criteria import Candidates, Tolerances
 CountedResidual = Callable[[Tensor], Tensor]
 # The length of the long step that looks for rounding inside F, in corrections.
 _LONG = 2.0**10
-# One probe can find an equation's terms this many times too small, as they may cancel in it.
-_SLACK = 2.0**10
 
 
 def hidden_terms(
@@ -44,20 +42,6 @@ def hidden_terms(
     error, step = mismatch(length * back.sgn() * irregular(x.real[0]))
     noisy &= error <= jacobian.terms(step) / 128
     return (16 * residual.abs() / tolerances.rounding).where(noisy, 0).nan_to_num(0, 0)
-
-
-def measured_gain(evaluate: CountedResidual, problem: Problem, candidates: Candidates) -> Tensor:
-    """For each equation, the most of the surrogate's terms that F can have, from 0 to 1.
-
-    A surrogate may couple a small unknown to a large one where F does not, and so excuse all of its
-    error. Changing every unknown by a like fraction of itself shows F's own terms.
-    """
-    x, residual, limits = candidates.x, candidates.residual, torch.finfo(candidates.x.dtype)
-    point = problem.project(x + limits.eps**0.5 * x * irregular(x[0]))
-    predicted = candidates.jacobian._replace(gain=None).multiply(point - x).abs()
-    # Rounding inside F can swallow a change that is below the residual.
-    seen = _SLACK * (evaluate(point) - residual).abs() + residual.abs()
-    return (seen / predicted).nan_to_num(1, 1).where(residual != 0, 1).clamp(limits.tiny, 1)
 
 
 def on_plateau(

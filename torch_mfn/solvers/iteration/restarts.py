@@ -35,7 +35,7 @@ class RestartedSolve:
         method: Callable[[ConvergenceTest, bool], Method],
     ) -> None:  # fmt: skip
         self.problem, self.start, self.method = problem, start, method
-        self.progress = Progress(problem, start, limit, tolerances.noise)
+        self.progress = Progress(start, limit)
         self.test = ConvergenceTest(problem, tolerances, self.progress)
         self.finite = self.test.finite
         # Whether a sample's latest run ended where it began.
@@ -53,13 +53,9 @@ class RestartedSolve:
         iterate(self.method(self.test, scaled), self.test, samples)
         self.unmoved[samples] = self.progress.state["steps"][samples] == steps
 
-    def at_noise(self) -> np.ndarray:
-        """Return which samples have come as close as the noise in a black box allows."""
-        return self.test.tolerances.is_noise(self.progress.state["residual_norm"], self.test.target)
-
     def failed(self, *statuses: Status) -> np.ndarray:
         """Return which samples have one of these statuses, and may still be worked on."""
-        left = ~self.progress.exhausted(np.arange(len(self.finite))) & ~self.at_noise()
+        left = ~self.progress.exhausted(np.arange(len(self.finite)))
         return np.isin(self.progress.status, statuses) & self.finite & left
 
     def restart(self, chosen: np.ndarray, start: Tensor, scaled: bool = False) -> None:
@@ -77,7 +73,7 @@ class RestartedSolve:
         after = progress.state[samples]
         better = after["residual_norm"] < 0.99 * np.nan_to_num(before["residual_norm"], nan=np.inf)
         worse = ~better & (after["status"] != Status.CONVERGED)
-        lasting = ["steps", "evaluations", "slope_error"]
+        lasting = ["steps", "evaluations"]
         before[lasting] = after[lasting]
         progress.state[samples[worse]] = before[worse]
         self.test.equations_met[samples[worse]] = met[worse]

@@ -9,18 +9,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.linalg.lapack import dposv
 from scipy.sparse import csr_array
 from torch import Tensor
 
 from torch_mfn.simulator.sampling import Evaluate
 from torch_mfn.solvers.noise import Noise
+from torch_mfn.sparsity.group_testing import find_by_groups
 from torch_mfn.sparsity.matrices import identity, of_entries
 
 # Directions in one call of the residual.
 _CHUNK = 64
-# Probes in a round of group testing, and the part of all probes that a row's suspects may number.
-_ROUND, _SUSPECTS = 24, 0.4
 
 
 class Differences:
@@ -66,7 +64,7 @@ class Differences:
             values = self.evaluate(
                 self.point + self.steps * part, self.context.expand(len(part), -1)
             )
-            self.errors.observe(values)
+            self.errors.observe(values.numpy(force=True))
             parts.append((values - self.value).cpu().double().numpy(force=True))
         return np.concatenate(parts) / (self.length * self.response)
 
@@ -84,42 +82,14 @@ class Differences:
     def by_group_testing(
         self, count: float, random: np.random.Generator
     ) -> tuple[csr_array, csr_array] | None:
-        """Return an unknown pattern with about `count` entries in a row and a wider one, or None.
-
-        Each probe changes a random group of the unknowns. A row that does not respond depends on
-        none of them (Dorfman, 1943). Once a row has few suspects left, least squares on the same
-        probes sorts them out. That takes about `3 count log(n / count)` evaluations. It ends after
-        n / 2 of them, or later if most rows are done. Those that are left keep all their suspects.
-
-        Terms can cancel by chance, so the wider pattern holds what only one probe has cleared.
-        """
-        n, found, open_rows = self.n, dict[int, np.ndarray](), dict[int, np.ndarray]()
-        (groups, responses), doubted = np.empty((2, 0, n)), dict[int, np.ndarray]()
-        chance, left = 1 / (count + 1), np.arange(n)
-        while len(left) and len(groups) + _ROUND <= min(n - len(left) / 2, 40 * _ROUND):
-            new = (random.random((_ROUND, n)) < chance) * random.uniform(0.5, 1.5, (_ROUND, n))
-            groups, responses = np.vstack([groups, new]), np.vstack([responses, self(new)])
-            if not np.isfinite(responses).all():
-                return None
-            quiet, members = abs(responses) <= self.noise, (groups != 0).astype(np.float32)
-            for rows in np.array_split(left, 1 + len(left) * n // 2**24):
-                cleared = quiet[:, rows].T.astype(np.float32) @ members
-                for row, times in zip(rows, cleared, strict=True):
-                    columns = open_rows[row] = np.flatnonzero(times == 0)
-                    if len(columns) <= _SUSPECTS * len(groups):
-                        doubted[row] = np.flatnonzero(times <= 1)
-                        entries, missed = _least_squares(groups[:, columns], responses[:, row])
-                        if entries is not None:
-                            # Curvature gives the innocent suspects entries as large as the misfit.
-                            found[row] = columns[abs(entries) > self.noise + 3 * missed]
-            left = np.array([row for row in left if row not in found], np.int64)
-            # The rows that are left may be long ones, which only smaller groups leave quiet.
-            if len(left) and quiet[-_ROUND:, left].mean() < 0.2:
-                chance /= 1.6
-        found |= {row: open_rows.get(row, np.arange(n)) for row in left.tolist()}
-        if max(map(len, found.values())) > n / 2:
-            return None
-        return _pattern_of(found, n), _pattern_of(found | doubted, n)
+        """Return an unknown pattern with about `count` entries in a row and a wider one, or None."""
+        search = find_by_groups(self.n, count, self.noise, random)
+        try:
+            groups = next(search)
+            while True:
+                groups = search.send(self(groups))
+        except StopIteration as stop:
+            return stop.value
 
     def unscaled(self, matrix: csr_array) -> csr_array:
         """Return a scaled matrix in the user's units, with the same stored entries."""
@@ -128,18 +98,3 @@ class Differences:
             entries.data * self.response[entries.row] / np.where(units > 0, units, 1)[entries.col]
         )
         return csr_array((values, (entries.row, entries.col)), matrix.shape)
-
-
-def _pattern_of(columns: dict[int, np.ndarray], n: int) -> csr_array:
-    rows = np.repeat(list(columns), list(map(len, columns.values())))
-    return of_entries(rows, np.concatenate(list(columns.values())), (n, n))
-
-
-def _least_squares(system: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray | None, float]:
-    """Return the solution and the norm of its misfit, or None if the columns are dependent."""
-    if not system.shape[1]:
-        return sides[:0], 0.0
-    factor, entries, failed = dposv(system.T @ system, sides @ system)
-    if failed or factor.diagonal().min() < 1e-5:
-        return None, 0.0
-    return entries, float(np.linalg.norm(system @ entries - sides))

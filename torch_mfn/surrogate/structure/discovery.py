@@ -19,7 +19,8 @@ from torch import Tensor
 from torch_mfn.domain import Domain, Graph
 from torch_mfn.simulator.sampling import Evaluate
 from torch_mfn.sparsity.colouring import colour_greedily
-from torch_mfn.sparsity.matrices import of_entries, stored_pattern
+from torch_mfn.sparsity.group_testing import expected_probes
+from torch_mfn.sparsity.matrices import of_entries, stored_pattern, symmetrised
 from torch_mfn.sparsity.ordering import unmatched_row
 from torch_mfn.surrogate.dataset import probe_length
 
@@ -74,25 +75,17 @@ class Findings(NamedTuple):
 
 
 class NoJacobianError(ValueError):
-    """The Jacobian is singular, or would take too many evaluations, which `cost` then gives."""
-
-    def __init__(self, message: str, cost: float = math.inf) -> None:
-        super().__init__(message)
-        self.cost = cost
+    """The Jacobian is singular, or would take too many evaluations."""
 
 
 def discover(
     evaluate: Evaluate, x: Tensor, context: Tensor, domain: Domain, given: bool, seed: int,
-    most: float = math.inf,
 ) -> Findings:  # fmt: skip
-    """Probe a residual that is finite at the inputs `x`. A domain not `given` is a guess.
-
-    A Jacobian with no stencil is refused if it would take over `most` evaluations.
-    """
+    """Probe a residual that is finite at the inputs `x`. A domain not `given` is a guess."""
     random = np.random.default_rng(seed % 2**63)
     # A Jacobian can be singular or undefined at the mean input and at no real one.
     for point, known in ((x.mean(0), context.mean(0)), (x[0], context[0])):
-        found = _discover_at(evaluate, x, point, known, domain, given, random, most)
+        found = _discover_at(evaluate, x, point, known, domain, given, random)
         matrices = [stored_pattern(model.matrix) for model in found.linear_models]
         if matrices and (row := unmatched_row(matrices[0])) is None:
             return found
@@ -107,7 +100,7 @@ def discover(
 
 def _discover_at(
     evaluate: Evaluate, x: Tensor, point: Tensor, context: Tensor,
-    domain: Domain, given: bool, random: np.random.Generator, most: float,
+    domain: Domain, given: bool, random: np.random.Generator,
 ) -> Findings:  # fmt: skip
     probe = Differences(evaluate, point, context, _spread(x, domain), probe_length(x.dtype))
     checks = random.standard_normal((_CHECKS, domain.n))
@@ -149,7 +142,7 @@ def _discover_at(
                 matrix, guess = None, guess if is_line or not whole else None
     if matrix is None:
         matrix = _measure_any_pattern(
-            probe, domain.channels * (sizes > 0).sum(1).mean(), wrong_rows, random, most
+            probe, domain.channels * (sizes > 0).sum(1).mean(), wrong_rows, random
         )
     if not np.isfinite(matrix.data).all():
         return Findings(domain, 1, [])
@@ -266,15 +259,12 @@ def _colours(pattern: csr_array) -> np.ndarray:
 
 def _measure_any_pattern(
     probe: Differences, count: float, wrong_rows: Callable[[csr_array], np.ndarray],
-    random: np.random.Generator, most: float,
+    random: np.random.Generator,
 ) -> csr_array:  # fmt: skip
     n = probe.n
-    expected = 3 * count * math.log(n / max(count, 1)) + 24
-    is_sparse = count < n / 8 and expected < min(n / 2, 960)
-    if (cost := expected + 3 * count if is_sparse else n) > most:
-        raise NoJacobianError(f"The Jacobian would take {cost:.0f} evaluations.", cost)
+    is_sparse = expected_probes(n, count) < math.inf
     if found := probe.by_group_testing(count, random) if is_sparse else None:
-        pattern = _symmetrised(found[0])
+        pattern = symmetrised(found[0])
         if not len(rows := wrong_rows(matrix := probe.by_colours(pattern, _colours(pattern)))):
             return matrix
         # Those rows have lost an entry. They alone are measured again, on the wider pattern.
@@ -300,21 +290,12 @@ def _without_negligible(matrix: csr_array, noise: float) -> csr_array:
     # Entries that only fade away are cut off sooner than those of a sparse matrix.
     kept = sizes > (max(noise, 1e-4) if (sizes > noise).sum() > _CUT_STENCIL * n else noise)
     pattern = of_entries(entries.row[kept], entries.col[kept], matrix.shape)
-    pattern = _symmetrised(pattern) if unmatched_row(pattern) is None else csr_array(matrix != 0)
+    pattern = symmetrised(pattern) if unmatched_row(pattern) is None else csr_array(matrix != 0)
     rows, columns = pattern.nonzero()
     return csr_array(
         (np.asarray(matrix[rows, columns]).ravel() if len(rows) else [], (rows, columns)),
         matrix.shape,
     )
-
-
-def _symmetrised(pattern: csr_array) -> csr_array:
-    """Complete a pattern that is nearly symmetric.
-
-    An entry can be zero at one point only, as on the downwind side of an upwind scheme.
-    """
-    both = csr_array(pattern + pattern.T)
-    return both if pattern.diagonal().all() and both.nnz <= 1.7 * pattern.nnz else pattern
 
 
 def _graph_of(pattern: csr_array, channels: int) -> Graph:

@@ -43,7 +43,7 @@ def test_it_trains_on_its_own_solutions_and_then_needs_a_handful(tmp_path):
 
 
 def test_by_default_it_trains_only_if_the_residual_is_slow(monkeypatch):
-    monkeypatch.setattr("torch_mfn.online.learner._LONGEST", 4.0)
+    monkeypatch.setattr("torch_mfn.blackbox.learner._LONGEST", 4.0)
     sweep = sweeps.Sweep(sweeps.load("plate", size=8), 0, 6)
     for delay, trains in ((1e-4, False), (1.0, True)):
         kept = []
@@ -119,7 +119,7 @@ def test_its_memory_is_bounded():
 
 
 def test_the_bar_shows_targets_and_evaluations(capsys, monkeypatch):
-    monkeypatch.setattr("torch_mfn.online.solver._QUIET_SECONDS", 0)
+    monkeypatch.setattr("torch_mfn.blackbox.solver._QUIET_SECONDS", 0)
     solver = mfn.Solver(np.sinh)
     solver.solve(np.ones((3, 2)))
     solver._bar.close()

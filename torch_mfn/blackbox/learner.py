@@ -15,13 +15,15 @@ import torch
 from torch import Tensor
 
 from torch_mfn.distributed import ProcessGroup
+from torch_mfn.domain import Grid
 from torch_mfn.layers import Chain, Layer
 from torch_mfn.modes import untracked
 from torch_mfn.simulator.sampling import Evaluate
+from torch_mfn.solvers.vectors import to_device, to_host
 from torch_mfn.surrogate import pipeline
 from torch_mfn.surrogate.dataset import Dataset
 from torch_mfn.surrogate.payback import overhead
-from torch_mfn.surrogate.structure.discovery import Findings, NoJacobianError
+from torch_mfn.surrogate.structure.discovery import Findings, Frozen, NoJacobianError, discover
 from torch_mfn.surrogate.structure.probing import NoSamplesError
 from torch_mfn.surrogate.training.budget import Budget
 from torch_mfn.surrogate.training.checkpoint import Checkpoint
@@ -94,7 +96,7 @@ class Learner:
 
     def train(
         self, evaluate: Evaluate, x: Tensor, context: Tensor, solves: int, seconds: float,
-        domain: Any, goes_on: bool,
+        domain: Any, goes_on: bool, frozen: Frozen | None,
     ) -> bool:  # fmt: skip
         """Probe the residual beside these new solutions, and train on them and the earlier ones.
 
@@ -109,6 +111,8 @@ class Learner:
             torch.default_generator.manual_seed(self.seed + solves)
             x, context = x.clone(), context.clone()
             try:
+                if frozen and not self.findings:
+                    self.findings = _findings_from(frozen, x, context, domain, self.seed)
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "The residual failed")
                     gathered = pipeline.from_residual(
@@ -144,3 +148,14 @@ class Learner:
         return copy.deepcopy(
             Chain(*self.model._layers[slice(1, -1) if is_stacked else slice(None)])
         )
+
+
+def _findings_from(frozen: Frozen, x: Tensor, context: Tensor, domain: Any, seed: int) -> Findings:
+    """Return the domain that a known Jacobian has, by probing that matrix in the place of F."""
+
+    def linear(points: Tensor, _: Tensor) -> Tensor:
+        return frozen.value + to_device(
+            (frozen.matrix @ to_host(points - frozen.point).T).T, points
+        )
+
+    return discover(linear, x, context, domain or Grid(x.shape[1]), domain is not None, seed)

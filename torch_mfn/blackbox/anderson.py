@@ -1,0 +1,361 @@
+"""The iteration: Anderson acceleration under a Jacobian, within a trust region.
+
+A trial is accepted if the correction that it leaves is smaller, which is Deuflhard's natural
+monotonicity test (2004), or if its residual is. Before each step, the policy may buy a new Jacobian.
+"""
+
+import math
+
+import numpy as np
+
+from torch_mfn.linalg.secants import Secants
+from torch_mfn.solvers.solution import Status
+
+from .guide import Guide
+from .jacobians import Identity, Matrix
+from .sample import Sample
+from .sizes import norm
+from .sources import Sources
+from .surrogates import SurrogateJacobian
+from .tasks import Task
+from .trust_region import TrustRegion
+from .verdict import Secant, Verdict
+
+# The trials with no gain after which it is stuck: far from the tolerance, and near it.
+_PATIENCE = 12
+_NEAR_PATIENCE = 4
+# The Jacobians that it buys because it is stuck, and the kinks that it jumps, at most.
+_MOST_RENEWALS = 2
+_MOST_JUMPS = 8
+# A step is short, so that F is nearly linear along it, up to this length beside x.
+_SHORT = 1e-2
+# The secant of a long step is kept if the error grew by no more than this factor.
+_SPOILED = 3
+
+
+class Iteration:
+    """One run from the sample's present point, until it passes the test or no step gains.
+
+    Attributes:
+        guide: The linear model, once there is one.
+        idle: The trials since the last that gained.
+        is_fine: Whether lengths are measured by each unknown's present size, however small.
+        refused: The last whole step of a new Jacobian that was not accepted, with its residual.
+    """
+
+    def __init__(self, sample: Sample, sources: Sources, guide: Guide | None) -> None:
+        sample.measure_sizes()
+        self.sample = sample
+        self.sources = sources
+        self.guide = guide
+        self.verdict = Verdict(sample)
+        self.region = TrustRegion()
+        self.idle = 0
+        self.least = sample.size
+        self.renewals = 0
+        self.jumps = 0
+        self.is_fine = False
+        self.was_damped = False
+        self.refused: tuple[np.ndarray, np.ndarray] | None = None
+        self.zero_below = np.full(len(sample.x), math.inf)
+
+    def run(self) -> Task[Status]:
+        sample = self.sample
+        if self.verdict.passes_at_once(sample.x, sample.residual):
+            return Status.CONVERGED
+        if not sample.size:
+            return (
+                Status.STALLED if (yield from self.verdict.has_underflowed()) else Status.CONVERGED
+            )
+        if not (yield from self._find_guide()):
+            return Status.STALLED
+        is_untested = True
+        while self.guide is not None:
+            step = self.guide.step(sample.x)
+            is_near = self.verdict.is_near(step)
+            if (
+                is_near
+                and is_untested
+                and (yield from self.verdict.passes(self.guide.jacobian, step))
+            ):
+                return self._converged(step)
+            if is_near and is_untested and (yield from self._tries_zeros(self.guide, step)):
+                if self.verdict.excess <= 1:
+                    return self._converged(self.guide.step(sample.x))
+                step = self.guide.step(sample.x)
+            if (
+                is_near
+                and not self.is_fine
+                and (self.idle >= 2 or self.verdict.finds_some_hidden())
+            ):
+                self._measure_finely()
+                step = self.guide.step(sample.x)
+
+            trial = self._trial(self.guide, step)
+            patience = (
+                _NEAR_PATIENCE
+                if is_near and self.is_fine and self.verdict.excess < 1e3
+                else _PATIENCE
+            )
+            is_stuck = self.idle >= patience or not 0 < norm(trial - sample.x) < math.inf
+            if is_stuck and is_near and self.verdict.relax():
+                is_untested = True
+                continue
+            if is_stuck or self.idle == _NEAR_PATIENCE:
+                status = yield from self.verdict.limit_of_precision(self.guide.jacobian, is_stuck)
+                if status is not None:
+                    return status
+            if is_stuck and not (yield from self._get_unstuck(self.guide)):
+                break
+            if is_stuck or (yield from self._renews(self.guide, step, is_near)):
+                is_untested = True
+                continue
+
+            residual = yield from sample.try_point(trial)
+            is_solved = self.verdict.passes_at_once(trial, residual)
+            is_untested = yield from self._judge(self.guide, trial, residual, is_near, is_solved)
+            if is_solved:
+                return self._converged(self.guide.step(sample.x))
+        return Status.STALLED
+
+    def _converged(self, step: np.ndarray) -> Status:
+        # What has no correct digit is left out, or a prediction would amplify it.
+        x = self.sample.x
+        if norm(step) < math.inf:
+            self.sample.estimate = np.where(abs(x) > 8 * abs(step), x + step, 0)
+        return Status.CONVERGED
+
+    def _find_guide(self) -> Task[bool]:
+        """Take up the guide that it was given, or else the cheapest that there is."""
+        if self.guide is not None:
+            yield from self.guide.begin(self.sample, self._weights(self.guide))
+            return True
+        if not self.sources.is_cheap(self.sample) and (yield from self._use_identity()):
+            return True
+        return (yield from self._buy(math.inf))
+
+    def _use_identity(self) -> Task[bool]:
+        guide = yield from self.sources.identity(self.sample)
+        if guide is None:
+            return False
+        self.guide = guide
+        self.region = TrustRegion()
+        yield from guide.begin(self.sample, self._weights(guide))
+        return True
+
+    def _buy(self, saving: float) -> Task[bool]:
+        """Go on under a new Jacobian, if one is to be had that is worth its price."""
+        matrix = yield from self.sources.buy(
+            self.sample, saving, self.guide and self.guide.jacobian
+        )
+        if matrix is None:
+            return False
+        # What the region has shrunk for lack of a good Jacobian says nothing of the new one.
+        self.region.radius *= 4 if self.was_damped else math.inf
+        self.was_damped = False
+        secants = Secants(np.ones(len(self.sample.x)))
+        before = self.guide and self.guide.length(self.sample.largest)
+        if self.guide and isinstance(self.guide.jacobian, Matrix):
+            secants = self.guide.secants.emptied()
+        self.guide = Guide(matrix, secants)
+        self.guide.is_new = self.guide.is_fresh = matrix.point is self.sample.x
+        yield from self.guide.begin(self.sample, self._weights(self.guide))
+        if before:
+            self.region.radius *= self.guide.length(self.sample.largest) / before
+        return True
+
+    def _renews(self, guide: Guide, step: np.ndarray, is_near: bool) -> Task[bool]:
+        """Buy a new Jacobian if that pays, and return whether it has."""
+        sample = self.sample
+        if guide.is_fresh:
+            return (yield from self._jumps_a_kink(guide, step))
+        saving = self.sources.policy.saving(
+            guide.errors,
+            self.verdict.excess if is_near else self.verdict.excess_of_norm(),
+            guide.length(step) / (guide.length(sample.x) or 1e-300),
+            self.sources.price(sample),
+            isinstance(guide.jacobian, Matrix),
+            guide.is_new,
+        )
+        return (yield from self._buy(saving))
+
+    def _jumps_a_kink(self, guide: Guide, step: np.ndarray) -> Task[bool]:
+        """If a new Jacobian aims where the last did, F changes only beyond here. So go there."""
+        sample = self.sample
+        if guide.trials or self.refused is None or self.jumps == _MOST_JUMPS:
+            return False
+        if guide.length(sample.x + step - self.refused[0]) > guide.length(step) / 2:
+            return False
+        sample.move(*self.refused)
+        self.refused = None
+        self.jumps += 1
+        self.least = sample.size
+        if not (yield from self._buy(math.inf)):
+            self.guide = None
+        return True
+
+    def _get_unstuck(self, guide: Guide) -> Task[bool]:
+        """Return whether there is another guide to try."""
+        self.idle = 0
+        self.renewals += 1
+        self.sources.doubt(False)
+        if self.renewals > _MOST_RENEWALS:
+            return False
+        if not guide.is_fresh and (yield from self._buy(math.inf)):
+            return True
+        return isinstance(guide.jacobian, SurrogateJacobian) and (yield from self._use_identity())
+
+    def _weights(self, guide: Guide) -> np.ndarray:
+        """Return those of the norm in which steps and errors are measured."""
+        sample = self.sample
+        sizes = sample.largest
+        if self.is_fine:
+            fine = self.verdict.magnitudes
+            if isinstance(guide.jacobian, Matrix):
+                fine = np.fmin(fine, guide.jacobian.felt_sizes(sample.x, abs(sample.y)))
+            fine = np.maximum(np.maximum(fine, abs(sample.x)), self.verdict.floor)
+            sizes = np.where(fine > 0, fine, sizes)
+        elif isinstance(guide.jacobian, Identity) and sample.scale is None:
+            # A multiple of the identity takes all unknowns to be in one unit anyway.
+            sizes = np.full(len(sizes), sizes.max())
+        return 1 / sizes
+
+    def _measure_finely(self) -> None:
+        assert self.guide is not None
+        self.is_fine = True
+        self.region = TrustRegion()
+        self.guide.weigh(self._weights(self.guide))
+
+    def _trial(self, guide: Guide, step: np.ndarray) -> np.ndarray:
+        """Return the point that the step leads to, within the trust region and the bounds."""
+        sample = self.sample
+        x = sample.x
+        weights = guide.secants.weights
+        step = self.region.limit(step, sample, guide)
+        if not x.all():
+            # Rounding in the linear solve must not move an unknown that is exactly zero.
+            step[(x == 0) & (abs(guide.error) * weights < 1e-13 * guide.length(guide.error))] = 0
+        return sample.advance(step)
+
+    def _tries_zeros(self, guide: Guide, step: np.ndarray) -> Task[bool]:
+        """Try zero itself for the unknowns that tend to it, as no relative test passes on the way.
+
+        Return whether that point is the present one, which it is only if it comes far closer to
+        passing. So an unknown that is merely small is not lost.
+        """
+        sample = self.sample
+        x, residual, verdict = sample.x, sample.residual, self.verdict
+        vanishing = (
+            (abs(x) <= np.minimum(self.zero_below, 1e-2 * sample.largest))
+            & (abs(x) < 10 * abs(step))
+            & (x != 0)
+        )
+        is_settled = abs(step) <= verdict.for_unknown * verdict.magnitudes
+        if (vanishing <= is_settled).all() or not (vanishing | is_settled).all():
+            return False
+        self.zero_below = np.where(vanishing, 1e-3 * abs(x), self.zero_below)
+        trial = sample.inside(np.where(vanishing, 0, sample.advance(step)))
+        found = yield from sample.try_point(trial)
+        if norm(found) == math.inf:
+            return False
+        error = yield from guide.jacobian.solve(found)
+        self.verdict = verdict.copy()
+        self.verdict.record(x, Secant(trial - x, found - residual))
+        sample.move(trial, found)
+        passed = yield from self.verdict.passes(guide.jacobian, -error)
+        if not (passed or self.verdict.excess < verdict.excess / 30):
+            sample.move(x, residual)
+            self.verdict = verdict
+            return False
+        sample.steps += 1
+        yield from guide.follow(sample, error)
+        return True
+
+    def _judge(
+        self, guide: Guide, trial: np.ndarray, residual: np.ndarray, is_near: bool, is_solved: bool
+    ) -> Task[bool]:
+        """Learn from a trial, and return whether it has become the present point."""
+        sample = self.sample
+        step = trial - sample.x
+        self.idle += 1
+        if norm(residual) == math.inf:
+            guide.note_trial(math.inf)
+            self.region.radius = guide.length(step) / 4
+            self.was_damped = True
+            return False
+        error = yield from guide.jacobian.solve(residual)
+        before = guide.length(guide.error)
+        after = guide.length(error)
+        is_accepted = is_solved or self._is_better(guide, residual, after < before)
+        if norm(residual) < 0.99 * self.least or (
+            after < 0.9 * guide.errors[-1]
+            and (is_near or self.is_fine or norm(residual) < 2 * self.least)
+        ):
+            self.idle = 0
+        guide.note_trial(after)
+        self._adapt(guide, trial, residual, error, is_accepted)
+        self.verdict.record(sample.x, Secant(step, residual - sample.residual))
+
+        factor = guide.slope_factor(step, error) if self.region.fraction == 1 else 1.0
+        is_short = guide.length(step) <= _SHORT * guide.length(sample.x)
+        # A long secant would spoil a new Jacobian, but a multiple of the identity has only those.
+        growth = 1e3 if isinstance(guide.jacobian, Identity) else _SPOILED
+        if is_accepted or (not guide.is_fresh and (is_short or after < growth * before)):
+            guide.learn(sample, trial, residual, error)
+        if is_accepted:
+            sample.move(trial, residual)
+            sample.steps += 1
+            sample.step_length = self.region.fraction
+            self.least = min(self.least, sample.size)
+            yield from guide.follow(sample, error)
+        guide.rescale(factor)
+        return is_accepted
+
+    def _is_better(self, guide: Guide, residual: np.ndarray, is_nearer: bool) -> bool:
+        """Return whether to accept a trial, whose correction `is_nearer` to zero or is not."""
+        if self.is_fine:
+            return is_nearer
+        sample = self.sample
+        rows = guide.jacobian.row_weights if isinstance(guide.jacobian, Matrix) else 1.0
+        growth = norm(rows * residual) / (norm(rows * sample.residual) or 1e-300)
+        if self.region.fraction < 1 and growth > 1.5:
+            # Where the Jacobian is nearly singular, short corrections can lead uphill for ever.
+            return False
+        return is_nearer or growth < 1 or norm(residual) < sample.size
+
+    def _adapt(
+        self,
+        guide: Guide,
+        trial: np.ndarray,
+        residual: np.ndarray,
+        error: np.ndarray,
+        is_accepted: bool,
+    ) -> None:
+        """Let the trust region and the policy learn how far the linear model has missed."""
+        sample = self.sample
+        jacobian = guide.jacobian
+        fraction = self.region.fraction
+        length = guide.length(trial - sample.x)
+        if fraction < 1 and guide.is_fresh and isinstance(jacobian, Matrix):
+            effect = jacobian.row_weights * (jacobian.matrix @ (trial - sample.x))
+            missed = norm(jacobian.row_weights * (residual - sample.residual) - effect)
+            deviation = missed / (norm(effect) or 1e-300)
+        else:
+            missed = guide.length(error - (1 - fraction) * guide.error)
+            deviation = missed / (fraction * guide.length(guide.error) or 1e-300)
+        self.region.update(length, deviation, is_accepted)
+
+        size = guide.length(np.maximum(abs(sample.x), abs(trial)))
+        if not isinstance(jacobian, Matrix) and length <= _SHORT * size:
+            # Such a step has failed for lack of secants, and not by its length.
+            self.region.radius = max(self.region.radius, _SHORT * size)
+        if not guide.is_fresh or self.verdict.is_near(trial - sample.x):
+            return
+        self.sources.policy.note_first_step(deviation, length / size)
+        # Over a short step, curvature is no excuse for a miss.
+        is_wrong = deviation > 0.5 and length <= _SHORT * size and fraction == 1
+        if is_wrong or not is_accepted:
+            self.sources.doubt(is_wrong)
+        if not is_accepted:
+            self.was_damped = True
+            self.refused = (trial, residual) if fraction == 1 else self.refused

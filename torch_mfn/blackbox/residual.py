@@ -1,0 +1,156 @@
+"""The one way from a solve to the user's function, which counts, times and records every call."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mfn.layers.constant_weights import constant_weights
+from torch_mfn.modes import users_default_device
+from torch_mfn.simulator import Simulator
+from torch_mfn.simulator.cache import EvaluationCache
+from torch_mfn.solvers.black_box import RowByRow, call_residual, checked_value
+from torch_mfn.solvers.noise import Noise
+from torch_mfn.solvers.vectors import as_real_array, from_real_array
+
+from .journal import Journal
+
+
+class MixingError(ValueError):
+    """The value of a residual for one row depends on the other rows of its batch."""
+
+
+class Residual:
+    """Maps `(k, n)` points in float64 to the values of F, whatever F itself takes.
+
+    Args:
+        function: The user's.
+        journal: The record of the run.
+        shape: That of one sample.
+        like: An empty tensor with the dtype and the device that the function expects.
+        takes_arrays: Whether it gets NumPy arrays.
+
+    Attributes:
+        count: The evaluations so far, with those that a checkpoint stood in for.
+        noise: What its values have shown of their errors.
+        replayed: For each point of the last call, whether its value came from the checkpoint.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        journal: Journal,
+        shape: tuple[int, ...],
+        like: Tensor,
+        takes_arrays: bool,
+    ) -> None:
+        self.function = function
+        self.journal = journal
+        self.shape = shape
+        self.like = like
+        self.is_numpy = takes_arrays
+        self.takes_arrays = takes_arrays and not isinstance(function, RowByRow)
+        self.rows_checked = isinstance(function, RowByRow)
+        self.count = 0
+        self.first = 0
+        self.noise = Noise()
+        self.replayed: list[int] = []
+        folder = journal.folder
+        self.cache = EvaluationCache(folder / "solver.sqlite", False) if folder else None
+
+    @property
+    def has_only_failed(self) -> bool:
+        """Whether the function is a `Simulator` that has been called, and has given no value."""
+        function = self.function
+        return isinstance(function, Simulator) and function.failures > 0 and not function._works
+
+    def begin_afresh(self) -> None:
+        """Take no more values from the checkpoint, and record a new run in it."""
+        self.journal.begin_afresh()
+        self.journal.write()
+        self.first = self.count
+
+    def __call__(self, x: np.ndarray, context: Tensor | None) -> np.ndarray:
+        values = self._recalled(x, context) if self.cache else self.compute(x, context)
+        self.count += len(x)
+        if self.like.dtype == torch.float64:
+            self.noise.observe(values)
+        return values
+
+    def compute(self, x: np.ndarray, context: Tensor | None, function: Any = None) -> np.ndarray:
+        """Call the function, with no regard to the checkpoint or the count."""
+        start = time.perf_counter()
+        if self.takes_arrays and self.like.dtype == torch.float64:
+            values = self._on_float64_arrays(x, context)
+        else:
+            function = function or (self._on_arrays if self.takes_arrays else self.function)
+            points = from_real_array(x, self.like)
+            values = as_real_array(call_residual(function, self.shape, points, context))
+        self.journal.seconds += time.perf_counter() - start
+        return values
+
+    def _on_arrays(self, *tensors: Tensor) -> Any:
+        return self.function(*(tensor.numpy() for tensor in tensors))
+
+    def _on_float64_arrays(self, x: np.ndarray, context: Tensor | None) -> np.ndarray:
+        """Beside a cheap F, the calls of torch on the usual way would take a tenth of the time."""
+        points = x.reshape(len(x), *self.shape)
+        known = () if context is None else (context.numpy(force=True).copy(),)
+        with constant_weights(False), users_default_device():
+            values = self.function(points.copy(), *known)
+        if type(values) is np.ndarray and (values.dtype, values.shape) == (x.dtype, points.shape):
+            return values.reshape(x.shape).copy()
+        return checked_value(values, torch.from_numpy(points)).numpy()
+
+    def _recalled(self, x: np.ndarray, context: Tensor | None) -> np.ndarray:
+        """Return the values from the checkpoint, or else compute them and add them to it.
+
+        Each is kept under its place in the run. So it never stands in for a later call at the same
+        point, by which time the function may have changed.
+        """
+        assert self.cache is not None
+        tensors = [from_real_array(x, self.like), *([] if context is None else [context])]
+        places = [np.array([self.journal.run, self.count - self.first + i]) for i in range(len(x))]
+        keys = list(zip(*(tensor.numpy(force=True) for tensor in tensors), places, strict=True))
+        found = self.cache.find(keys)
+        self.replayed = list(found)
+        if missing := [i for i in range(len(x)) if i not in found]:
+            keep = partial(self.cache.add, [keys[i] for i in missing])
+            known = None if context is None else context[missing]
+            if isinstance(self.function, Simulator):
+                # Its values are kept as they arrive, and a call that raised is not kept at all.
+                new = self.compute(x[missing], known, partial(self.function._batch, arrived=keep))
+            else:
+                new = self.compute(x[missing], known)
+                keep(dict(enumerate(new)))
+            found |= dict(zip(missing, new, strict=True))
+        return self._rounded(np.stack([found[i] for i in range(len(x))]))
+
+    def _rounded(self, values: np.ndarray) -> np.ndarray:
+        return as_real_array(from_real_array(values, self.like))
+
+    def check_rows(self, x: np.ndarray, context: Tensor | None, values: np.ndarray) -> None:
+        """See that a row of a batch has the same value alone, if this batch can show that."""
+        if len(x) < 2 or (x == x[0]).all() or not np.isfinite(values).all():
+            return
+        row = slice(len(x) // 2, len(x) // 2 + 1)
+        alone = partial(self, x[row], None if context is None else context[row])
+        # A product of matrices may round differently for another size of batch.
+        relative = 1e-6 if torch.finfo(self.like.dtype).eps < 1e-10 else 1e-4
+        allowed = relative * (abs(values).max(0) + 1e-3 * abs(values).max())
+        first = alone()[0]
+        difference = abs(first - values[row][0])
+        if (difference > allowed).any():
+            noise = 100 * abs(alone() - first).max()
+            for i in np.flatnonzero(difference > allowed + noise)[:1]:
+                raise MixingError(
+                    f"The residual mixes the rows of a batch: output {i} of one row changes by "
+                    f"{difference[i]:.3g} when that row is evaluated alone. It gets a (k, n) "
+                    "batch, and must act along the last axis only, as np.roll(u, 1, axis=-1) "
+                    "does. Wrap a function of one sample in torch_mfn.Simulator."
+                )
+        self.rows_checked = True

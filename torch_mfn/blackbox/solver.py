@@ -1,0 +1,292 @@
+"""`Solver`: the public face of the method, which checks the arguments and keeps what is learned."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torch_mfn.bars import progress_bar
+from torch_mfn.checks import REAL, REAL_OR_COMPLEX, as_count, check_allowance, check_state
+from torch_mfn.distributed import ProcessGroup
+from torch_mfn.domain import Graph, Grid
+from torch_mfn.layers import Chain, Layer, base
+from torch_mfn.layers.field_chain import FieldChain
+from torch_mfn.modes import eager, host_by_default, untracked
+from torch_mfn.precision import full_precision
+from torch_mfn.solvers.black_box import check_residual
+from torch_mfn.solvers.problem import Problem, as_problem, check_tolerance, solve_distributed
+from torch_mfn.solvers.solution import Shapes, Solution
+
+from .journal import Journal
+from .log import Record
+
+if TYPE_CHECKING:
+    from .strategy import Strategy
+
+# The points of the curve of the total cost, and the time until a bar is shown.
+_MOST_TOTALS = 2048
+_QUIET_SECONDS = 3
+
+
+class Solver:
+    """Solves `residual(x) = y` for one target after another, and gets cheaper as it goes.
+
+    It needs no training set. It is Anderson acceleration under a Jacobian, which it measures again
+    only when that pays, from starts that it predicts. If F is slow enough to repay the time, it
+    also trains a surrogate on its own solutions. Tell it what you know of F, and it spends no
+    evaluations on finding that out.
+
+    Args:
+        residual: As for `root`. It gets NumPy arrays unless the first target or start is a tensor.
+        surrogate: A model to begin with, such as one from `fit` or an earlier solver.
+        sparsity: An `(n, n)` sparse or dense matrix, whose nonzero or stored entries are where the
+            Jacobian may be nonzero. It is checked, and widened with a warning if it is wrong.
+        jacobian: `jacobian(x)` or `jacobian(x, context)` for one sample, which returns a sparse or
+            a dense matrix. It may be rough.
+        linear_solver: Takes a SciPy CSC matrix, and returns an object with `solve(b)` for one
+            vector, as `splu` does. It may be inexact.
+        scale: The typical size of each unknown, as a number or an array. An unknown far below its
+            scale is held to the absolute accuracy of one at its scale.
+        domain: The `Grid` or the `Graph` of the unknowns. Samples then have its shape.
+        bounds: `(low, high)`, outside of which the residual is never called, as for `root`.
+        seconds: A limit on all its training. By default it trains no longer than the residual has
+            run. With 0 it never trains.
+        steps: A limit on all its optimiser steps. Alone, it makes a run repeatable.
+        seed: Seeds the probes and the first weights.
+        checkpoint: A folder that keeps each evaluation and each model. If the same program is run
+            again, it goes on from where a killed one stopped.
+        progress: Whether to show a bar, once the solves have taken some seconds.
+
+    Example:
+        >>> import numpy as np
+        >>> solver = Solver(lambda x: x + np.sinh(x))
+        >>> [solver.solve(np.array([y])).x.round(4) for y in (1.0, 2.0)]
+        [array([0.4901]), array([0.93])]
+    """
+
+    def __init__(
+        self,
+        residual: Callable[..., Any],
+        surrogate: Layer | None = None,
+        *,
+        sparsity: Any = None,
+        jacobian: Callable[..., Any] | None = None,
+        linear_solver: Callable[[Any], Any] | None = None,
+        scale: Any = None,
+        domain: Grid | Graph | None = None,
+        bounds: tuple[Any, Any] | None = None,
+        seconds: float | None = None,
+        steps: int | None = None,
+        seed: int = 0,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool = True,
+    ) -> None:
+        check_residual(residual)
+        if surrogate is not None:
+            base.check_layer_type("surrogate", surrogate)
+        _check_function("jacobian", jacobian, "of x. For a constant matrix, pass lambda x: matrix")
+        _check_function("linear_solver", linear_solver, "of a matrix, such as SciPy's splu")
+        if not isinstance(domain, Grid | Graph | None):
+            raise TypeError(
+                f"domain is {domain!r}, but must be a torch_mfn.Grid or a torch_mfn.Graph."
+            )
+        check_allowance(seconds or None, steps or None)
+        self._residual = residual
+        self._given = surrogate
+        self._knowledge = sparsity, jacobian, linear_solver
+        self._scale = scale
+        self._domain = domain
+        self._bounds = bounds
+        self._allowance = seconds, steps, seed
+        self._journal = Journal(checkpoint)
+        self._progress = progress
+        self._bar: Any = None
+        # This tells the shape of a sample. Nothing else is known before the first target.
+        self._template = Chain() if surrogate is None else surrogate
+        if domain is not None and not isinstance(surrogate, FieldChain):
+            self._template = FieldChain(domain=domain)
+        self._strategy: Strategy | None = None
+        # Counts of targets, and the evaluations until then. They are thinned to stay few.
+        self._totals = [(0, 0)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_bar": None}
+
+    @property
+    def evaluations(self) -> int:
+        """Every evaluation of the residual so far, with probes and those of a killed run."""
+        return self._strategy.residual.count if self._strategy else 0
+
+    @property
+    def log(self) -> list[Record]:
+        """A record of each of the last 1,000 solves, oldest first.
+
+        Each has `status`, `evaluations`, `spent` with those by their purpose, the kind of `start`,
+        the source of the `jacobian`, and `training_seconds`.
+        """
+        return list(self._strategy.log) if self._strategy else []
+
+    @property
+    def surrogate(self) -> Layer | None:
+        """The present model, which `save` takes: a trained one, a frozen Jacobian, or None."""
+        model = self._strategy.best_model() if self._strategy else None
+        if model is None:
+            return self._given
+        if (domain := self._strategy and self._strategy.domain) is None:
+            return model
+        shaped = FieldChain(*model._flattened(), domain=domain)
+        shaped.report = model.report
+        return shaped
+
+    @eager
+    def solve(
+        self,
+        y: Any,
+        x0: Any = None,
+        *,
+        context: Any = None,
+        rtol: float | None = None,
+        atol: Any = None,
+        until: Callable[[Any, Any], Any] | None = None,
+        warm_start: bool = True,
+        max_evaluations: int | None = None,
+        check: bool = True,
+    ) -> Solution:
+        """Solve for one target or a batch of them, and learn from that.
+
+        Args:
+            y: The targets, `(..., n)` or in the shape of the domain. A number will do if `x0` is
+                given. Where y is zero, the residual at the start stands in for `|y|`, or that at
+                the solver's first start if it was larger.
+            x0: The starts, which are zero by default. One that repeats the last start or the last
+                answer is only a hint, and gives way to a prediction from the earlier solutions.
+            context: Known parameters, `(..., p)` or a number, which the residual gets as a second
+                argument.
+            rtol: By default 1e-8 in float64 and 1e-5 in float32.
+            atol: For the residual. It is 0 by default, and may broadcast against `y`.
+            until: `until(x, r)` for one sample, where r is F(x) - y. It says whether x is a
+                solution, in place of the default test, and costs no evaluation.
+            warm_start: With False, the solve starts from `x0` and nowhere else. It still uses the
+                Jacobian, the secants and the surrogate that the solver has.
+            max_evaluations: The limit for each sample, with any probes that are made on its way.
+                By default it is 600 + n.
+            check: Whether a failed sample raises `ConvergenceError`.
+
+        Returns:
+            A `Solution`, of tensors if `y` is one and otherwise of NumPy arrays. Its `evaluations`
+            include the probes.
+        """
+        found = self._solve(y, x0, context, rtol, atol, until, warm_start, max_evaluations)
+        return found._checked(check)
+
+    def _solve(
+        self,
+        y: Any,
+        x0: Any,
+        context: Any,
+        rtol: float | None,
+        atol: Any,
+        until: Callable[[Any, Any], Any] | None,
+        warm_start: bool,
+        limit: int | None,
+        at_once: bool = False,
+        distributed: bool = False,
+    ) -> Solution:
+        """With `at_once`, the whole batch is one wave, as there is nothing to learn between two."""
+        # This stands on SciPy's sparse matrices, which take long to import.
+        from . import conversion
+
+        check_tolerance("rtol", rtol)
+        _check_function("until", until, "of x and the residual")
+        y, x0, context, is_numpy = conversion.as_tensors(y, x0, context)
+        never_trains = self._allowance[0] == 0
+        check_state("y", y, REAL_OR_COMPLEX if never_trains else REAL)
+        problem, starts, shapes = as_problem(
+            self._template, y, x0, context, "x0", atol, self._bounds
+        )
+        limit = 600 + problem.y.shape[1] if limit is None else limit
+        limit = as_count("max_evaluations", limit, 1)
+        strategy = self._strategy_for(problem, shapes, is_numpy)
+
+        def solve(
+            problem: Problem, starts: Tensor | None, shapes: Shapes, as_numpy: bool
+        ) -> Solution:
+            samples = conversion.as_samples(
+                problem, starts, strategy.residual, rtol, until, limit, self._scale
+            )
+            try:
+                for done in strategy.solve(samples, problem, warm_start, at_once):
+                    self._count(done)
+            except BaseException as error:
+                # Evaluations are costly, so whatever stops the run carries away what was found.
+                error.solution = conversion.assemble(samples, problem.y, shapes, as_numpy)  # type: ignore[attr-defined]
+                raise
+            return conversion.assemble(samples, problem.y, shapes, as_numpy)
+
+        def solve_shard(problem: Problem, starts: Tensor | None) -> Solution:
+            return solve(problem, starts, Shapes(problem.y.shape[:1], problem.y.shape[1:]), False)
+
+        with untracked(), full_precision(y), host_by_default():
+            if not distributed:
+                return solve(problem, starts, shapes, is_numpy)
+            whole = solve_distributed(solve_shard, problem, starts, ProcessGroup.of(True))
+        return whole._reshaped(shapes)._as_numpy() if is_numpy else whole._reshaped(shapes)
+
+    def _strategy_for(self, problem: Problem, shapes: Shapes, is_numpy: bool) -> "Strategy":
+        """Return the solver's state, which its first target creates."""
+        from . import conversion
+        from .learner import Learner
+        from .residual import Residual
+        from .sources import Sources
+        from .strategy import Strategy
+
+        y = problem.y
+        p = 0 if problem.context is None else problem.context.shape[1]
+        kind = f"n = {y.shape[1]}, a context of {p} numbers and {y.dtype} on {y.device}"
+        if self._strategy is not None:
+            if kind != self._kind:
+                raise ValueError(
+                    f"This Solver has learned a problem with {self._kind}, but now got {kind}. "
+                    "Make a new Solver for it."
+                )
+            return self._strategy
+
+        domain = self._domain
+        if isinstance(self._template, FieldChain):
+            domain = self._template._domain_of(shapes.sample)
+        like = y.new_empty(0, y.shape[1])
+        residual = Residual(self._residual, self._journal, shapes.sample, like, is_numpy)
+        sparsity, jacobian, linear_solver = self._knowledge
+        new_sources = partial(
+            Sources,
+            y.shape[1] * (1 + y.is_complex()),
+            None if sparsity is None else conversion.as_pattern(sparsity, like),
+            jacobian and partial(conversion.call_jacobian, jacobian, residual),
+            linear_solver,
+            None if y.is_complex() else domain,
+            self._allowance[2],
+        )
+        given = problem.model if self._template is self._given else self._given
+        learner = Learner(*self._allowance, self._journal)
+        self._kind = kind
+        self._strategy = Strategy(residual, new_sources, learner, given, domain, p)
+        return self._strategy
+
+    def _count(self, solved: int) -> None:
+        assert self._strategy is not None
+        if len(self._totals) > _MOST_TOTALS:
+            del self._totals[1::2]
+        self._totals.append((self._strategy.solves, self.evaluations))
+        if self._progress:
+            if self._bar is None:
+                layout = "solve {n} targets{postfix} [{elapsed}]"
+                self._bar = progress_bar(layout, True, delay=_QUIET_SECONDS)
+            self._bar.set_postfix_str(f"{self.evaluations} evaluations", refresh=False)
+            self._bar.update(solved)
+
+
+def _check_function(name: str, value: object, arguments: str) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} is a {type(value).__name__}, but must be a function {arguments}.")

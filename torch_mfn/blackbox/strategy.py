@@ -1,0 +1,351 @@
+"""What a `Solver` does for a batch: it takes the targets in waves, and learns between them."""
+
+import math
+import statistics
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+
+from torch_mfn.domain import Domain
+from torch_mfn.layers import Chain, GraphLayer, Layer
+from torch_mfn.layers.constant_weights import constant_weights, constant_weights_of
+from torch_mfn.linalg.secants import Secants
+from torch_mfn.solvers.problem import Problem
+from torch_mfn.solvers.solution import Status
+from torch_mfn.solvers.vectors import as_real_array, to_device
+from torch_mfn.surrogate.structure.discovery import Frozen
+
+from .guide import Guide
+from .jacobians import Matrix
+from .learner import MOST_NEW, Learner
+from .log import Record
+from .method import Solve
+from .residual import Residual
+from .sample import Sample
+from .sizes import norm, sizes_of
+from .sources import Sources
+from .starts import Starts
+from .surrogates import Surrogate, SurrogateJacobian
+from .tasks import Request, run_together
+
+# The solves over which a method's cost is judged, and the classical one's until it has been tried.
+_RECENT = 5
+_PRIOR_COST = 25
+# The unknowns of all the samples that run side by side, at most.
+_WAVE = 2**18
+# The first samples on which a simulator may fail before it is taken to fail on all.
+_MOST_POSTPONED = 2
+# How far a start that allows no step is moved, relative to its size, in one try after another.
+_MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
+# The part of its usual size below which an unknown of a fitted model is as good as zero.
+_AS_ZERO = 1e-2
+_LOG = 1000
+
+
+class Strategy:
+    """The state of a `Solver`, from its first target on.
+
+    Attributes:
+        solves: The targets so far.
+        costs: The evaluations of the last solves, without probes, by whether a surrogate led them.
+        reference: The norm of the residual at the first start where y was zero.
+    """
+
+    def __init__(
+        self,
+        residual: Residual,
+        new_sources: Callable[[], Sources],
+        learner: Learner,
+        given: Layer | None,
+        domain: Domain | None,
+        p: int,
+    ) -> None:
+        self.residual = residual
+        self.new_sources = new_sources
+        self.learner = learner
+        self.given = given
+        self.domain = domain
+        self.p = p
+        self.log = deque[Record](maxlen=_LOG)
+        self._begin()
+
+    def _begin(self) -> None:
+        self.sources = self.new_sources()
+        self.starts = Starts(self.sources.n, self.p)
+        self.costs = {led: deque[int](maxlen=_RECENT) for led in (False, True)}
+        self.solves = 0
+        self.reference = 0.0
+        self.sizes: tuple[Any, Any] = 0.0, 0.0
+
+    def solve(
+        self, samples: list[Sample], problem: Problem, warm_start: bool, at_once: bool
+    ) -> Iterator[int]:
+        """Solve in waves that double, unless all go `at_once`. Yield how many each wave solved."""
+        postponed = 0
+        most = max(1, _WAVE // self.sources.n)
+        journal = self.residual.journal
+        while samples:
+            count = most if at_once else min(max(self.solves, 1), most)
+            wave = samples[:count]
+            samples = samples[count:]
+            try:
+                self._solve_wave(wave, problem, warm_start)
+            except Exception:
+                # A simulator that has never worked raises. The fault may be this one sample's.
+                if not (samples and postponed < _MOST_POSTPONED and self.residual.has_only_failed):
+                    raise
+                samples += wave
+                postponed += 1
+                continue
+            if self.solves > journal.solves:
+                journal.solves = self.solves
+                journal.write()
+            yield sum(sample.status == Status.CONVERGED for sample in wave)
+
+    def _solve_wave(self, wave: list[Sample], problem: Problem, warm_start: bool) -> None:
+        training = self._train_if_due(wave[0], problem)
+        usable = [sample for sample in wave if np.isfinite(sample.y + sample.x0).all()]
+        model = self._leader()
+        is_alone = model is not None and len(problem.y) == 1 and problem.y.is_cpu
+        with constant_weights_of(model) if is_alone else constant_weights():
+            surrogate = None if model is None else Surrogate(problem._replace(model=model))
+            guesses = self._guesses(usable, surrogate, warm_start)
+            solves = {sample: Solve(sample, self.sources) for sample in usable}
+            tasks = [
+                self._task(solves[sample], guesses[sample], surrogate, len(usable) > 1, problem)
+                for sample in usable
+            ]
+            replayed: set[tuple[int, int]] = set()
+            run_together(
+                tasks, partial(self._evaluate, {s.row: s for s in usable}, problem, replayed)
+            )
+
+        if any(self._has_changed(solve, problem, replayed) for solve in solves.values()):
+            warnings.warn(
+                f"The residual no longer gives a value that {self.residual.journal.folder} holds "
+                "for it. It has changed or is noisy, so the solver starts afresh.",
+                stacklevel=1,
+            )
+            self.residual.begin_afresh()
+            self._begin()
+            for sample in usable:
+                sample.forget()
+            self._solve_wave(wave, problem, warm_start)
+            return
+        for sample in wave:
+            if sample in solves:
+                self._learn_from(solves[sample], guesses[sample], model is not None)
+            else:
+                sample.status = Status.NON_FINITE
+            self.solves += 1
+            self.log.append(Record.of(sample, training if sample is wave[0] else 0.0))
+
+    def _cost(self, led: bool) -> float:
+        return statistics.median(self.costs[led]) if self.costs[led] else _PRIOR_COST
+
+    def _leader(self) -> Layer | None:
+        """Return the surrogate if it is still on trial, or has lately taken fewer evaluations."""
+        is_better = len(self.costs[True]) < 3 or self._cost(True) < self._cost(False)
+        model = self.given if self.learner.model is None else self.learner.model
+        return model if is_better else None
+
+    @np.errstate(all="ignore")
+    def _guesses(
+        self, wave: list[Sample], surrogate: Surrogate | None, warm_start: bool
+    ) -> dict[Sample, dict[str, np.ndarray]]:
+        """Return the starts that are on offer for each sample, by their kind."""
+        guesses = {sample: {"x0": sample.x0} for sample in wave}
+        for sample in wave if warm_start else ():
+            guesses[sample] |= self.starts.predict(
+                sample.y, sample.context, self.sources.correction
+            )
+        if surrogate and wave:
+            typical = _AS_ZERO * surrogate.typical_sizes()
+            for sample in wave:
+                sample.typical = np.maximum(sample.typical, typical)
+            if warm_start or not wave[0].has_x0:
+                found = surrogate.starts([sample.row for sample in wave])
+                for sample, x in zip(wave, found, strict=True):
+                    guesses[sample]["surrogate"] = x
+        return guesses
+
+    def _task(
+        self,
+        solve: Solve,
+        guesses: dict[str, np.ndarray],
+        surrogate: Surrogate | None,
+        is_shared: bool,
+        problem: Problem,
+    ) -> Any:
+        sample = solve.sample
+        sample.reference = norm(sample.y) or self.reference
+        is_news = sample.has_x0 and self.starts.is_news(sample.x0)
+        name = self.starts.choose(guesses, is_news)
+        sample.centre = partial(self.starts.centre, sample.x0, is_news)
+        guides = []
+        if surrogate:
+            guides = [
+                Guide(SurrogateJacobian(surrogate, sample.x0), Secants(np.ones(len(sample.y))))
+            ]
+        elif kept := self.sources.nearest(guesses[name]):
+            guides = [Guide(kept[0], kept[1].copy() if is_shared else kept[1])]
+        if name != "x0" or not is_news:
+            # Where an unknown is zero, a prediction holds only the error of earlier solves.
+            sample.earlier_sizes = self.sizes
+
+        def starts() -> Iterator[tuple[str, np.ndarray]]:
+            yield name, guesses[name]
+            if not np.array_equal(guesses[name], sample.x0):
+                yield "x0", sample.x0
+            x = sample.inside(guesses[name] if name == "surrogate" else sample.x0)
+            uneven = sizes_of(x) * np.random.default_rng(0).uniform(0.3, 1, len(x))
+            for move in _MOVES:
+                # From the real axis, no step leads to a complex root.
+                is_needed = problem.y.is_complex() and move == _MOVES[0]
+                if is_needed or not sample.steps:
+                    yield "moved x0", x + sample.inwards(x, move * uneven)
+
+        return solve.run(starts(), guides)
+
+    def _evaluate(
+        self,
+        samples: dict[int, Sample],
+        problem: Problem,
+        replayed: set[tuple[int, int]],
+        requests: list[Request],
+    ) -> list[np.ndarray]:
+        """Return the values of F for these requests, from one call."""
+        rows = [request.row for request in requests for _ in range(len(request.vectors))]
+        points = np.concatenate([request.vectors for request in requests])
+        context = _context_of(problem, rows)
+        values = self.residual(points, context) if rows else points
+        replayed.update((rows[i], hash(points[i].tobytes())) for i in self.residual.replayed)
+        if not self.residual.rows_checked and rows and rows[0] != rows[-1]:
+            payer = samples[rows[0]]
+            if payer.left >= 2 + rows.count(payer.row):
+                count = self.residual.count
+                try:
+                    self.residual.check_rows(points, context, values)
+                finally:
+                    payer.charge(self.residual.count - count, "test")
+        if len(requests) == 1:
+            return [values]
+        return np.split(values, np.cumsum([len(request.vectors) for request in requests[:-1]]))
+
+    def _has_changed(self, solve: Solve, problem: Problem, replayed: set[tuple[int, int]]) -> bool:
+        """If a status rests on a value from the checkpoint, return whether F now gives another."""
+        sample = solve.sample
+        if not replayed or (sample.row, hash(sample.x.tobytes())) not in replayed:
+            return False
+        residual = self.residual.compute(sample.x[None], _context_of(problem, [sample.row]))[0]
+        residual -= sample.y
+        change = abs(residual - sample.residual)
+        if sample.status != Status.CONVERGED:
+            return norm(residual) < math.inf and not norm(change) <= 1e-3 * sample.size
+        if sample.until:
+            return not sample.until(sample.x, residual)
+        assert solve.iteration is not None
+        verdict = solve.iteration.verdict
+        allowed = np.maximum(verdict.allowed, sample.rtol * abs(sample.y))
+        return not (norm(change) <= verdict.goal and (change <= allowed).all())
+
+    def _train_if_due(self, sample: Sample, problem: Problem) -> float:
+        """Train a surrogate if that is due, at this sample's cost. Return the seconds it took."""
+        learner = self.learner
+        journal = self.residual.journal
+        added = self.starts.added
+        goes_on = self._leader() is not None
+        call = journal.seconds / max(self.residual.count, 1)
+        seconds = learner.allowance(self.solves, added, self._cost(goes_on), call, self.sources.n)
+        new = learner.wanted(added)
+        frozen = self._frozen
+        search = (
+            0
+            if learner.findings or self.sources.measured()
+            else min(self.sources.search.price, self.sources.n)
+        )
+        if not (seconds and new) or 4 * new + search > sample.left / 2:
+            return 0.0
+        count = self.residual.count
+        before = journal.training
+        x, known = (to_device(part, problem.y) for part in self.starts.latest(new))
+        evaluate = partial(self._for_training, sample, count + sample.left // 2)
+        learner.seen = added
+        try:
+            if learner.train(
+                evaluate, x, known, self.solves, seconds, self.domain, goes_on, frozen()
+            ):
+                self.costs[True].clear()
+                self.starts.misses.pop("surrogate", None)
+        finally:
+            sample.charge(self.residual.count - count, "training")
+        return journal.training - before
+
+    def _for_training(
+        self, sample: Sample, end: int, x: torch.Tensor, context: torch.Tensor
+    ) -> torch.Tensor:
+        """Evaluate the probes for training. They are NaN outside the bounds, or after `end`."""
+        points = as_real_array(x)
+        inside = (np.isfinite(points) & (points == sample.inside(points))).all(1)
+        values = np.full_like(points, math.nan)
+        if 0 < inside.sum() <= end - self.residual.count:
+            known = context[to_device(inside, x)] if context.shape[1] else None
+            values[inside] = self.residual(points[inside], known)
+        return to_device(values, x)
+
+    def best_model(self) -> Layer | None:
+        """Return the model that was trained last, or else the frozen Jacobian if none was given."""
+        if (
+            self.learner.model is not None
+            or self.given is not None
+            or not (frozen := self._frozen())
+        ):
+            return self.learner.model
+        inputs = to_device(self.starts.latest(MOST_NEW)[0], frozen.point)
+        return Chain(GraphLayer(*frozen[:3], inputs=inputs if len(inputs) > 1 else None, hidden=0))
+
+    def _frozen(self) -> Frozen | None:
+        """Return the linear model that has the kept Jacobian, at the latest solution."""
+        if not (matrix := self.sources.measured()):
+            return None
+        parts = to_device(self.starts.latest_solution(), self.residual.like).split(
+            [self.sources.n] * 2 + [self.p]
+        )
+        return Frozen(csr_array(matrix.matrix), *parts)
+
+    @np.errstate(all="ignore")
+    def _learn_from(self, solve: Solve, guesses: dict[str, np.ndarray], led: bool) -> None:
+        sample = solve.sample
+        jacobian = solve.guide and solve.guide.jacobian
+        if sample.status != Status.CONVERGED and not sample.noise_level > 0:
+            self.sources.forget_secants()
+            return
+        cost = len(sample.history) - sample.spent["search"] - sample.spent["training"]
+        self.costs[led].append(cost)
+        if sample.x.any():
+            self.sizes = sample.sizes, sample.largest
+        self.learner.count(cost)
+        if not sample.y.any():
+            self.reference = self.reference or sample.reference
+        if solve.guide:
+            self.sources.keep(solve.guide)
+
+        def measure(error: np.ndarray) -> float:
+            """In a stiff problem, a rough error does more harm than a smooth one."""
+            size = norm(error / sample.sizes)
+            return size * (norm(jacobian.matrix @ error) if isinstance(jacobian, Matrix) else size)
+
+        self.starts.add(sample.estimate, sample.x, sample.y, sample.context, guesses, measure)
+
+
+def _context_of(problem: Problem, rows: list[int]) -> torch.Tensor | None:
+    context = problem.context
+    if context is None or len(rows) == len(context) == 1:
+        return context
+    return context[to_device(np.array(rows, np.int64), problem.y)]
