@@ -2,8 +2,8 @@
 
 Each system is drawn in natural units, where its root is known, and is handed to the solver in the
 random ones. For a fifth of the solves, one equation is replaced by one that has no root.
-The black-box solver also gets systems of up to 40 unknowns, in which one unknown is weakly felt, and
-either a surrogate with wrong slopes or a Jacobian that it kept from when that unknown was not weak.
+The black-box solver also gets systems of up to 40 unknowns, of which one is weakly felt. It has
+either a surrogate with wrong slopes, or a Jacobian that it kept from when that one was not weak.
 """
 
 import itertools

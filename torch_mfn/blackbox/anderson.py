@@ -1,7 +1,7 @@
 """The iteration: Anderson acceleration under a Jacobian, within a trust region.
 
 A trial is accepted if the correction that it leaves is smaller, which is Deuflhard's natural
-monotonicity test (2004), or if its residual is. Before each step, the policy may buy a new Jacobian.
+monotonicity test (2004), or if its residual is. Before each step, a new Jacobian may be bought.
 """
 
 import math
@@ -145,9 +145,8 @@ class Iteration:
 
     def _buy(self, saving: float) -> Task[bool]:
         """Go on under a new Jacobian, if one is to be had that is worth its price."""
-        matrix = yield from self.sources.buy(
-            self.sample, saving, self.guide and self.guide.jacobian
-        )
+        old = self.guide.jacobian if self.guide else None
+        matrix = yield from self.sources.buy(self.sample, saving, old)
         if matrix is None:
             return False
         # What the region has shrunk for lack of a good Jacobian says nothing of the new one.

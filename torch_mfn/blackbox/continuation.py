@@ -1,8 +1,8 @@
 """Pseudo-transient continuation (Kelley and Keyes, 1998), for a start from which the method stalls.
 
-It takes implicit Euler steps of D x' = y - F(x), and lets the residual grow on the way. The diagonal
-D gives each equation a time scale of its own. With an endless time step this is Newton's method with
-no damping, which crosses the kinks and the ridges at which a descent stops.
+It takes implicit Euler steps of D x' = y - F(x), and lets the residual grow on the way. The
+diagonal D gives each equation a time scale of its own. With an endless time step this is Newton's
+method with no damping, which crosses the kinks and the ridges at which a descent stops.
 """
 
 import math

@@ -19,7 +19,7 @@ from torch_mfn.solvers.vectors import as_real_array, from_real_array, to_host
 from torch_mfn.sparsity.matrices import as_sparse, stored_pattern
 from torch_mfn.sparsity.ordering import unmatched_row
 
-from .residual import Residual
+from .calls import Residual
 from .sample import Sample
 
 
@@ -37,7 +37,7 @@ def as_tensors(y: Any, x0: Any, context: Any) -> tuple[Any, Any, Any, bool]:
         if not isinstance(value, Number | list | tuple):
             return from_array(value)
         try:
-            array = np.atleast_1d(value)
+            array = np.array(value, ndmin=1)
             tensor = torch.from_numpy(array.astype(np.result_type(array, np.float64)))
         except (TypeError, ValueError):
             raise TypeError(f"{name} must hold numbers, in rows of equal length.") from None
@@ -45,12 +45,13 @@ def as_tensors(y: Any, x0: Any, context: Any) -> tuple[Any, Any, Any, bool]:
             return tensor
         return tensor.to(like if is_state else like.real)
 
-    states = [converted("y", y, True), converted("x0", x0, True)]
-    if isinstance(y, Number) and isinstance(states[1], Tensor):
-        states[0] = torch.full_like(states[1], y)  # type: ignore[arg-type]
+    targets = converted("y", y, True)
+    starts = converted("x0", x0, True)
+    if isinstance(y, Number) and isinstance(starts, Tensor):
+        targets = targets.expand_as(starts).clone()
     elif isinstance(x0, Number):
-        states[1] = torch.full_like(states[0], x0)  # type: ignore[arg-type]
-    return *states, converted("context", context, False), is_numpy
+        starts = starts.expand_as(targets).clone()
+    return targets, starts, converted("context", context, False), is_numpy
 
 
 def as_matrix(name: str, matrix: Any, like: Tensor) -> csr_array:

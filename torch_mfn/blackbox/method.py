@@ -1,11 +1,11 @@
 """The solve of one sample: the iteration from each start in turn, and continuation if all stall."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from torch_mfn.solvers.solution import Status
+from torch_mfn.solvers.solution import POOR_GUIDE, Status
 
 from .anderson import Iteration
 from .continuation import march
@@ -46,7 +46,7 @@ class Solve:
         if sample.status == Status.CONVERGED:
             return
         sample.return_to_best()
-        if isinstance(jacobian, Matrix):
+        if isinstance(jacobian, Matrix) and sample.slope_error >= POOR_GUIDE:
             # A surrogate is not the cause of a failure that the true slopes have met too.
             sample.slope_error = math.nan
         if sample.status == Status.STALLED and not sample.noise_level > 0:
@@ -62,50 +62,54 @@ class Solve:
         sample = self.sample
         origin = None
         waiting = iter(starts)
-        found: list[tuple[float, str, np.ndarray, np.ndarray]] = []
-        while True:
-            # A prediction that is worse than no start at all is compared with the next.
-            while not found or (found[0][0] > sample.reference and "x0" not in found[-1][1]):
-                if (offer := next(waiting, None)) is None:
-                    break
-                x = sample.inside(offer[1])
-                residual = yield from sample.try_point(x)
-                if norm(residual) < math.inf:
-                    found.append((norm(residual), offer[0], x, residual))
-                if not sample.reference:
-                    break
-            if not found and offer is None:
-                break
-            if not found:
-                continue
-            found.sort(key=lambda start: start[0])
-            _, name, x, residual = found.pop(0)
-            origin = sample.origin = Point(x, residual)
-            sample.start = name
-            sample.move(x, residual)
+        evaluated: list[tuple[str, Point]] = []
+        while start := (yield from self._next_start(waiting, evaluated)):
+            sample.start, origin = start
+            sample.origin = origin
+            sample.move(*origin)
             if not sample.y.any():
                 sample.reference = max(sample.reference, sample.size)
-            self.iteration = Iteration(
-                sample, self.sources, guides.pop() if guides else self._lasting()
-            )
-            status = yield from self.iteration.run()
-            if status != Status.STALLED or sample.noise_level > 0:
+            if (status := (yield from self._iterate(guides))) is not None:
                 return status
+            guides += self._lasting()
         if origin is None:
             return Status.NON_FINITE
 
         for direction in (0, 1, -1):
             sample.move(*origin)
             while (yield from march(sample, self.sources, direction)):
-                self.iteration = Iteration(sample, self.sources, None)
-                status = yield from self.iteration.run()
-                if status != Status.STALLED or sample.noise_level > 0:
+                if (status := (yield from self._iterate([]))) is not None:
                     return status
         return Status.STALLED
 
-    def _lasting(self) -> Guide | None:
-        """Return the guide for another start: only a surrogate holds everywhere."""
+    def _next_start(
+        self, waiting: Iterator[tuple[str, np.ndarray]], evaluated: list[tuple[str, Point]]
+    ) -> Task[tuple[str, Point] | None]:
+        """Take the best of the evaluated starts, after evaluating as many more as are needed."""
+        sample = self.sample
+
+        def is_poor() -> bool:
+            """A prediction that is worse than no start at all is compared with the next."""
+            is_prediction = "x0" not in evaluated[-1][0]
+            return is_prediction and norm(evaluated[0][1].residual) > sample.reference > 0
+
+        while (not evaluated or is_poor()) and (offer := next(waiting, None)):
+            x = sample.inside(offer[1])
+            residual = yield from sample.try_point(x)
+            if norm(residual) < math.inf:
+                evaluated.append((offer[0], Point(x, residual)))
+        evaluated.sort(key=lambda start: norm(start[1].residual))
+        return evaluated.pop(0) if evaluated else None
+
+    def _iterate(self, guides: list[Guide]) -> Task[Status | None]:
+        """Run from the present point, and return the status unless another start may do better."""
+        self.iteration = Iteration(self.sample, self.sources, guides.pop() if guides else None)
+        status = yield from self.iteration.run()
+        return None if status == Status.STALLED and not self.sample.noise_level > 0 else status
+
+    def _lasting(self) -> list[Guide]:
+        """Return any guide that serves another start. Only a surrogate holds everywhere."""
         guide = self.guide
         if guide and isinstance(guide.jacobian, SurrogateJacobian):
-            return Guide(guide.jacobian, guide.secants.emptied())
-        return None
+            return [Guide(guide.jacobian, guide.secants.emptied())]
+        return []

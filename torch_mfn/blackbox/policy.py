@@ -92,5 +92,5 @@ class Policy:
         return min(saving, _FORESIGHT * len(errors))
 
     def worth(self, saving: float) -> float:
-        """Return the highest price at which to buy a Jacobian that would save this solve so much."""
+        """Return the highest price to pay for a Jacobian that would save this solve so much."""
         return saving + self.lost if saving > 0 else 0.0

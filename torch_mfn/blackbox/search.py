@@ -16,7 +16,7 @@ from torch_mfn.domain import Domain, Graph
 from torch_mfn.sparsity.group_testing import expected_probes, find_by_groups
 from torch_mfn.sparsity.matrices import of_entries, symmetrised
 
-from .differences import Differences, Probe
+from .finite_differences import Differences, Probe
 from .sample import Point, Sample
 from .tasks import Task
 
@@ -44,11 +44,12 @@ def aside(
     sizes: np.ndarray,
     random: np.random.Generator,
 ) -> Task[Probe]:
-    """Return the differences beside a point with its residual, or at it if F is not finite there."""
+    """Return the differences beside a point, or at it if F is not finite beside it."""
     distance = max(_ASIDE, sample.precision**0.25) * random.uniform(0, 1, len(sizes))
     x = sample.inside(at.x + sample.inwards(at.x, distance * sizes))
     (residual,) = yield from sample.probe([x], "search")
-    return Probe(sample, *((x, residual) if np.isfinite(residual).all() else at), sizes, "search")
+    place = Point(x, residual) if np.isfinite(residual).all() else at
+    return Probe(sample, place, sizes, "search")
 
 
 class Search:
@@ -258,7 +259,7 @@ def _fades(entries: np.ndarray) -> bool:
 
 
 def with_whole_diagonals(pattern: csr_array) -> csr_array:
-    """Fill a pattern's diagonals, if they are few. What one site has shown, others may show next."""
+    """Fill a pattern's diagonals if they are few, as other sites may show what one has shown."""
     rows, columns = pattern.nonzero()
     offsets = np.unique(columns - rows)
     if len(offsets) > min(3 * np.diff(pattern.indptr).max(), pattern.shape[0] / 2):

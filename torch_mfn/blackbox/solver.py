@@ -108,6 +108,7 @@ class Solver:
         if domain is not None and not isinstance(surrogate, FieldChain):
             self._template = FieldChain(domain=domain)
         self._strategy: Strategy | None = None
+        self._kind = ""
         # Counts of targets, and the evaluations until then. They are thinned to stay few.
         self._totals = [(0, 0)]
 
@@ -134,9 +135,9 @@ class Solver:
         model = self._strategy.best_model() if self._strategy else None
         if model is None:
             return self._given
-        if (domain := self._strategy and self._strategy.domain) is None:
+        if self._strategy is None or self._strategy.domain is None:
             return model
-        shaped = FieldChain(*model._flattened(), domain=domain)
+        shaped = FieldChain(*model._flattened(), domain=self._strategy.domain)
         shaped.report = model.report
         return shaped
 
@@ -237,8 +238,8 @@ class Solver:
     def _strategy_for(self, problem: Problem, shapes: Shapes, is_numpy: bool) -> "Strategy":
         """Return the solver's state, which its first target creates."""
         from . import conversion
+        from .calls import Residual
         from .learner import Learner
-        from .residual import Residual
         from .sources import Sources
         from .strategy import Strategy
 

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from torch_mfn.domain import Domain
 from torch_mfn.linalg.secants import Secants
 
-from .differences import Differences, Probe
+from .finite_differences import Differences, Probe
 from .guide import Guide
 from .jacobians import Identity, Jacobian, LinearSolver, Matrix
 from .policy import Policy
@@ -203,7 +203,7 @@ class Sources:
 
     def _measure(self, sample: Sample, at: Point, sizes: np.ndarray) -> Task[Any]:
         """Return the Jacobian by differences, and check its pattern if that is in doubt."""
-        probe = Probe(sample, *at, sizes, "jacobian")
+        probe = Probe(sample, at, sizes, "jacobian")
         differences = self.differences
         if differences is None:
             return probe.slopes((yield from probe.by_columns()))

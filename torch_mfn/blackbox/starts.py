@@ -21,7 +21,7 @@ _NEAREST = 32
 _CURVATURE = 0.1
 # The highest degree of an extrapolation.
 _DEGREE = 8
-# A prediction may be this many times as far from a new x0 as solutions have lately been from theirs.
+# A prediction may be this many times as far from a new x0 as recent solutions were from theirs.
 _LEEWAY = 1.5
 # The orders of the linear recurrences that are fitted to the steps between solutions.
 _ORDERS = (5, 10)
@@ -34,7 +34,7 @@ class Starts:
     """The latest solutions with their targets and contexts, and the record of each prediction.
 
     Attributes:
-        added: How many solutions there have been, and `in_a_row` how many of them are one sequence.
+        added: How many solutions there have been.
         misses: For each kind of start, the logarithm of its recent error beside that of x0.
     """
 
@@ -103,7 +103,7 @@ class Starts:
         y: np.ndarray,
         context: np.ndarray,
         guesses: dict[str, np.ndarray],
-        measure,
+        measure: Callable[[np.ndarray], float],
     ) -> None:
         """Keep a solution in place of the oldest, and note how far each guess was from it."""
         hint = guesses["x0"]
@@ -140,7 +140,7 @@ class Starts:
     def _extrapolated(self, context: np.ndarray) -> dict[str, np.ndarray]:
         """Return Newton's polynomials through the last solutions, and their linear recurrence.
 
-        Their abscissa is the number of the context that varies, if only one does, or else the count.
+        Their abscissa is the one number of the context that varies, or else the count of solves.
         """
         points, contexts = (part[::-1] for part in self.latest(_DEGREE + 2))
         times = -1.0 - np.arange(len(points))

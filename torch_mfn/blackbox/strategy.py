@@ -21,12 +21,12 @@ from torch_mfn.solvers.solution import Status
 from torch_mfn.solvers.vectors import as_real_array, to_device
 from torch_mfn.surrogate.structure.discovery import Frozen
 
+from .calls import Residual
 from .guide import Guide
 from .jacobians import Matrix
 from .learner import MOST_NEW, Learner
 from .log import Record
 from .method import Solve
-from .residual import Residual
 from .sample import Sample
 from .sizes import norm, sizes_of
 from .sources import Sources
@@ -112,8 +112,8 @@ class Strategy:
         training = self._train_if_due(wave[0], problem)
         usable = [sample for sample in wave if np.isfinite(sample.y + sample.x0).all()]
         model = self._leader()
-        is_alone = model is not None and len(problem.y) == 1 and problem.y.is_cpu
-        with constant_weights_of(model) if is_alone else constant_weights():
+        is_alone = len(problem.y) == 1 and problem.y.is_cpu
+        with constant_weights_of(model) if model is not None and is_alone else constant_weights():
             surrogate = None if model is None else Surrogate(problem._replace(model=model))
             guesses = self._guesses(usable, surrogate, warm_start)
             solves = {sample: Solve(sample, self.sources) for sample in usable}
@@ -126,6 +126,10 @@ class Strategy:
                 tasks, partial(self._evaluate, {s.row: s for s in usable}, problem, replayed)
             )
 
+        for sample in usable:
+            # Rows that mix spoil finite differences, which would be the true cause of a failure.
+            if sample.status != Status.CONVERGED:
+                self._check_rows(sample)
         if any(self._has_changed(solve, problem, replayed) for solve in solves.values()):
             warnings.warn(
                 f"The residual no longer gives a value that {self.residual.journal.folder} holds "
@@ -226,17 +230,22 @@ class Strategy:
         context = _context_of(problem, rows)
         values = self.residual(points, context) if rows else points
         replayed.update((rows[i], hash(points[i].tobytes())) for i in self.residual.replayed)
-        if not self.residual.rows_checked and rows and rows[0] != rows[-1]:
-            payer = samples[rows[0]]
-            if payer.left >= 2 + rows.count(payer.row):
-                count = self.residual.count
-                try:
-                    self.residual.check_rows(points, context, values)
-                finally:
-                    payer.charge(self.residual.count - count, "test")
+        # Where rows mix, one sample's verdict would rest on the points of another.
+        if rows and rows[0] != rows[-1]:
+            self._check_rows(samples[rows[0]], rows.count(rows[0]))
         if len(requests) == 1:
             return [values]
         return np.split(values, np.cumsum([len(request.vectors) for request in requests[:-1]]))
+
+    def _check_rows(self, payer: Sample, owed: int = 0) -> None:
+        """See that F keeps its rows apart, if this sample can pay for that beside what it owes."""
+        if self.residual.witness is None or payer.left < 2 + owed:
+            return
+        count = self.residual.count
+        try:
+            self.residual.check_rows()
+        finally:
+            payer.charge(self.residual.count - count, "test")
 
     def _has_changed(self, solve: Solve, problem: Problem, replayed: set[tuple[int, int]]) -> bool:
         """If a status rests on a value from the checkpoint, return whether F now gives another."""

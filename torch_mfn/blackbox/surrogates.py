@@ -35,8 +35,8 @@ class Surrogate:
     def starts(self, rows: list[int]) -> np.ndarray:
         """Return the model's inverse, or its own guess where the search for that went astray."""
         problem = self._take(rows)._replace(atol=0.0)
-        if len(rows) == 1 and (x := _rough_inverse(problem)) is not None:
-            return x
+        if len(rows) == 1 and (rough := _rough_inverse(problem)) is not None:
+            return rough
         found = solve_model(problem, None, Tolerances.for_model(problem.y.dtype, 1e-5), 50).progress
         is_worse = found.state["residual_norm"] > found.history[:, 0]
         astray = (found.status != Status.CONVERGED) & is_worse

@@ -71,7 +71,7 @@ class Verdict:
         self.allowed: float | np.ndarray = 0.0
         self.slack: float | np.ndarray = 0.0
         self.shown: float | np.ndarray = 0.0
-        self.noise: float | np.ndarray = 0.0
+        self.noise = np.zeros(len(sample.x))
         self.excess = self.least_excess = math.inf
         self.equations_met = False
         self.noise_tries = 0
@@ -103,17 +103,16 @@ class Verdict:
             self.allowed = sample.atol
             return True
         # After a step, a residual of zero may be one that has underflowed.
-        return not size and (x is sample.origin.x or sample.y.all())
+        return not size and (x is sample.origin.x or bool(sample.y.all()))
 
     def excess_of_norm(self) -> float:
         """Return the factor by which the residual's norm misses the tolerance."""
         return self.sample.size / (self.goal or 1e-12 * self.sample.reference)
 
     def finds_some_hidden(self) -> bool:
-        """Return whether the last point failed by unknowns that a norm of the steps does not see."""
-        return self.idle >= 2 or (
-            self.excess > _FAR_OFF and (self.idle or self.excess_of_norm() > 1)
-        )
+        """Return whether the last point failed by unknowns that a norm of the steps misses."""
+        is_slow = self.idle > 0 or self.excess_of_norm() > 1
+        return self.idle >= 2 or (self.excess > _FAR_OFF and is_slow)
 
     def limit_of_precision(self, jacobian: Jacobian, is_stuck: bool) -> Task[Status | None]:
         """Return the status of a sample that rounding or noise keeps from the tolerance."""
@@ -182,13 +181,14 @@ class Verdict:
         return passed
 
     def _drop_stale_evidence(self) -> None:
-        """What a probe has shown holds only while x and each equation stay close to where it was."""
+        """What a probe has shown holds only while x and each equation stay near where it was."""
         sample = self.sample
         x, residual = self.probed_at
         lengths = np.maximum(abs(x), np.minimum(self.magnitudes, _NEAR_ZERO * sample.largest))
         if not self.probes or (abs(sample.x - x) > _NEAR * lengths).any():
             self.probes = []
-            self.shown = self.noise = 0.0
+            self.shown = 0.0
+            self.noise = np.zeros(len(x))
             self.probed_at = sample.x, sample.residual
         else:
             self.shown = self.shown * (abs(sample.residual - residual) * _FAR_OFF <= self.shown)
@@ -218,7 +218,7 @@ class Verdict:
         inherited = yield from jacobian.inverse_terms(known)
         # That would also excuse a weakly felt one, which unlike the other has never been larger.
         is_blurred = abs(sample.x) <= _FAR_OFF * sample.eps * inherited
-        if np.any(self.noise):
+        if self.noise.any():
             is_blurred |= abs(sample.x) <= (yield from jacobian.inverse_terms(self.noise))
         most = np.where(is_blurred, np.inf, _NEAR_ZERO * sample.largest)
         self.magnitudes = np.fmax(self.magnitudes, np.minimum(inherited, most))

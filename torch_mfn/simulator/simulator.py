@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_mfn.bars import progress_bar
 from torch_mfn.checks import as_count, check_state
-from torch_mfn.solvers.black_box import RowByRow
+from torch_mfn.solvers.black_box import LEAST_SQUARES, RowByRow
 
 from .cache import Arguments, EvaluationCache, evaluate_cached
 from .program import Program
@@ -170,7 +170,7 @@ def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray | _BadValue:
     if array.shape != shape and (array.ndim or np.isfinite(array)):
         return _BadValue(
             f"The function mapped shape {shape} to {array.shape}. It must give one value for each "
-            "unknown, in the same shape.",
+            f"unknown, in the same shape.{LEAST_SQUARES * (array.size != math.prod(shape))}",
             ValueError,
         )
     return np.array(np.broadcast_to(array, shape), np.float64).ravel()

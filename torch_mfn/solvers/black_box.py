@@ -11,6 +11,11 @@ from torch import Tensor
 from torch_mfn.layers.constant_weights import constant_weights
 from torch_mfn.modes import users_default_device
 
+LEAST_SQUARES = (
+    " With more or fewer equations than unknowns this is a problem of least squares, for which "
+    "use scipy.optimize.least_squares."
+)
+
 
 class RowByRow(ABC):
     """The base of residuals that take one sample at a time, and so cannot mix the rows."""
@@ -55,6 +60,8 @@ def checked_value(value: Any, x: Tensor) -> Tensor:
         raise ValueError(
             f"The residual mapped shape {tuple(x.shape)} to {tuple(value.shape)}. "
             "It must give one value for each unknown, in the same shape."
+            + LEAST_SQUARES
+            * (value.shape[:1] == x.shape[:1] and value.numel() != x.numel())
         )
     if not (value.is_complex() if x.is_complex() else value.is_floating_point()):
         kind = "complex numbers, as x is complex" if x.is_complex() else "real floats"

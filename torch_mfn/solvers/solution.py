@@ -44,9 +44,12 @@ _EXPLANATIONS = {
     ),
 }
 
-
+_FLAT_EQUATION = (
+    "equation {row} depends on no unknown there, so the Jacobian is singular. Check that "
+    "equation, or try another x0"
+)
 # From this error of its slopes on, a surrogate is the likelier cause of a failure.
-_POOR_GUIDE = 0.5
+POOR_GUIDE = 0.5
 _UNKNOWN = torch.tensor(torch.nan, device="cpu")
 
 
@@ -65,18 +68,19 @@ class Solution:
 
     Attributes:
         x: The solution, `(..., n)` or in the shape of a domain, or for a sample that failed the
-            point where it stopped.
+            point where it stopped. For `root` that is the one with the least residual.
         status: A `Status`.
         steps: How many times `x` was moved. A restart counts as one.
         evaluations: How often the model, or for `root` the residual, was given this sample.
         residual_norm: The 2-norm of F(x) - y.
         step_length: The fraction of the last step that damping let through.
         singular_layer: Where the status is SINGULAR the layer, counted from 0, and elsewhere -1.
-        singular_row: Likewise, the row.
+            A black box has no layers, so for `root` it is always -1.
+        singular_row: Where the status is SINGULAR the row, and elsewhere -1.
         history: `(..., k)`: the residual norm at the start and after each step, or for `root` at
             each evaluation. NaN pads it.
-        slope_error: For `root`, the relative error of the slopes that guided it, as its first steps
-            showed them. Of a surrogate's and any that it measured, it is the least. Otherwise NaN.
+        slope_error: For `root`, the relative error of a surrogate's slopes, as the first steps
+            showed it. It is NaN with no surrogate, or if the sample failed under true slopes too.
         noise: Where noise or too few digits in the residual's values kept a sample from the
             tolerance, their error beside their size. Otherwise NaN.
     """
@@ -105,11 +109,10 @@ class Solution:
             index: The sample's index in the batch. Leave it out if there is no batch.
         """
         status = Status(int(self.status[index]))
-        cause = _EXPLANATIONS.get(status, "it converged").format(
-            layer=int(self.singular_layer[index]),
-            row=int(self.singular_row[index]),
-            dtype=self.x.dtype,
-        )
+        layer = int(self.singular_layer[index])
+        is_flat = status == Status.SINGULAR and layer < 0
+        cause = _FLAT_EQUATION if is_flat else _EXPLANATIONS.get(status, "it converged")
+        cause = cause.format(layer=layer, row=int(self.singular_row[index]), dtype=self.x.dtype)
         residual, steps = float(self.residual_norm[index]), int(self.steps[index])
         words = f"After {steps} steps, with a residual of {residual:.3g}, {cause}."
         error, noise = (
@@ -125,7 +128,7 @@ class Solution:
             )
         if status == Status.CONVERGED or math.isnan(error):
             return words
-        if error >= _POOR_GUIDE:
+        if error >= POOR_GUIDE:
             return (
                 f"{words} The surrogate is the likelier cause, as its slopes were off by "
                 f"{error:.0%}. Train it on inputs like this one."

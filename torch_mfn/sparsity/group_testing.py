@@ -31,7 +31,7 @@ def find_by_groups(
     """Yield directions, be sent the products, and return the pattern and a wider one, or None.
 
     It ends after n / 2 probes, or later if most rows are done. Those that are left keep all their
-    suspects. Terms can cancel by chance, so the wider pattern holds what only one probe has cleared.
+    suspects. Terms can cancel by chance, so the wider pattern holds what only one probe cleared.
 
     Args:
         n: The size of the matrix.

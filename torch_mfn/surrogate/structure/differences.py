@@ -82,7 +82,7 @@ class Differences:
     def by_group_testing(
         self, count: float, random: np.random.Generator
     ) -> tuple[csr_array, csr_array] | None:
-        """Return an unknown pattern with about `count` entries in a row and a wider one, or None."""
+        """Return a pattern with about `count` entries in a row and a wider one, or None."""
         search = find_by_groups(self.n, count, self.noise, random)
         try:
             groups = next(search)

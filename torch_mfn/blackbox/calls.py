@@ -36,6 +36,7 @@ class Residual:
 
     Attributes:
         count: The evaluations so far, with those that a checkpoint stood in for.
+        witness: A row of a batch with its context, value and tolerance, for `check_rows`.
         noise: What its values have shown of their errors.
         replayed: For each point of the last call, whether its value came from the checkpoint.
     """
@@ -55,6 +56,7 @@ class Residual:
         self.is_numpy = takes_arrays
         self.takes_arrays = takes_arrays and not isinstance(function, RowByRow)
         self.rows_checked = isinstance(function, RowByRow)
+        self.witness: tuple[np.ndarray, Tensor | None, np.ndarray, np.ndarray] | None = None
         self.count = 0
         self.first = 0
         self.noise = Noise()
@@ -77,6 +79,8 @@ class Residual:
     def __call__(self, x: np.ndarray, context: Tensor | None) -> np.ndarray:
         values = self._recalled(x, context) if self.cache else self.compute(x, context)
         self.count += len(x)
+        if not self.rows_checked:
+            self._note_witness(x, context, values)
         if self.like.dtype == torch.float64:
             self.noise.observe(values)
         return values
@@ -133,19 +137,26 @@ class Residual:
     def _rounded(self, values: np.ndarray) -> np.ndarray:
         return as_real_array(from_real_array(values, self.like))
 
-    def check_rows(self, x: np.ndarray, context: Tensor | None, values: np.ndarray) -> None:
-        """See that a row of a batch has the same value alone, if this batch can show that."""
+    def _note_witness(self, x: np.ndarray, context: Tensor | None, values: np.ndarray) -> None:
+        """Keep a row of a batch whose rows differ: not the first, nor the middle one."""
         if len(x) < 2 or (x == x[0]).all() or not np.isfinite(values).all():
             return
-        row = slice(len(x) // 2, len(x) // 2 + 1)
-        alone = partial(self, x[row], None if context is None else context[row])
+        row = [2 if len(x) == 3 else 1]
         # A product of matrices may round differently for another size of batch.
         relative = 1e-6 if torch.finfo(self.like.dtype).eps < 1e-10 else 1e-4
-        allowed = relative * (abs(values).max(0) + 1e-3 * abs(values).max())
-        first = alone()[0]
-        difference = abs(first - values[row][0])
+        largest = abs(values).max(0)
+        allowed = relative * (largest + 1e-3 * largest.max())
+        self.witness = x[row], None if context is None else context[row], values[row], allowed
+
+    def check_rows(self) -> None:
+        """See that a row of the last batch has the same value alone. It takes two calls at most."""
+        if self.witness is None:
+            return
+        x, context, value, allowed = self.witness
+        first = self(x, context)
+        difference = abs(first - value)[0]
         if (difference > allowed).any():
-            noise = 100 * abs(alone() - first).max()
+            noise = 100 * abs(self(x, context) - first).max()
             for i in np.flatnonzero(difference > allowed + noise)[:1]:
                 raise MixingError(
                     f"The residual mixes the rows of a batch: output {i} of one row changes by "
@@ -154,3 +165,4 @@ class Residual:
                     "does. Wrap a function of one sample in torch_mfn.Simulator."
                 )
         self.rows_checked = True
+        self.witness = None

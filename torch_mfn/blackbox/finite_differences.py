@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from torch_mfn.sparsity.substitution import Substitution
 
-from .sample import Sample
+from .sample import Point, Sample
 from .tasks import Task
 
 # The relative error in the entries that mixing the colours may cause.
@@ -24,12 +24,9 @@ class Probe:
         sizes: The size of each unknown, of which its step is a fraction.
     """
 
-    def __init__(
-        self, sample: Sample, x: np.ndarray, residual: np.ndarray, sizes: np.ndarray, purpose: str
-    ) -> None:
+    def __init__(self, sample: Sample, at: Point, sizes: np.ndarray, purpose: str) -> None:
         self.sample = sample
-        self.x = x
-        self.residual = residual
+        self.x, self.residual = at
         self.sizes = sizes
         self.purpose = purpose
         self.use_length(4 * sample.precision**0.5)
@@ -51,7 +48,7 @@ class Probe:
         return (yield from self.changes(lambda j: np.arange(n) == j, n)).T
 
     def slopes(self, changes: Any) -> Any:
-        """Return the Jacobian from such a matrix. An unknown that cannot move gets a zero column."""
+        """Return the Jacobian from such a matrix. An unknown that cannot move has zero slopes."""
         inverse = np.where(self.steps != 0, 1 / self.steps, 0)
         if isinstance(changes, np.ndarray):
             return changes * inverse
