@@ -103,7 +103,8 @@ class Sources:
             self.kept = guide.jacobian, guide.secants
             if self._is_central(guide.jacobian):
                 self.central = self.kept
-            self.policy.note_solve(guide.trials, guide.gain, is_measured)
+            if not guide.is_new:
+                self.policy.note_solve(guide.trials, guide.gain, is_measured)
 
     def forget_secants(self) -> None:
         """Drop those that a failed solve may have spoiled."""
