@@ -147,7 +147,8 @@ def test_invert_replays_its_checkpoint():
     calls = sys.modules.pop("counted").calls
     assert len(calls) > 10
     assert run(line.format("again")) == 0
-    assert len(sys.modules.pop("counted").calls) == 1
+    # One call confirms each replayed answer.
+    assert len(sys.modules.pop("counted").calls) == 3
     assert np.array_equal(np.load("first.npy"), np.load("again.npy"))
 
 

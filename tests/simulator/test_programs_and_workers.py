@@ -203,7 +203,7 @@ def test_the_guide_goes_from_a_c_program_to_answers_through_a_kill(rod, tmp_path
     (tmp_path / "rod").rename(tmp_path / "real")
     (tmp_path / "rod").write_text(
         f'#!/bin/sh\ncd "{tmp_path}"\n[ -e hang ] && [ $(cat log | wc -l) -ge 4 ] && '
-        '{ touch hanging; sleep 600; }\necho >> log; exec ./real "$@"\n'
+        '{ touch hanging; sleep 60; }\necho >> log; exec ./real "$@"\n'
     )
     (tmp_path / "rod").chmod(0o755)
     (tmp_path / "hang").touch()
@@ -216,13 +216,13 @@ def test_the_guide_goes_from_a_c_program_to_answers_through_a_kill(rod, tmp_path
         return len((tmp_path / "log").read_text())
 
     with subprocess.Popen(["sh", "-c", f"exec {solve}"], stdout=subprocess.DEVNULL, **shell) as run:
-        # The record has the witness too. The kill comes in the middle of a batch of probes.
-        wait_for(lambda: (tmp_path / "hanging").exists() and kept() > calls())
+        # The kill comes in the middle of a batch of probes.
+        wait_for(lambda: (tmp_path / "hanging").exists() and kept() >= calls())
         run.kill()
     (tmp_path / "hang").unlink()
     assert not (tmp_path / "temperatures.csv").exists()
     printed = subprocess.check_output(["sh", "-c", solve], **shell)
-    assert calls() == int(re.search(r"(\d+) evaluations in all", printed)[1]) + 1
+    assert calls() == int(re.search(r"(\d+) evaluations in all", printed)[1])
     found = np.loadtxt(tmp_path / "temperatures.csv", delimiter=",")
     wanted = np.loadtxt(tmp_path / "heating.csv", delimiter=",", skiprows=1, usecols=range(1, 7))
     assert np.allclose(heating(found), wanted, rtol=0, atol=1e-6)

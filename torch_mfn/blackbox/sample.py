@@ -23,6 +23,8 @@ _GAP = 0.01
 # The fewest unknowns of a field, and the part of its size by which its tails are measured.
 _FIELD = 16
 _TAIL = 1e-2
+# An entry below this fraction of both its neighbours stands alone.
+_ALONE = 1e-6
 
 
 class Point(NamedTuple):
@@ -177,11 +179,15 @@ class Sample:
     def tail_sizes(self) -> np.ndarray | float:
         """Return the least size by which to measure each unknown where a field fades out.
 
-        It is zero unless both the start and the present point look like fields.
+        It is zero unless both the start and the present point look like fields. An entry far below
+        both its neighbours is in no tail, and may have a unit of its own.
         """
         if len(self.x) < _FIELD:
             return 0.0
-        return _TAIL * np.minimum(self.sizes, field_sizes(self.x))
+        fields = field_sizes(self.x)
+        relative = np.concatenate([[math.inf], abs(self.x) / fields, [math.inf]])
+        is_alone = relative[1:-1] < _ALONE * np.minimum(relative[:-2], relative[2:])
+        return _TAIL * np.minimum(self.sizes, fields) * ~(is_alone & (self.x != 0))
 
     def inside(self, x: np.ndarray) -> np.ndarray:
         """Return the nearest point within the bounds that F's dtype can hold."""
