@@ -236,15 +236,19 @@ class Verdict:
         seen = np.where(abs(changes) > 4 * sample.eps * abs(sample.y), abs(changes), 0)
         ratios = seen / predicted
         gain = np.fmin(_SLACK * np.fmax.reduce(ratios), 1)
+        terms = gain * self.terms
         if self.probes:
             # A step may change an equation through other unknowns than J says. A probe moves all.
-            gain = np.fmin(gain, _SLACK**4 * ratios[len(secants)])
+            borne_out = _SLACK**4 * ratios[len(secants)]
+            gain = np.fmax(np.fmin(gain, borne_out), np.fmin(self.shown / self.terms, 1))
+            # Where J is all wrong, so may be the sizes that unknowns have inherited through it.
+            terms = np.fmin(terms, borne_out**2 * self.terms)
 
         residual = self._beyond_rounding()
         corrected = np.where(residual == 0, 0, residual / np.maximum(gain, 1e-12))
         error, whole = yield from jacobian.solve(np.array([residual, corrected]))
         step = np.maximum(abs(step) + abs(whole - error), abs(error) / gains * (gains < 1))
-        return self._holds(np.maximum(gain * self.terms, self.shown), step)
+        return self._holds(np.maximum(terms, self.shown), step)
 
     def _beyond_rounding(self) -> np.ndarray:
         """Return the residual, with zero for each equation in which it is only rounding error."""
@@ -316,13 +320,22 @@ class Verdict:
         length = min(max(self.for_unknown, 8 * sample.precision**0.5), _NEAR)
         # Where a field crosses zero, what J misses in the neighbours would swamp so short a move.
         sizes = np.maximum(self.own, _LIFT * sample.tail_sizes())
-        step = length * signs * sizes * self.random.uniform(0.5, 1, len(signs))
-        step = sample.inwards(sample.x, step)
+        probe = yield from self._secant(length * signs * sizes)
+        self.probes.append(probe)
+        lift = _LIFT if (sizes > self.own).any() else 1
+        self.shown = np.maximum(self.shown, abs(probe.change) / (lift * length))
+        is_lost = (probe.change == 0) & (len(self.probes) == 1)
+        if sample.residual[is_lost].any() and (self.magnitudes > 30 * sizes).any():
+            # Unknowns near zero have moved by less than F resolves.
+            wider = yield from self._secant(length * signs * self.magnitudes)
+            self.shown = np.maximum(self.shown, is_lost * abs(wider.change) / length)
+
+    def _secant(self, lengths: np.ndarray) -> Task[Secant]:
+        """Move each unknown by a random part of its length, which is at least half."""
+        sample = self.sample
+        step = sample.inwards(sample.x, lengths * self.random.uniform(0.5, 1, len(lengths)))
         (residual,) = yield from sample.probe([sample.x + step], "test")
-        change = np.nan_to_num(residual - sample.residual, nan=0, posinf=0, neginf=0)
-        self.probes.append(Secant(step, change))
-        length *= _LIFT if (sizes > self.own).any() else 1
-        self.shown = np.maximum(self.shown, abs(change) / length)
+        return Secant(step, np.nan_to_num(residual - sample.residual, nan=0, posinf=0, neginf=0))
 
     def _finds_noise(self) -> Task[bool]:
         """Measure the rounding in F, if that may be all that some equations fail by."""
