@@ -59,4 +59,4 @@ def test_a_failure_says_whether_the_surrogate_or_the_problem_is_the_likelier_cau
     with pytest.raises(mfn.ConvergenceError, match="problem is the likelier cause"):
         mfn.root(torch.cosh, y, rootless, y + 1)
     with pytest.raises(mfn.ConvergenceError, match="surrogate is the likelier cause"):
-        mfn.root(stiff, randn(50), mfn.FunctionLayer(lambda x: x, 0, 0), max_evaluations=12)
+        mfn.root(stiff, randn(50), mfn.FunctionLayer(lambda x: x, 0, 0), max_evaluations=5)

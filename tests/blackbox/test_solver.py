@@ -59,16 +59,18 @@ def test_a_surrogate_that_misleads_is_soon_dropped():
     assert np.median(costs[4:]) <= 1.5 * np.median(sweep.by_solver(seconds=0)["costs"][4:])
 
 
-def test_a_sweep_with_a_target_of_zero_starts_from_its_earlier_solutions():
-    solver, zero = mfn.Solver(bratu), np.zeros(199)
-    found = [solver.solve(zero, context=np.array([load])) for load in np.linspace(1, 3.5, 51)]
+@pytest.mark.parametrize("last_bits", [0, 1, -2])
+def test_a_sweep_with_a_target_of_zero_starts_from_its_earlier_solutions(last_bits):
+    solver, zero = mfn.Solver(bratu, seconds=0), np.zeros(199)
+    loads = np.linspace(1, 3.5, 51) * (1 + last_bits * 2.0**-52)
+    found = [solver.solve(zero, context=load) for load in loads]
     # These are from the closed form of the continuous problem.
     assert found[0].x[99] == pytest.approx(0.1405392144, abs=1e-5)
     assert found[-1].x[99] == pytest.approx(1.0851589478, abs=1e-3)
     assert np.median([solution.evaluations for solution in found]) <= 6
-    with pytest.raises(mfn.ConvergenceError):
-        solver.solve(zero, context=np.array([3.6]))
-    assert solver.solve(zero, context=np.array([1.0])).x == pytest.approx(found[0].x)
+    with pytest.raises(mfn.ConvergenceError), np.errstate(over="ignore"):
+        solver.solve(zero, context=3.6)
+    assert solver.solve(zero, zero, context=1, warm_start=False).x == pytest.approx(found[0].x)
 
 
 def test_implicit_steps_take_a_few_evaluations_each_and_agree_with_newtons_method():
@@ -109,12 +111,10 @@ def test_with_a_domain_samples_have_its_shape_and_a_batch_learns_as_it_goes(prob
 
 
 def test_its_memory_is_bounded():
-    solver, random, sizes = mfn.Solver(lambda x: x + np.sinh(x)), np.random.default_rng(0), []
-    for count in (400, 1200):
-        solver.solve(random.normal(size=(count, 4)))
-        held = {k: v for k, v in vars(solver._strategy).items() if k in ("solutions", "jacobians")}
-        held["jacobians"] = [vars(kept) | {"jacobian": None} for kept in held["jacobians"].kept]
-        sizes.append(len(pickle.dumps(held)))
+    solver, random, sizes = mfn.Solver(np.sinh, seconds=0), np.random.default_rng(0), []
+    for _ in range(2):
+        solver.solve(random.normal(size=(1000, 4)))
+        sizes.append(len(pickle.dumps(solver)))
     assert sizes[1] <= 1.1 * sizes[0]
 
 

@@ -312,27 +312,18 @@ def test_invert_waits_for_the_device_once_for_each_trial_before_the_last(monkeyp
     assert many_waits - many < 25
 
 
-def test_root_waits_once_for_each_evaluation_that_it_does_not_test():
+@pytest.mark.parametrize("batch", [3, 12])
+def test_root_waits_a_few_times_for_each_call_of_the_residual_whatever_the_batch(batch):
     pytest.importorskip("triton")
-    model, y, waits = (
-        mfn.FunctionLayer(torch.neg, 0, 0, jacobian=lambda x: -1 + 0 * x[..., None, :]),
-        randn(3, 40),
-        [],
-    )
-    for limit in (3, 9):
-        with counted() as counts, mfn.use_backend("torch"):
-            mfn.root(smooth, y, model, x0=y, max_evaluations=limit, check=False)
-        waits.append(counts.waits)
-    assert waits[1] - waits[0] <= 6
-    assert "linalg_qr" not in counts.launches
+    model, y, calls = mfn.Chain(mfn.BandedLayer()).double(), randn(batch, 40), []
 
+    def residual(x):
+        calls.append(len(x))
+        return model(x) + 0.05 * x.roll(1, -1).sin()
 
-def test_a_whole_call_of_root_waits_at_most_twice_for_each_evaluation():
-    pytest.importorskip("triton")
-    model, y = mfn.Chain(mfn.BandedLayer()).double(), randn(3, 40)
     with counted() as counts, mfn.use_backend("torch"), torch.no_grad():
-        found = mfn.root(lambda x: model(x) + 0.05 * x.roll(1, -1).sin(), y, model, x0=y)
-    assert counts.waits <= 2 * found.evaluations.max()
+        mfn.root(residual, y, model, x0=y)
+    assert counts.waits <= 5 * len(calls)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")

@@ -101,7 +101,8 @@ class Iteration:
             if is_stuck and is_near and self.verdict.relax():
                 is_untested = True
                 continue
-            if is_stuck or self.idle == _NEAR_PATIENCE:
+            is_in_noise = sample.size <= 4 * sample.noise.relative * sample.reference
+            if is_stuck or self.idle == _NEAR_PATIENCE or (is_in_noise and self.idle == 2):
                 status = yield from self.verdict.limit_of_precision(self.guide.jacobian, is_stuck)
                 if status is not None:
                     return status
@@ -292,6 +293,7 @@ class Iteration:
         ):
             self.idle = 0
         guide.note_trial(after)
+        guide.judge_slopes(sample, step, error)
         self._adapt(guide, trial, residual, error, is_accepted)
         self.verdict.record(sample.x, Secant(step, residual - sample.residual))
 

@@ -73,9 +73,12 @@ class Guide:
         self.secants.add(sample.x, step, image)
         if isinstance(self.jacobian, SurrogateJacobian):
             self.visited.append((trial, residual))
-            if self.trials <= _FIRST_STEPS:
-                miss = self.length(image - step) / self.length(step)
-                sample.slope_error = float(np.fmin(sample.slope_error, miss))
+
+    def judge_slopes(self, sample: Sample, step: np.ndarray, error: np.ndarray) -> None:
+        """Note how far a surrogate has missed the effect of one of the first steps."""
+        if isinstance(self.jacobian, SurrogateJacobian) and self.trials <= _FIRST_STEPS:
+            miss = self.length(error - self.error - step) / self.length(step)
+            sample.slope_error = float(np.fmin(sample.slope_error, miss))
 
     def follow(self, sample: Sample, error: np.ndarray) -> Task[None]:
         """Follow the sample to its new point, where J^-1 (F - y) is `error`."""
