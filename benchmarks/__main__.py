@@ -20,6 +20,8 @@ NAMES = (
     "chains",
     "scaling",
     "grids",
+    "jobs",
+    "published",
     "overhead",
     "memory",
     "process",

@@ -5,6 +5,7 @@ from an extrapolation of the earlier solutions, and stop as soon as the 2-norm i
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import comb
@@ -64,6 +65,15 @@ class Job:
         """Return 1e-8 of |y|, or where y is zero, of the residual at the first start."""
         first = norm(self.residual(self.x0, next(self.cases())[0]))
         return [self.tolerance or 1e-8 * float(norm(y) or first) for _, y in self.cases()]
+
+
+def costs(solves: Iterator[np.ndarray], calls: Callable[[], int], count: int) -> list[float]:
+    """Return the evaluations of each of so many solves, which are endless from a failure on."""
+    totals = [0]
+    with suppress(RuntimeError, ValueError), np.errstate(all="ignore"):
+        for _ in solves:
+            totals.append(calls())
+    return [*np.diff(totals).tolist(), *[np.inf] * (count + 1 - len(totals))]
 
 
 def extrapolate(past: list[np.ndarray], order: int) -> np.ndarray:

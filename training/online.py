@@ -32,14 +32,18 @@ _TIMING = 10
 def _rivals(sweep: sweeps.Sweep, name: str) -> dict[str, Any]:
     variants = [*rivals.VARIANTS, *(f"{v} from y" for v in rivals.VARIANTS if name in _STEPPERS)]
     runs = {variant: sweep.by_rival(variant) for variant in variants}
+    runs |= {f"lagged {order}": sweep.by_expert(order) for order in (-1, 0, 5)}
     return {variant: run for variant, run in runs.items() if sum(run["costs"]) < math.inf}
 
 
 def _wall(sweep: sweeps.Sweep, peers: dict[str, Any]) -> dict[str, Any]:
     """Return the least seconds of ours and of the fastest rival, and our evaluations."""
     fastest, pairs = min(peers, key=lambda variant: peers[variant]["seconds"]), list[Any]()
+    rival = partial(sweep.by_rival, fastest)
+    if fastest.startswith("lagged"):
+        rival = partial(sweep.by_expert, int(fastest.split()[1]))
     while len(pairs) < 2 or sum(map(sum, pairs)) < _TIMING:
-        pairs.append(((run := sweep.by_solver())["seconds"], sweep.by_rival(fastest)["seconds"]))
+        pairs.append(((run := sweep.by_solver())["seconds"], rival()["seconds"]))
     ours, theirs = np.min(pairs, 0).tolist()
     return {"ours": ours, "theirs": theirs, "costs": run["costs"]}
 
@@ -80,7 +84,7 @@ def _pairs(found: dict[str, Any]) -> list[tuple[float, float]]:
 
 def _stepping() -> list[list[str]]:
     states, ours = stepping.by_solver()
-    runs: dict[str, Any] = {"`Solver`": ours}
+    runs: dict[str, Any] = {"`Solver`": ours, "lagged": stepping.by_expert(states)}
     runs |= {variant: stepping.by_rival(variant, states) for variant in rivals.VARIANTS}
     spans = (slice(1), slice(1, 10), slice(10, 50), slice(50, None))
     rows = [["", "step 1", "2 to 10", "11 to 50", "51 to 200", "all 200"]]

@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 import torch_mfn as mfn
 
-from . import rivals
+from . import experts, rivals
 
 SITES, STEP, STEPS = 128, 2e-4, 200
 
@@ -43,3 +44,17 @@ def by_rival(variant: str, states: list[np.ndarray]) -> list[float]:
         variant, lambda x, k: residual(x) - targets[k], targets[0], tolerances, 1e-6, starts=starts
     )
     return costs.tolist()
+
+
+def by_expert(states: list[np.ndarray]) -> list[float]:
+    """Return the evaluations of `experts.lagged`, which knows that the Jacobian is tridiagonal."""
+    calls = []
+
+    def counted(u: np.ndarray, _: None) -> Any:
+        calls.append(1)
+        return residual(u)
+
+    pattern = scipy.sparse.diags([1.0] * 3, [-1, 0, 1], (SITES, SITES)).tocsr()
+    job = experts.Job(counted, states[0], experts.lagged, targets=states[:-1], pattern=pattern)
+    tolerances = [1e-8 * float(np.linalg.norm(state)) for state in states[:-1]]
+    return experts.costs(experts.lagged(job, counted, tolerances), calls.__len__, len(tolerances))

@@ -7,12 +7,13 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import scipy.sparse
 import torch
 from numpy.linalg import norm
 
 import torch_mfn as mfn
 
-from . import domains, fields, problems, rivals
+from . import domains, experts, fields, problems, rivals
 
 TOLERANCE, TARGETS = 1e-8, 32
 
@@ -93,6 +94,27 @@ class Sweep:
                 starts=starts,
             )
         return found | {"costs": costs.tolist()}
+
+    def by_expert(self, order: int) -> dict[str, Any]:
+        """Return the same for `experts.lagged`, which is given the pattern for nothing."""
+        n = len(self.x0)
+        point = self.x0 + 1e5 * self.h * np.random.default_rng(0).uniform(-1, 1, n)
+        value = self.error(point, 0)
+        slopes = abs(np.stack([self.error(point + self.h * e, 0) - value for e in np.eye(n)], 1))
+        large = slopes > 1e-5 * slopes.max(1, keepdims=True)
+        job = experts.Job(
+            lambda x, k: self.error(x, int(k[0])),
+            self.x0,
+            experts.lagged,
+            parameters=range(len(self.y)),
+            pattern=scipy.sparse.csr_matrix(large | large.T),
+            typical=1e6 * self.h,
+        )
+        job.colours = experts.colour(job.pattern)
+        with self.measured() as found:
+            solves = experts.lagged(job, job.residual, list(self.tolerances), order)
+            costs = experts.costs(solves, lambda: self.calls, len(self.y))
+        return found | {"costs": costs}
 
     def by_solver(
         self, delay: float = 0.0, each: Callable[..., None] | None = None,

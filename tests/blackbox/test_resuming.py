@@ -51,3 +51,42 @@ def test_a_damaged_checkpoint_is_named(tmp_path):
     (tmp_path / "solver.json").write_text("{")
     with pytest.raises(ValueError, match=r"solver\.json is damaged"):
         mfn.Solver(np.sinh, checkpoint=tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:The residual no longer gives")
+def test_a_change_in_one_small_equation_or_in_a_later_solve_is_noticed(tmp_path):
+    def residual(x):
+        return np.stack([1e5 * (x[:, 0] + 0.1 * x[:, 0] ** 3), 1e-3 * rate * x[:, 1]], 1)
+
+    for rates in ([1, 2, 3], [1, 5, 9]):
+        solver = mfn.Solver(residual, checkpoint=tmp_path)
+        for rate in rates:
+            assert solver.solve([1.1e5, 1e-3], [0.5, 0.5]).x == pytest.approx([1, 1 / rate])
+
+
+def test_a_last_bit_that_varies_between_runs_does_not_lose_the_checkpoint(tmp_path):
+    def residual(x, load):
+        calls[-1] += len(x)
+        return (x + x**3) * (1 + 2e-16 * bits.integers(-1, 2, x.shape)) - load
+
+    calls = []
+    for seed in range(2):
+        bits, solver = np.random.default_rng(seed), mfn.Solver(residual, checkpoint=tmp_path)
+        calls.append(0)
+        for load in np.random.default_rng(0).normal(size=(4, 12)):
+            solver.solve(0, np.zeros(12), context=load)
+    assert calls[1] == 4 < calls[0] / 8
+
+
+@pytest.mark.filterwarnings("ignore:.*licence")
+def test_calls_on_which_a_simulator_raised_are_made_again(tmp_path):
+    def function(u):
+        if is_down and found:
+            raise OSError("The licence server is down.")
+        return u + u**3
+
+    for is_down in (True, False):
+        solver, found = mfn.Solver(mfn.Simulator(function), checkpoint=tmp_path), []
+        for y in ([1.0, 2.0], [3.0, 4.0]):
+            found.append(solver.solve(y, check=False).converged)
+        assert found == [True, not is_down]

@@ -80,7 +80,9 @@ class Starts:
         untried = {"surrogate": -math.inf, "x0": 0.0, "interpolation": -1e-9}
         best = min(usable, key=lambda name: self._miss(name, untried))
         distance = abs(guesses[best] - guesses["x0"]).max()
-        strays = distance > _LEEWAY * max(self.hint_errors, default=0)
+        # One solve that ended on another branch must not lead the next ones there.
+        errors = sorted(self.hint_errors)[: max(3, len(self.hint_errors) - 1)]
+        strays = distance > _LEEWAY * max(errors, default=0)
         if is_news and self.added and strays and best != "surrogate":
             return "x0"
         return best

@@ -11,6 +11,8 @@ from .sizes import norm
 
 # No step moves an unknown by more than this many times the largest that it has been.
 REACH = 10.0
+# The same for the first step under a Jacobian of another solve, which may be nearly singular.
+_FIRST_REACH = 2.0
 
 
 class TrustRegion:
@@ -29,7 +31,9 @@ class TrustRegion:
         """Return the step within the region. From a start of zero, nothing says how far is far."""
         jacobian = guide.jacobian
         weights = guide.secants.weights
-        reach = REACH * sample.largest if sample.x.any() else math.inf
+        is_untried = isinstance(jacobian, Matrix) and not (guide.is_new or guide.trials)
+        factor = _FIRST_REACH if is_untried else REACH
+        reach = factor * sample.largest if sample.x.any() else math.inf
         length = norm(weights * step)
         radius = self.radius
         if isinstance(jacobian, Matrix) and length == math.inf:

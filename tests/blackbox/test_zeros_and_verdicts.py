@@ -1,0 +1,115 @@
+"""Zeros cost what other values do, and no slope is believed that F has not shown."""
+
+import numpy as np
+import pytest
+
+import torch_mfn as mfn
+
+
+def second_difference(u):
+    return np.diff(np.pad(u, ((0, 0), (1, 1))), 2)
+
+
+def test_rows_that_hold_a_boundary_at_zero_cost_little():
+    def eliminated(u, load):
+        return second_difference(u) * 100**2 + load * np.exp(u)
+
+    def kept(u, load):
+        return np.hstack([u[:, :1], eliminated(u, load)[:, 1:-1], u[:, -1:]])
+
+    solvers = [mfn.Solver(residual, seconds=0) for residual in (eliminated, kept)]
+    for load in np.linspace(1, 3, 12):
+        inner = solvers[0].solve(0, np.zeros(99), context=load).x
+        assert solvers[1].solve(0, np.zeros(101), context=load).x[1:-1] == pytest.approx(inner)
+    assert solvers[1].evaluations < 1.5 * solvers[0].evaluations
+
+
+def test_unknowns_that_vanish_by_symmetry():
+    upper, kind = np.triu_indices(12), np.arange(12) % 3 == 0
+    core = np.random.default_rng(0).normal(size=(12, 12))
+    core = 0.3 * (core + core.T) * (kind[:, None] == kind) + np.diag(np.arange(12))
+
+    def mean_field(x):
+        density = np.zeros((12, 12))
+        density[upper] = x
+        orbitals = np.linalg.eigh(core - 0.3 * (density + np.triu(density, 1).T))[1][:, :4]
+        return (orbitals @ orbitals.T)[upper] - x
+
+    found = mfn.root(mfn.Simulator(mean_field), 0, x0=(np.eye(12) / 3)[upper])
+    assert abs(mean_field(found.x)).max() < 1e-8
+    assert found.evaluations < 60
+
+
+def test_a_triple_root_at_the_origin():
+    found = mfn.root(lambda x: x * (x * x).sum(1, keepdims=True), 0, x0=[300.0, 300.0])
+    assert abs(found.x).max() < 1e-3
+
+
+def test_steps_at_a_steady_state_stay_cheap():
+    def step(u):
+        flux = np.pad(u + 0.3 * u**3, ((0, 0), (1, 1)), constant_values=((0, 0), (1.3, 0)))
+        return u - old - 1.25 * np.diff(flux, 2)
+
+    solver, old = mfn.Solver(step, seconds=0), np.zeros(5)
+    for _ in range(150):
+        old = solver.solve(0, old).x
+    assert old + 0.3 * old**3 == pytest.approx(np.linspace(1.3, 0, 7)[1:-1])
+    assert np.mean([record.evaluations for record in solver.log[-30:]]) <= 4
+
+
+def test_trace_species_are_found_to_their_own_digits():
+    @np.errstate(divide="ignore", invalid="ignore")
+    def equilibrium(amounts):
+        co, co2, o2, o = np.log(amounts / amounts.sum(1, keepdims=True)).T
+        atoms = amounts @ np.array([[1, 1, 0, 0], [1, 2, 2, 1]]).T - [1, 2.5]
+        return np.c_[atoms, co + o2 / 2 - co2 + 46.1, 2 * o - o2 - 16 + 61000 / 600]
+
+    found = mfn.root(equilibrium, 0, x0=np.full(4, 0.25), bounds=(0, None))
+    assert found.x == pytest.approx([2.13063662e-20, 1, 0.25, 1.39683369e-19], rel=1e-4, abs=0)
+
+
+def test_the_slope_behind_a_kink_excuses_nothing():
+    found = mfn.root(lambda x: x - 1 + 1e8 * np.maximum(x - 2, 0), 0, x0=[5.0])
+    assert found.x == pytest.approx(1)
+
+
+@pytest.mark.parametrize("n", [3, 12, 50])
+def test_a_weakly_felt_unknown_has_settled_too(n):
+    def residual(x):
+        return 300 + np.append(np.ones(n - 1), 1e-6) * (x + 0.1 * x**3)
+
+    root = np.linspace(1, 2, n)
+    assert mfn.root(residual, residual(root), x0=np.ones(n)).x == pytest.approx(root, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_kept_jacobian_does_not_excuse_an_unknown_that_has_since_become_weak(seed):
+    def residual(x, gain):
+        u = np.hstack([1.5 + gain * (x[:, :1] - 1.5), x[:, 1:]])
+        return u + 0.2 * u**3 - 10 * second_difference(u)
+
+    solver, random = mfn.Solver(residual, seconds=0), np.random.default_rng(seed)
+    root = random.uniform(1, 2, 40)
+    for gain in (1, 1, 1, 1e-2, 1e-4, 1e-6):
+        root = root * (1 + 0.03 * random.normal(size=40))
+        found = solver.solve(residual(root[None], gain)[0], 1.5, context=gain, check=False)
+        assert not found.converged or found.x == pytest.approx(root, rel=1e-3)
+
+
+def test_a_surrogate_that_is_too_steep_in_one_unknown_does_not_excuse_it():
+    def residual(x):
+        return 300 + np.array([2e-6, 1]) * x
+
+    near = np.array([1.8, 1.4])
+
+    def steep(x):
+        return x.new_tensor(residual(near)) + x.new_tensor([1000, 1]) * (x - x.new_tensor(near))
+
+    root = np.array([2.0, 1.5])
+    found = mfn.root(residual, residual(root), mfn.FunctionLayer(steep, 0, 0), check=False)
+    assert not found.converged or found.x == pytest.approx(root, rel=1e-3)
+
+
+def test_an_underflow_in_float32_is_no_root():
+    ones = np.ones(1, np.float32)
+    assert not mfn.root(np.exp, 0 * ones, x0=ones, check=False).converged
