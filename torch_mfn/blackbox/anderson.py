@@ -31,6 +31,9 @@ _MOST_JUMPS = 8
 _SHORT = 1e-2
 # The secant of a long step is kept if the error grew by no more than this factor.
 _SPOILED = 3
+# A prediction gives way to x0 after so many Newton steps that were cut to this fraction.
+_MOST_CRAWLS = 2
+_CRAWL = 0.05
 
 
 class Iteration:
@@ -54,6 +57,7 @@ class Iteration:
         self.least = sample.size
         self.renewals = 0
         self.jumps = 0
+        self.crawls = 0
         self.is_fine = False
         self.was_damped = False
         self.refused: tuple[np.ndarray, np.ndarray] | None = None
@@ -92,6 +96,8 @@ class Iteration:
                 step = self.guide.step(sample.x)
 
             trial = self._trial(self.guide, step)
+            if self.crawls == _MOST_CRAWLS and "x0" not in sample.start:
+                break
             patience = (
                 _NEAR_PATIENCE
                 if is_near and self.is_fine and self.verdict.excess < 1e3
@@ -307,6 +313,7 @@ class Iteration:
             sample.move(trial, residual)
             sample.steps += 1
             sample.step_length = self.region.fraction
+            self.crawls += guide.is_fresh and self.region.fraction < _CRAWL
             self.least = min(self.least, sample.size)
             yield from guide.follow(sample, error)
         guide.rescale(factor)
