@@ -158,8 +158,9 @@ class Sources:
         if self.price(sample) > worth:
             return None
         sizes = _step_sizes(sample, old)
-        if isinstance(old, Matrix) and self.n >= _LARGE and not self._is_central(old):
-            old.release()
+        for earlier in (old, self.measured()) if self.n >= _LARGE else ():
+            if isinstance(earlier, Matrix) and not (self.kept and self._is_central(earlier)):
+                earlier.release()
         if self.function:
             return self._bought(self.function(sample), sample.x, sizes, "jacobian")
         # The samples of a batch share one search.

@@ -98,7 +98,7 @@ class Secants:
     def _grow(self) -> None:
         """Most solves need few, and a large batch has no room for all that each might."""
         count = len(self.steps)
-        room = self.memory if count else min(8, self.memory)
+        room = min(count + max(count // 2, 6), self.memory)
         for name in ("steps", "images", "centres"):
             grown = np.empty((room, len(self.weights)))
             grown[:count] = getattr(self, name)
