@@ -14,7 +14,7 @@ from torch_mfn.solvers.solution import Status
 from .guide import Guide
 from .jacobians import Identity, Matrix
 from .sample import Sample
-from .sizes import norm
+from .sizes import NEGLIGIBLE, norm
 from .sources import Sources
 from .surrogates import SurrogateJacobian
 from .tasks import Task
@@ -224,6 +224,9 @@ class Iteration:
         elif isinstance(guide.jacobian, Identity) and sample.scale is None:
             # A multiple of the identity takes all unknowns to be in one unit anyway.
             sizes = np.full(len(sizes), sizes.max())
+        elif sample.scale is None and isinstance(guide.jacobian, Matrix) and not guide.is_new:
+            # What may be mere rounding error gets its turn once lengths are measured finely.
+            sizes = np.maximum(sizes, 10 * NEGLIGIBLE * sizes.max())
         return 1 / sizes
 
     def _measure_finely(self) -> None:
