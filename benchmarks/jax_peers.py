@@ -91,6 +91,19 @@ def newton_step(model: mfn.Chain, x: Tensor, y: Tensor) -> Contenders:
     }
 
 
+def _steps(layer: Callable[..., Any], count: int, coefficients: Any, y: Any) -> Any:
+    return jax.lax.fori_loop(0, count, lambda _, x: x + _step(layer, coefficients, x, y), y)
+
+
+def newton_loop(model: mfn.Chain, y: Tensor, count: int) -> Contenders:
+    """So many bare steps from y, with no damping and no test, written in the same two ways."""
+    arguments = _coefficients(model), *_arrays(y)
+    return {
+        f"JAX {layer.__name__}": partial(jax.jit(partial(_steps, layer, count)), *arguments)
+        for layer in (_layer_unrolled, _layer_by_products)
+    }
+
+
 def optimistix_newton(model: mfn.Chain, y: Tensor, tolerance: float) -> Callable[[], Any]:
     def residual(x: Any, known: Any) -> Any:
         coefficients, target = known
