@@ -112,8 +112,7 @@ class Strategy:
         training = self._train_if_due(wave[0], problem)
         usable = [sample for sample in wave if np.isfinite(sample.y + sample.x0).all()]
         model = self._leader()
-        is_alone = len(problem.y) == 1 and problem.y.is_cpu
-        with constant_weights_of(model) if model is not None and is_alone else constant_weights():
+        with constant_weights() if model is None else constant_weights_of(model, problem.y):
             surrogate = None if model is None else Surrogate(problem._replace(model=model))
             guesses = self._guesses(usable, surrogate, warm_start)
             solves = {sample: Solve(sample, self.sources) for sample in usable}

@@ -10,7 +10,6 @@ from torch_mfn.linalg.secants import Secants
 from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.iteration.linearization import Linearization
 from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.solution import Status
 from torch_mfn.solvers.steps.layer_by_layer import solve_model
 from torch_mfn.solvers.vectors import as_real_array, from_real_array, to_device, to_host
 
@@ -21,9 +20,6 @@ from .tasks import Request, Task
 
 # The distance over which a model's Jacobian is not worth taking again, relative to x.
 _HOLDS = 3e-3
-# The last Newton step of a start beside x, and the most of them before the full method is used.
-_CLOSE = 1e-2
-_NEWTON_STEPS = 16
 
 
 class Surrogate:
@@ -35,14 +31,11 @@ class Surrogate:
     def starts(self, rows: list[int]) -> np.ndarray:
         """Return the model's inverse, or its own guess where the search for that went astray."""
         problem = self._take(rows)._replace(atol=0.0)
-        if len(rows) == 1 and (rough := _rough_inverse(problem)) is not None:
-            return rough
-        found = solve_model(problem, None, Tolerances.for_model(problem.y.dtype, 1e-5), 50).progress
-        is_worse = found.state["residual_norm"] > found.history[:, 0]
-        astray = (found.status != Status.CONVERGED) & is_worse
+        found = solve_model(problem, None, Tolerances.for_model(problem.y.dtype, 1e-5), 50)
+        astray = ~found.converged & (found.residual_norm > found.history[:, 0])
         x = found.x
         if astray.any():
-            x = problem.start(None).where(to_device(astray, x)[:, None], x)
+            x = problem.start(None).where(astray[:, None], x)
         return as_real_array(x)
 
     def typical_sizes(self) -> np.ndarray | float:
@@ -89,35 +82,6 @@ class Surrogate:
             vectors[: len(request.vectors), request.row] = request.vectors
         found = as_real_array(apply(factors, from_real_array(vectors, self.problem.y)))
         return [found[: len(request.vectors), request.row].copy() for request in requests]
-
-
-def _rough_inverse(problem: Problem) -> np.ndarray | None:
-    """Return the inverse for one target if a few Newton steps find it, with little overhead.
-
-    A step after which the next is no shorter is taken back by half.
-    """
-    if problem.bounds:
-        return None
-    x = first = as_real_array(problem.start(None))[0]
-    last = np.zeros_like(x)
-    before = np.inf
-    for _ in range(_NEWTON_STEPS):
-        residual, jacobian = problem.linearize(from_real_array(x[None], problem.y))
-        step = as_real_array(jacobian._solve(residual, False)[0])[0]
-        length = norm(step)
-        if length < before:
-            x = x - step
-            last = step
-            before = length
-            if length <= max(_CLOSE * min(norm(x), norm(x - first)), 1e-6 * norm(x)):
-                return x[None]
-        elif last.any():
-            last = last / 2
-            x = x + last
-            before *= 2
-        else:
-            break
-    return None
 
 
 class SurrogateJacobian(Jacobian):

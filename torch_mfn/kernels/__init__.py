@@ -5,10 +5,11 @@
 """
 
 from .backends import backend_for, get_backend, kernels_for, use_backend
-from .interface import Factors, NetworkKernels
+from .interface import Factors, Iterates, NetworkKernels, NewtonLoop
 from .patterns import BandPattern, FillPattern, NetworkShape
 
 __all__ = [
-    "BandPattern", "Factors", "FillPattern", "NetworkKernels", "NetworkShape",
+    "BandPattern", "Factors", "FillPattern", "Iterates", "NetworkKernels", "NetworkShape",
+    "NewtonLoop",
     "backend_for", "get_backend", "kernels_for", "use_backend",
 ]  # fmt: skip

@@ -7,9 +7,59 @@ Broadcasting, checks and gradients belong to the callers.
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from .patterns import BandPattern, FillPattern
+
+RECORD = np.dtype(
+    [
+        (name, np.float64)
+        for name in (
+            "converged", "steps", "evaluations", "residual_norm", "step_length", "correction",
+            "was_small",
+        )
+    ]
+)  # fmt: skip
+
+
+class NewtonLoop(NamedTuple):
+    """What a back end's own Newton iteration keeps to. The first four are relative tolerances.
+
+    Attributes:
+        least: The least norm of x or y whose small parts can be squared without underflow.
+        limit: The most steps.
+        bounds: The lower and the upper ones, for each sample. A trial outside them ends its loop.
+        typical: The usual size of each unknown, if the model knows it.
+    """
+
+    norm: float
+    equation: float
+    unknown: float
+    rounding: float
+    least: float
+    limit: int
+    bounds: tuple[Tensor, Tensor] | None
+    typical: Tensor | None
+
+    def blank_records(self, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the records and the history of samples that have not yet been evaluated."""
+        records = np.empty(samples, RECORD)
+        records[:] = 0, 0, 0, np.nan, 1, np.inf, 0
+        return records, np.empty((self.limit + 1, samples))
+
+
+class Iterates(NamedTuple):
+    """Where such an iteration has left each sample, which is at the last point that it accepted.
+
+    Attributes:
+        records: A `RECORD` for each sample. Its residual is NaN if the start allowed no step.
+        history: `(steps, samples)`: the norms of the residuals, each as far as its steps go.
+    """
+
+    x: Tensor
+    records: np.ndarray
+    history: np.ndarray
 
 
 class Factors(Protocol):
@@ -67,14 +117,10 @@ class GeneratedKernels(Protocol):
     ) -> tuple[Tensor, Tensor]:
         """The value and, if asked, the `(batch, stored)` numbers of each layer, end to end."""
 
-    def newton_step(
-        self, numbers: Tensor, context: Tensor | None, x: Tensor, y: Tensor, measured: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        """The step d towards `y`, or if it is `measured` x + d and six numbers for each sample.
-
-        With r the residual, those are the squared norms of x, r and d, and the largest entries of
-        |r| / |y|, |r| / (|y| + |J| |x|) and |d| / |x|. There |r| is kept well above underflow, and
-        |J| |x| counts only for a single layer.
+    def newton(
+        self, numbers: Tensor, context: Tensor | None, x: Tensor, y: Tensor, loop: NewtonLoop | None
+    ) -> Any:
+        """The step towards `y` and whether it is known to be finite, or the `Iterates` of a loop.
 
         Every layer must have loops for its solve. The step is NaN where it would take pivoting.
         """
@@ -145,13 +191,15 @@ class NetworkKernels(Protocol):
     def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
         """The product of all the Jacobians with `(count, batch, n)` vectors."""
 
-    def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
-        """The step towards the value `y`, and whether it is finite. No layer may be modulated."""
-
-    def measured_step(
-        self, weights: Tensor, x: Tensor, y: Tensor, modulation: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """The measured step of `GeneratedKernels`. It is optional, and saves launches and waits."""
+    def newton(
+        self,
+        weights: Tensor,
+        modulation: Tensor | None,
+        x: Tensor,
+        y: Tensor,
+        loop: NewtonLoop | None,
+    ) -> Any:
+        """The same as for `GeneratedKernels`."""
 
     def unpack(self, bands: Tensor) -> list[Tensor]:
         """Each layer's `(batch, width, n)` band storage. Autograd can follow this."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from torch import Tensor, nn
 
 from torch_mfn.domain import Grid
-from torch_mfn.kernels import BandPattern
+from torch_mfn.kernels import BandPattern, NewtonLoop
 from torch_mfn.linalg import Jacobian
 
 if TYPE_CHECKING:
@@ -32,21 +32,6 @@ class Footprint(NamedTuple):
     temporaries_per_diagonal: int = 8
     kept: int = 0
     shared: int = 0
-
-
-class Step(NamedTuple):
-    """A Newton step from one kernel, on `(samples, n)` points.
-
-    Attributes:
-        result: The step, or x plus it if it is measured. Where it is not finite, a solve with the
-            Jacobian may do better.
-        measures: If they were asked for, those of `kernels.interface.GeneratedKernels`.
-        finite: Whether the step is known to be finite.
-    """
-
-    result: Tensor
-    measures: Tensor | None = None
-    finite: bool = False
 
 
 class Layer(nn.Module):
@@ -165,10 +150,11 @@ class Layer(nn.Module):
         """Return the memory that the layer needs on points such as `like`."""
         return Footprint()
 
-    def _fused_step(
-        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
-    ) -> Step | None:
-        """Return the Newton step towards `y`, if one kernel can compute it."""
+    def _newton(self, x: Tensor, y: Tensor, context: Tensor | None, loop: NewtonLoop | None) -> Any:
+        """Return what `kernels.interface.GeneratedKernels.newton` does, if one kernel can, or None.
+
+        Where a step is not finite, a solve with the Jacobian may do better.
+        """
         return None
 
 
@@ -187,9 +173,11 @@ class FusedLayers(ABC):
     @abstractmethod
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]: ...
 
-    def _fused_step(
-        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
-    ) -> Step | None:
+    def _newton(self, x: Tensor, y: Tensor, context: Tensor | None, loop: NewtonLoop | None) -> Any:
+        return None
+
+    def _widened(self, layers: "list[Layer]") -> "FusedLayers | None":
+        """Return a fusion of a whole chain that these layers are in, if it may have one kernel."""
         return None
 
 

@@ -6,10 +6,11 @@ from typing import Any, cast
 from torch import Tensor, nn
 
 from torch_mfn.domain import Grid
+from torch_mfn.kernels import NewtonLoop
 from torch_mfn.linalg import Jacobian, Product
 
 from . import base
-from .base import FusedLayers, Layer, Step
+from .base import FusedLayers, Layer
 from .constant_weights import remembered
 
 # The Jacobian of a longer chain is taken to have no useful pattern.
@@ -114,9 +115,10 @@ class Chain(Layer, nn.Sequential):
     def _typical_size(self, like: Tensor) -> Tensor | float:
         return self._layers[0]._typical_size(like) if len(self) else 0.0
 
-    def _fused_step(
-        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
-    ) -> Step | None:
-        layers = self._fused()
-        is_one = len(layers) == 1 and not base.overrides(self, Chain)
-        return layers[0]._fused_step(x, y, context, measured) if is_one else None
+    def _newton(self, x: Tensor, y: Tensor, context: Tensor | None, loop: NewtonLoop | None) -> Any:
+        runs = self._fused()
+        if len(runs) > 1 and loop is not None:
+            wider = [run._widened(self._layers) for run in runs if isinstance(run, FusedLayers)]
+            runs = [run for run in wider if run][:1]
+        is_one = len(runs) == 1 and not base.overrides(self, Chain)
+        return runs[0]._newton(x, y, context, loop) if is_one else None

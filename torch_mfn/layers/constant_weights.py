@@ -1,5 +1,6 @@
 """Keeping what follows from a model's weights alone, for one solve or while they stay the same."""
 
+import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,8 +10,14 @@ from weakref import WeakKeyDictionary
 import torch
 
 from torch_mfn.kernels import get_backend
+from torch_mfn.modes import is_plain
 
 Result = TypeVar("Result")
+_ORDINARY = (torch.Tensor, torch.nn.Parameter)
+# Beside a model with a larger tensor than this, the fixed cost of a solve does not count.
+_MOST_BYTES = 2**22
+# Some solves make layers of their own, whose results would pile up.
+_MOST_KEPT = 64
 _kept: ContextVar[dict[Any, Any] | None] = ContextVar("kept", default=None)
 _lasting = WeakKeyDictionary[torch.nn.Module, tuple[list[Any], dict[Any, Any]]]()
 
@@ -27,29 +34,49 @@ def constant_weights(constant: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def constant_weights_of(model: torch.nn.Module) -> Iterator[None]:
-    """Do the same for a model on the CPU, and keep the results for its next such block.
+def constant_weights_of(model: torch.nn.Module, like: torch.Tensor) -> Iterator[None]:
+    """Do the same for a solve, and for a chain on the CPU keep the results for its next one.
 
     They are dropped if any of its modules, hooks or numbers has changed. Comparing those costs far
-    less than a solve for one target would spend on the weights. No key may hold the model itself.
+    less than a solve for one target would spend on the weights. No key holds a chain itself.
     """
-    state: list[Any] = [get_backend()]
-    for module in model.modules():
-        state += id(module), len(module._forward_hooks), len(module._forward_pre_hooks)
-        for tensor in (*module._parameters.values(), *module._buffers.values()):
-            if tensor is not None:
-                is_readable = tensor.layout == torch.strided and tensor.dtype != torch.bfloat16
-                state += (
-                    tensor.dtype,
-                    tensor.numpy(force=True).tobytes() if is_readable else object(),
-                )
-    before, kept = _lasting.get(model, ([], {}))
-    _lasting[model] = state, (kept := kept if state == before else {})
+    kept: dict[Any, Any] = {}
+    state = [get_backend(like)]
+    is_suited = isinstance(model, torch.nn.Sequential) and like.is_cpu and is_plain(like)
+    if is_suited and _describe(model, state, set()):
+        before, earlier = _lasting.get(model, ([], kept))
+        kept = earlier if state == before and len(earlier) <= _MOST_KEPT else kept
+        _lasting[model] = state, kept
     token = _kept.set(kept)
     try:
         yield
     finally:
         _kept.reset(token)
+
+
+def _describe(module: Any, state: list[Any], seen: set[int]) -> bool:
+    """Append all that may change in a module, and return False if that is not worth comparing."""
+    state.append(id(module))
+    if module is None or id(module) in seen:
+        return True
+    seen.add(id(module))
+    own = module.__dict__
+    state.append((len(own["_forward_hooks"]), len(own["_forward_pre_hooks"]), len(own["_modules"])))
+    # A traced program also reads the tensors that its function closed over.
+    for tensor in (
+        *own["_parameters"].values(),
+        *own["_buffers"].values(),
+        *own.get("_leaves", ()),
+    ):
+        if tensor is None:
+            continue
+        is_readable = type(tensor) in _ORDINARY and tensor.is_cpu and tensor.layout == torch.strided
+        if not is_readable or tensor.nbytes > _MOST_BYTES:
+            return False
+        dense = tensor.contiguous()
+        state += dense.dtype, dense.shape, ctypes.string_at(dense.data_ptr(), dense.nbytes)
+    parts = own["_modules"].values()
+    return not parts or all(_describe(part, state, seen) for part in parts)
 
 
 def remembered(key: Any, compute: Callable[[], Result]) -> Result:

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_mfn.checks import REAL_OR_COMPLEX, check_length, check_state
-from torch_mfn.kernels import BandPattern, NetworkKernels, NetworkShape, backend_for
+from torch_mfn.kernels import BandPattern, NetworkKernels, NetworkShape, NewtonLoop, backend_for
 from torch_mfn.kernels.reference_network import evaluate_run
 from torch_mfn.linalg import Band, Jacobian, Product
 from torch_mfn.linalg.along_axis import AlongAxis, Lines
@@ -15,10 +15,12 @@ from torch_mfn.modes import is_plain
 from torch_mfn.precision import full_precision
 
 from . import base
-from .base import FusedLayers, Step
+from .base import FusedLayers, Layer
 from .chain import Chain
+from .constant_weights import remembered
 from .learned.fused import FusedProduct
 from .learned.network import FusedNetworks
+from .learned.scaling import Scaling
 
 
 class FusedAxes(FusedLayers):
@@ -31,21 +33,37 @@ class FusedAxes(FusedLayers):
         check_state("x", x, REAL_OR_COMPLEX)
         if not (is_plain(x) and x.numel() and backend_for(x).grid_kernels):
             return None
+        key = FusedAxes, x.dtype, x.device, x.shape[-1], *self.layers
+        one = remembered(key, partial(self._join, x))
+        return one if one and one._kernels(one.shapes, x.reshape(-1, x.shape[-1])) else None
+
+    def _join(self, x: Tensor) -> "_NetworksOnGrid | None":
         networks, lines = [], []
+        first = next(layer for layer in self.layers if type(layer) is not Scaling)
         for layer in self.layers:
+            if type(layer) is Scaling:
+                layer._check_input(x)
+                is_shared = not layer.sites and layer.channels == first.grid.channels
+                networks.append(layer)
+                lines.append(
+                    first._lines if is_shared else Lines(1, x.shape[-1] // layer.channels, 1)
+                )
+                continue
             check_length("x", x, f"the flattened {layer.grid}", layer.grid.n)
             inner = layer.layer
             is_chain = type(inner) is Chain and not base.has_hooks(inner)
+            line = x[..., : layer._lines.size * layer.grid.channels]
             for part in list(inner) if is_chain and len(inner) else [inner]:
                 if base.has_hooks(part) or part.fusion() is not FusedNetworks:
                     return None
                 if layer.context_fields or part._shape.modulated_by_site:
                     return None
-                part._check_input(x[..., : layer._lines.size * (layer.grid.n // layer.grid.sites)])
+                if part.channels != layer.grid.channels:
+                    return None
+                part._check_input(line)
                 networks.append(part)
                 lines.append(layer._lines)
-        one = _NetworksOnGrid(networks, lines)
-        return one if one._kernels(one.shapes, x.reshape(-1, x.shape[-1])) else None
+        return _NetworksOnGrid(networks, lines)
 
     def __call__(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         if one := self._as_one(x):
@@ -63,11 +81,17 @@ class FusedAxes(FusedLayers):
             factors.append(factor)
         return x, Product(factors)
 
-    def _fused_step(
-        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
-    ) -> Step | None:
+    def _newton(self, x: Tensor, y: Tensor, context: Tensor | None, loop: NewtonLoop | None) -> Any:
         one = self._as_one(x)
-        return one._fused_step(x, y, context, measured) if one else None
+        return one._newton(x, y, context, loop) if one else None
+
+    def _widened(self, layers: list[Layer]) -> FusedLayers | None:
+        """The changes of units at the ends of a fitted chain act along any line."""
+        for layer in layers:
+            fusion = None if base.has_hooks(layer) else layer.fusion()
+            if not (fusion is FusedAxes or (fusion is FusedNetworks and type(layer) is Scaling)):
+                return None
+        return FusedAxes(layers)
 
 
 def _along(lines: Lines, pattern: BandPattern, data: Tensor) -> Jacobian:
@@ -121,6 +145,6 @@ class _NetworksOnGrid(FusedNetworks):
             x, start = lines.join(y), end
         return x, bands
 
-    def _step(self, shapes: Any, weights: Tensor, x: Tensor, y: Tensor) -> Step | None:
+    def _step(self, shapes: Any, weights: Tensor, x: Tensor, y: Tensor) -> Any:
         kernels = self._kernels(shapes, x) if is_plain(y, weights) else None
-        return Step(kernels.newton_step(weights, x, y)[0]) if kernels else None
+        return kernels and kernels.newton(weights, None, x, y, None)

@@ -12,12 +12,12 @@ from torch_mfn.linalg.jacobian import View
 from torch_mfn.modes import eager, inverter
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers.iteration.criteria import Tolerances
-from torch_mfn.solvers.steps.layer_by_layer import solve_model
+from torch_mfn.solvers.steps.layer_by_layer import MAX_STEPS, solve_model
 
 from .implicit import differentiable
 from .problem import as_problem
 from .solution import Status
-from .vectors import norms, to_device
+from .vectors import norms
 
 
 class Inverse(Layer):
@@ -60,10 +60,10 @@ class Inverse(Layer):
         # An outer solve sees this one's error as noise, so it goes on nearly to rounding.
         eps = torch.finfo(x.dtype).eps
         tolerances = replace(Tolerances.for_model(x.dtype, None), norm=16 * eps)
-        solution = (found := solve_model(problem, None, tolerances)).solution()
+        solution = solve_model(problem, None, tolerances)
         # A value near zero has no relative accuracy to offer, and as a layer's output needs none.
         rounded = solution.residual_norm <= 64 * eps * norms(problem.y.detach())[0]
-        rounded &= to_device(found.test.equations_met, x)
+        rounded &= solution.steps < MAX_STEPS
         rounded &= solution.status == Status.PRECISION_LIMIT
         solution.status.masked_fill_(rounded, Status.CONVERGED)
         excused = solution.status.masked_fill(~problem.y.isfinite().all(-1), Status.CONVERGED)

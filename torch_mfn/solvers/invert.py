@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_mfn.checks import as_count
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.layers import Layer
+from torch_mfn.layers.constant_weights import constant_weights_of
 from torch_mfn.modes import eager, inverter, is_plain, untracked
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers.checkpointing.memory_plan import LOOP_VECTORS, plan_memory
@@ -89,7 +90,8 @@ def invert(
     def solve(problem: Problem, start: Tensor | None) -> Solution:
         if memory_limit is not None:
             return _bounded(problem, start, tolerances, max_steps, memory_limit)
-        solution = solve_model(problem, start, tolerances, max_steps).solution()
+        with constant_weights_of(model, y):
+            solution = solve_model(problem, start, tolerances, max_steps)
         return replace(solution, x=differentiable(problem, solution.x, solution.converged))
 
     tracked = torch.is_grad_enabled() and not (distributed or numpy)
@@ -110,9 +112,7 @@ def _bounded(
 
     def solve(rows: slice) -> tuple[slice, Solution]:
         start = problem.take(rows).start(None if x0 is None else x0[rows])
-        return rows, solve_model(
-            within(plan, problem, rows), start, tolerances, max_steps
-        ).solution()
+        return rows, solve_model(within(plan, problem, rows), start, tolerances, max_steps)
 
     with untracked():
         point = problem.project(problem.y if x0 is None else x0)

@@ -67,12 +67,12 @@ def newton_step(
 
 def _step(problem: Problem, x: Tensor) -> tuple[Tensor, bool]:
     """Return the step, and True if it is known to be finite."""
-    if (fused := problem.model._fused_step(x, problem.y, problem.context, False)) is None:
+    if (fused := problem.model._newton(x, problem.y, problem.context, None)) is None:
         return _solved(problem, x)
-    step = fused.result
+    step, finite = fused
     if not is_plain(step):
         return step, False
-    if fused.finite or sums_to_finite(step):
+    if finite or sums_to_finite(step):
         return step, True
     if len(rows := (~step.isfinite().all(-1)).nonzero()[:, 0]):
         step[rows] = _solved(problem.take(rows), x[rows])[0]

@@ -138,12 +138,14 @@ class Solution:
         )
 
     def _map(self, function: Any) -> "Solution":
-        return Solution(*(function(getattr(self, field.name)) for field in fields(self)))
+        return Solution(*map(function, vars(self).values()))
 
     def _as_numpy(self) -> "Solution":
         return self._map(lambda field: field.numpy(force=True) if torch.is_tensor(field) else field)
 
     def _reshaped(self, shapes: Shapes) -> "Solution":
+        if len(shapes.batch) == len(shapes.sample) == 1:
+            return self
         shaped = self._map(lambda tensor: tensor.reshape(shapes.batch + tensor.shape[1:]))
         return replace(shaped, x=shaped.x.unflatten(-1, shapes.sample))
 
@@ -166,7 +168,7 @@ class Solution:
         return whole
 
     def _checked(self, check: bool) -> "Solution":
-        if check and not self.converged.all():
+        if check and self.status.any():
             raise ConvergenceError(self)
         return self
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_mfn.checks import check_state
-from torch_mfn.kernels import backend_for
-from torch_mfn.layers.base import FusedLayers, Step
+from torch_mfn.kernels import NewtonLoop, backend_for
+from torch_mfn.layers.base import FusedLayers
 from torch_mfn.layers.constant_weights import remembered
 from torch_mfn.linalg import Jacobian, Product
 from torch_mfn.modes import is_tracked
@@ -65,14 +65,12 @@ class FusedSteps(FusedLayers):
         y, stored = piece.kernels.sweep(piece.numbers, piece.rows(x, context)[1], x, True)
         return y, stored.view(len(x), -1)
 
-    def _fused_step(
-        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
-    ) -> Step | None:
+    def _newton(self, x: Tensor, y: Tensor, context: Tensor | None, loop: NewtonLoop | None) -> Any:
         first, *others = self._pieces(x, context)
         if others or not isinstance(first, _Compiled) or not first.solves:
             return None
         x, known = first.rows(x, context)
-        return Step(*first.kernels.newton_step(first.numbers, known, x, y, measured))
+        return first.kernels.newton(first.numbers, known, x, y, loop)
 
 
 class _Compiled:

@@ -2,14 +2,26 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torch_mfn.kernels.patterns import BandPattern
 
 from .elimination import arrange, clear_outside, eliminate, row_sizes, substitute
-from .layer_table import HEADER, INFO, PIVOTED, Entry, LayerTable, band_table, entry_at
-from .runtime.lanes import Pointer, anywhere, numbers_at, vectors_at, where
-from .runtime.launch import Kernel, lanes_for, tasks_for
+from .layer_table import HEADER, INFO, PIVOTED, Entry, LayerTable, band_table, entry_at, sizes_at
+from .lines import Work, gather, scatter, work_at
+from .runtime.lanes import (
+    ON_GRID,
+    VECTOR_BYTES,
+    Pointer,
+    address_of,
+    anywhere,
+    lines_at,
+    numbers_at,
+    vectors_at,
+    where,
+)
+from .runtime.launch import Kernel, aligned, lanes_for, tasks_for
 from .runtime.packing import group_span, pack, unpack
 from .runtime.routines import routine
 
@@ -73,30 +85,43 @@ def _factor(
 
 
 @routine
-def substitute_all(
-    x: Pointer, factors: Pointer, table: int, layers: int, transposed: bool, spare: Pointer
+def solve_layer(x: Pointer, factors: Pointer, entry: Entry, transposed: bool, work: Work) -> None:
+    """Overwrite a field with its solution, where `factors` are those of all the layers."""
+    for group in range(entry.groups):
+        lines = gather(x, entry, group, work.first)
+        own = factors + (entry.factors_at + group * entry.factors_step)
+        substitute(lines, own, entry, transposed, work.spare)
+        scatter(x, entry, group, lines)
+
+
+@routine
+def _substitute_all(
+    like: Pointer, x: Pointer, factors: Pointer, table: int, transposed: bool
 ) -> None:
-    for i in range(layers):
-        entry = entry_at(table, i if transposed else layers - 1 - i)
-        substitute(x, factors + entry.factors_at, entry, transposed, spare)
+    """Solve with every layer. The room that this needs follows `x`."""
+    sizes = sizes_at(table)
+    work = work_at(like, address_of(x + sizes.n), sizes)
+    for i in range(sizes.layers):
+        entry = entry_at(table, i if transposed else sizes.layers - 1 - i)
+        solve_layer(x, factors, entry, transposed, work)
 
 
 @Kernel
 def _substitute_across_systems(
     like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int, sides: int, factors: int, factors_size: int,
-    b: int, system_stride: int, side_stride: int, out: int, transposed: int, scratch: int,
+    table: int, systems: int, sides: int, factors: int, b: int, system_stride: int,
+    side_stride: int, out: int, transposed: int, scratch: int, scratch_size: int,
 ) -> bool:  # fmt: skip
-    """The lanes hold different systems."""
-    n = entry_at(table, 0).n
-    x = vectors_at(like, scratch) + task * 2 * n
+    """The lanes hold different systems, or on a grid the lines of one."""
+    n = sizes_at(table).n
+    x = vectors_at(like, scratch + task * scratch_size)
     for piece in range(start, stop):
         group, side = piece // sides, piece % sides
         first, count = group_span(like, group, systems)
         source = numbers_at(like, b) + (first * system_stride + side * side_stride)
         pack(x, 1, source, system_stride, count, n)
-        group_factors = vectors_at(like, factors) + group * factors_size
-        substitute_all(x, group_factors, table, layers, transposed != 0, x + n)
+        own = lines_at(like, factors) + group * sizes_at(table).factors_size
+        _substitute_all(like, x, own, table, transposed != 0)
         unpack(x, 1, numbers_at(like, out) + (first * sides + side) * n, sides * n, count, n)
     return True
 
@@ -104,19 +129,19 @@ def _substitute_across_systems(
 @Kernel
 def _substitute_across_sides(
     like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int, sides: int, factors: int, factors_size: int,
-    b: int, system_stride: int, side_stride: int, out: int, transposed: int, scratch: int,
+    table: int, systems: int, sides: int, factors: int, b: int, system_stride: int,
+    side_stride: int, out: int, transposed: int, scratch: int, scratch_size: int,
 ) -> bool:  # fmt: skip
     """The lanes hold different right-hand sides of one system."""
-    n = entry_at(table, 0).n
-    x = vectors_at(like, scratch) + task * 2 * n
+    n = sizes_at(table).n
+    x = vectors_at(like, scratch + task * scratch_size)
     for piece in range(start, stop):
         group, system = piece // systems, piece % systems
         first, count = group_span(like, group, sides)
         source = numbers_at(like, b) + (system * system_stride + first * side_stride)
         pack(x, 1, source, side_stride, count, n)
-        system_factors = numbers_at(like, factors) + system * factors_size
-        substitute_all(x, system_factors, table, layers, transposed != 0, x + n)
+        own = numbers_at(like, factors) + system * sizes_at(table).factors_size
+        _substitute_all(like, x, own, table, transposed != 0)
         unpack(x, 1, numbers_at(like, out) + (system * sides + first) * n, n, count, n)
     return True
 
@@ -148,14 +173,36 @@ def rows_adjacent(tensor: Tensor) -> Tensor:
     return tensor.resolve_neg().contiguous()
 
 
+class Layout:
+    """How a batch fills the lanes.
+
+    Attributes:
+        lanes: What a `Kernel` is called with.
+        samples: How many make a group, and `groups` how many of those there are.
+        lines: The lanes of a vector of lines, which on a grid all belong to one sample.
+    """
+
+    def __init__(self, table: LayerTable, systems: int, dtype: torch.dtype) -> None:
+        self.lanes = self.samples = self.lines = lanes_for(dtype, systems)
+        if table.is_grid:
+            self.lanes, self.samples, self.lines = ON_GRID, 1, VECTOR_BYTES // dtype.itemsize
+        self.groups = -(-systems // self.samples)
+        self._itemsize = dtype.itemsize
+        self._room = 3 * table.sizes.room
+
+    def bytes(self, fields: int, lines: int) -> int:
+        """Return the size of so many vectors of fields, of a `Work`, and of so many of lines."""
+        return aligned(self._itemsize * (fields * self.samples + (self._room + lines) * self.lines))
+
+
 class LaneFactors:
     """Factors in a `(groups, vectors, lanes)` tensor, which the caller fills."""
 
     def __init__(self, table: LayerTable, systems: int, like: Tensor) -> None:
         self.table, self.systems = table, systems
-        self.lanes = lanes_for(like.dtype, systems)
-        self.groups = -(-systems // self.lanes)
-        self.storage = like.new_empty((self.groups, table.factors_size, self.lanes))
+        self.layout = Layout(table, systems, like.dtype)
+        self.groups, self.lanes = self.layout.groups, self.layout.lines
+        self.storage = like.new_empty((self.groups, table.sizes.factors_size, self.lanes))
 
     @cached_property
     def info(self) -> Tensor:
@@ -165,27 +212,27 @@ class LaneFactors:
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
         table, (systems, sides, n) = self.table, b.shape
         b, out = rows_adjacent(b), b.new_empty(b.shape)
-        kernel, lanes, pieces = _substitute_across_systems, self.lanes, self.groups * sides
-        if lanes == 1 and lanes_for(b.dtype, sides) > 1:
-            kernel, lanes = _substitute_across_sides, lanes_for(b.dtype, sides)
-            pieces = systems * -(-sides // lanes)
-        tasks = tasks_for(pieces, 4 * table.band_size)
-        scratch = b.new_empty((tasks, 2 * n, lanes))
+        kernel, layout, pieces = _substitute_across_systems, self.layout, self.groups * sides
+        if self.lanes == 1 and lanes_for(b.dtype, sides) > 1:
+            kernel, layout = _substitute_across_sides, Layout(table, sides, b.dtype)
+            pieces = systems * layout.groups
+        tasks = tasks_for(pieces, 4 * table.sizes.band_size)
+        size = layout.bytes(n, table.sizes.longest)
+        scratch = b.new_empty(tasks * size, dtype=torch.uint8)
         kernel(
-            b.dtype, lanes, pieces, tasks,
-            table.address, table.layers, systems, sides,
-            self.storage.data_ptr(), table.factors_size,
-            b.data_ptr(), b.stride(0), b.stride(1), out.data_ptr(), transposed, scratch.data_ptr(),
+            b.dtype, layout.lanes, pieces, tasks, table.address, systems, sides,
+            self.storage.data_ptr(), b.data_ptr(), b.stride(0), b.stride(1), out.data_ptr(),
+            transposed, scratch.data_ptr(), size,
         )  # fmt: skip
         return out
 
     def slogdet(self) -> tuple[Tensor, Tensor]:
-        table, pieces = self.table, self.groups * self.table.layers
-        out = self.storage.new_empty((self.groups, table.layers * table.n, self.lanes))
+        sizes, pieces = self.table.sizes, self.groups * self.table.sizes.layers
+        out = self.storage.new_empty((self.groups, sizes.layers * sizes.n, self.lanes))
         _collect_pivots(
-            out.dtype, self.lanes, pieces, tasks_for(pieces, table.n),
-            table.address, table.layers,
-            self.storage.data_ptr(), table.factors_size, out.data_ptr(),
+            out.dtype, self.lanes, pieces, tasks_for(pieces, sizes.n),
+            self.table.address, sizes.layers,
+            self.storage.data_ptr(), sizes.factors_size, out.data_ptr(),
         )  # fmt: skip
         sign, logarithm = out.sign().prod(1), -out.abs().log().sum(1)
         return sign.flatten()[: self.systems], logarithm.flatten()[: self.systems]
@@ -198,11 +245,11 @@ def factor(data: Tensor, pattern: BandPattern) -> LaneFactors:
     factors = LaneFactors(table, systems, data)
     pieces = factors.groups * layers
     tasks = tasks_for(pieces, table.work // layers)
-    staging = table.largest_band * pattern.periodic
+    staging = table.sizes.largest_band * pattern.periodic
     scratch = data.new_empty((tasks, staging, factors.lanes))
     _factor(
         data.dtype, factors.lanes, pieces, tasks,
         table.address, layers, systems, data.data_ptr(), *data.stride()[:3],
-        factors.storage.data_ptr(), table.factors_size, scratch.data_ptr(), staging,
+        factors.storage.data_ptr(), table.sizes.factors_size, scratch.data_ptr(), staging,
     )  # fmt: skip
     return factors

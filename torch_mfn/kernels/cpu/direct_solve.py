@@ -151,7 +151,7 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
         ):  # fmt: skip
             return out, True
     table, lanes = band_table(pattern, 1, n), lanes_for(dtype, systems)
-    size = table.factors_size + table.band_size * pattern.periodic
+    size = table.sizes.factors_size + table.sizes.band_size * pattern.periodic
     if lanes > 1:
         if suits_narrow(pattern, systems * n):
             return solve_narrow(data if stacked else data[None], pattern, b, transposed)
@@ -159,7 +159,7 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
         for system, x in enumerate(out.copy_(b.detach()).view(systems, n)):
             _solve_one(data[:, system] if len(shape) > 1 else data, table, size, x, transposed)
         return out, False
-    elif layers == 1 and table.band_size >= 3 * LEAST_ROWS:
+    elif layers == 1 and table.sizes.band_size >= 3 * LEAST_ROWS:
         found = _solve_large(data, pattern, b, transposed)
         if found is not None:
             return found, False
@@ -170,7 +170,8 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
         dtype, lanes, groups, tasks,
         table.address, layers, systems,
         data.data_ptr(), strides[0], strides[-3] if systems > 1 else 0, strides[-2],
-        b.data_ptr(), b_strides[0], out.data_ptr(), transposed, table.factors_size, address, size,
+        b.data_ptr(), b_strides[0], out.data_ptr(), transposed,
+        table.sizes.factors_size, address, size,
     )  # fmt: skip
     return out, finite
 
@@ -210,5 +211,5 @@ def _solve_one(data: Tensor, table: LayerTable, size: int, x: Tensor, transposed
     _solve_across_layers(
         x.dtype, lanes, tasks, tasks,
         table.address, layers, first.data_ptr(), stride, data.stride(1), x.data_ptr(), transposed,
-        table.factors_size, scratch.data_ptr(), size, counters.buffer_info()[0],
+        table.sizes.factors_size, scratch.data_ptr(), size, counters.buffer_info()[0],
     )  # fmt: skip

@@ -261,6 +261,30 @@ def substitute(
 
 
 @routine
+def multiply_by_factors(x: Pointer, factors: Pointer, entry: Entry, spare: Pointer) -> None:
+    """Undo `substitute`, which multiplies by the band that is no longer there."""
+    n = entry.n
+    for i in range(n):
+        spare[fold(i, n) if entry.periodic else i] = x[i]
+    pivoted = anywhere(factors[PIVOTED] > 0.0)
+    lower, upper, step = row_sizes(entry, pivoted)
+    for j in range(n):
+        row = factors + (HEADER + j * step + lower)
+        total = spare[j] / row[0]
+        for k in range(1, min(upper, n - 1 - j) + 1):
+            total += row[k] * spare[j + k]
+        spare[j] = total
+    for j in range(n - 2, -1, -1):
+        row, below = factors + (HEADER + j * step + lower), min(lower, n - 1 - j)
+        for i in range(1, below + 1):
+            spare[j + i] += row[i * (step - 1)] * spare[j]
+        if pivoted:
+            _swap(spare + j, row + (upper + 1), below)
+    for i in range(n):
+        x[i] = spare[fold(i, n) if entry.periodic else i]
+
+
+@routine
 def all_finite(x: Pointer, n: int) -> bool:
     total = zero(x)
     for i in range(n):

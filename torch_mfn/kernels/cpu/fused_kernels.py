@@ -1,53 +1,61 @@
 """Kernels for consecutive learned layers, through which a group of samples goes while in cache."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torch_mfn.kernels.interface import NewtonLoop
 from torch_mfn.kernels.patterns import NetworkShape
 
-from .band_lu import LaneFactors, rows_adjacent, substitute_all
-from .blending import blend, pull_back_blend
-from .elimination import all_finite, clear_outside, eliminate, factorise, substitute
-from .layer_table import HEADER, entry_at, network_table
-from .network_kernels import evaluate, fill_margins, pull_back
-from .runtime.lanes import Pointer, numbers_at, vectors_at
-from .runtime.launch import Kernel, lanes_for, tasks_for
+from .band_lu import LaneFactors, Layout, rows_adjacent, solve_layer
+from .elimination import factorise
+from .layer_sweeps import (
+    apply_lines,
+    multiply_lines,
+    newton_step,
+    pull_back_lines,
+    subtract_outer_product,
+    terms,
+)
+from .layer_table import entry_at, network_table, sizes_at
+from .lines import work_at
+from .newton_loop import launch_newton, newton_kernel
+from .runtime.lanes import Pointer, address_of, lane_count, lines_at, numbers_at, vectors_at
+from .runtime.launch import VECTOR_BYTES, Kernel, tasks_for
 from .runtime.packing import clear, clear_spare_lanes, copy, group_span, pack, unpack
+
+# From so many numbers on, a sample's lines are better shared among idle threads, layer by layer.
+_LARGE_GRID = 2**17
 
 
 @Kernel
 def _sweep(
     like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
-    weights: int, x: int, x_stride: int, modulations: int, modulation_size: int,
-    y: int, states: int, bands: int, band_size: int,
+    table: int, systems: int, scratch: int, scratch_size: int,
+    weights: int, x: int, x_stride: int, modulations: int, y: int, states: int, bands: int,
 ) -> bool:  # fmt: skip
-    n = entry_at(table, 0).n
-    field = n + 2 * margin
-    modulation = vectors_at(like, scratch) + task * scratch_size
-    work, coefficients = modulation + modulation_size, numbers_at(like, weights)
+    sizes = sizes_at(table)
+    n, field, known = sizes.n, sizes.field, sizes.modulation_size
+    modulation = vectors_at(like, scratch + task * scratch_size)
+    fields = modulation + (known + sizes.margin)
+    work = work_at(like, address_of(modulation + (known + 2 * field)), sizes)
+    coefficients = numbers_at(like, weights)
     for group in range(start, stop):
         first, count = group_span(like, group, systems)
-        kept = vectors_at(like, states) + (group * (layers + 1) * field + margin)
-        source = kept if states else work + margin
+        kept = vectors_at(like, states) + (group * (sizes.layers + 1) * field + sizes.margin)
+        source = kept if states else fields
         pack(source, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
-        pack(
-            modulation,
-            1,
-            numbers_at(like, modulations) + first * modulation_size,
-            modulation_size,
-            count,
-            modulation_size,
-        )
-        for i in range(layers):
+        pack(modulation, 1, numbers_at(like, modulations) + first * known, known, count, known)
+        for i in range(sizes.layers):
             entry = entry_at(table, i)
-            target = source + field if states else work + ((i + 1) % 2 * field + margin)
-            band = vectors_at(like, bands) + (group * band_size + entry.band_at)
-            evaluate(
-                target, band, source, coefficients, modulation, entry, bands != 0, work + 2 * field
-            )
-            if entry.modulated:
-                blend(target, band, source, modulation, entry, bands != 0)
+            target = source + field if states else fields + (i + 1) % 2 * field
+            band = lines_at(like, bands) + (group * sizes.band_size + entry.band_at)
+            for k in range(entry.groups):
+                own = band + k * entry.band_step
+                apply_lines(
+                    target, own, source, coefficients, modulation, entry, k, bands != 0, work
+                )
             source = target
         unpack(source, 1, numbers_at(like, y) + first * n, n, count, n)
     return True
@@ -56,132 +64,90 @@ def _sweep(
 @Kernel
 def _pull_back(
     like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
-    weights: int, states: int, modulations: int, modulation_size: int,
-    y_grad: int, y_stride: int, bands_grad: int, band_size: int, largest_band: int,
+    table: int, systems: int, scratch: int, scratch_size: int,
+    weights: int, states: int, modulations: int, y_grad: int, y_stride: int, bands_grad: int,
     weights_grad: int, weights_size: int, x_grad: int, modulations_grad: int,
 ) -> bool:  # fmt: skip
-    n, jacobian = entry_at(table, 0).n, bands_grad != 0
-    field = n + 2 * margin
-    modulation = vectors_at(like, scratch) + task * scratch_size
-    modulation_grad, work = (
-        modulation + modulation_size,
-        modulation + (2 * modulation_size + margin),
-    )
-    unblended, unblended_band = work + 2 * field, work + 3 * field
-    spare, coefficients = unblended_band + largest_band, numbers_at(like, weights)
-    sums = vectors_at(like, weights_grad) + task * weights_size
+    sizes = sizes_at(table)
+    n, field, known = sizes.n, sizes.field, sizes.modulation_size
+    modulation_grad = lines_at(like, scratch + task * scratch_size)
+    modulation = vectors_at(like, address_of(modulation_grad + known))
+    fields = modulation + (known + sizes.margin)
+    work = work_at(like, address_of(modulation + (known + 2 * field)), sizes)
+    coefficients = numbers_at(like, weights)
+    sums = lines_at(like, weights_grad) + task * weights_size
     clear(sums, weights_size)
+    # On a grid, each lane has a part of the one sample's gradient.
+    parts = lane_count(sums) // lane_count(like)
     for group in range(start, stop):
         first, count = group_span(like, group, systems)
-        grad, earlier, at = work, work + field, first * modulation_size
+        grad, earlier = fields, fields + field
         pack(grad, 1, numbers_at(like, y_grad) + first * y_stride, y_stride, count, n)
         clear_spare_lanes(grad, count, n)
-        pack(
-            modulation,
-            1,
-            numbers_at(like, modulations) + at,
-            modulation_size,
-            count,
-            modulation_size,
-        )
-        clear(modulation_grad, modulation_size)
-        for i in range(layers - 1, -1, -1):
-            entry, value = entry_at(table, i), grad
-            x = vectors_at(like, states) + ((group * (layers + 1) + i) * field + margin)
-            band = vectors_at(like, bands_grad) + (group * band_size + entry.band_at)
-            if entry.modulated:
-                evaluate(
-                    unblended, unblended_band, x, coefficients, modulation, entry, jacobian, spare
-                )
-                pull_back_blend(
-                    unblended,
-                    unblended_band,
-                    modulation_grad,
-                    x,
-                    modulation,
-                    grad,
-                    band,
-                    entry,
-                    jacobian,
-                )
-                value, band = unblended, unblended_band
-            pull_back(
-                earlier,
-                sums,
-                modulation_grad,
-                x,
-                coefficients,
-                modulation,
-                value,
-                band,
-                entry,
-                jacobian,
-            )
-            for j in range(n * entry.modulated):
-                earlier[j] += grad[j]
+        pack(modulation, 1, numbers_at(like, modulations) + first * known, known, count, known)
+        clear(modulation_grad, known)
+        for i in range(sizes.layers - 1, -1, -1):
+            entry = entry_at(table, i)
+            x = vectors_at(like, states) + ((group * (sizes.layers + 1) + i) * field + sizes.margin)
+            band = lines_at(like, bands_grad) + (group * sizes.band_size + entry.band_at)
+            for k in range(entry.groups):
+                pull_back_lines(
+                    earlier, sums, modulation_grad, x, coefficients, modulation, grad,
+                    band + k * entry.band_step, entry, k, bands_grad != 0, work,
+                )  # fmt: skip
             grad, earlier = earlier, grad
         unpack(grad, 1, numbers_at(like, x_grad) + first * n, n, count, n)
-        unpack(
-            modulation_grad,
-            1,
-            numbers_at(like, modulations_grad) + at,
-            modulation_size,
-            count,
-            modulation_size,
-        )
+        place = numbers_at(like, modulations_grad) + first * parts * known
+        unpack(modulation_grad, 1, place, known, count * parts, known)
     return True
 
 
 @Kernel
 def _factor_packed(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, bands: int, band_size: int, factors: int, factors_size: int,
-) -> bool:  # fmt: skip
+    like: Pointer, task: int, start: int, stop: int, table: int, bands: int, factors: int
+) -> bool:
+    sizes = sizes_at(table)
     for piece in range(start, stop):
-        group, entry = piece // layers, entry_at(table, piece % layers)
-        band = vectors_at(like, bands) + (group * band_size + entry.band_at)
-        factorise(
-            vectors_at(like, factors) + (group * factors_size + entry.factors_at), band, entry
-        )
+        group, entry = piece // sizes.layers, entry_at(table, piece % sizes.layers)
+        band = lines_at(like, bands) + (group * sizes.band_size + entry.band_at)
+        own = lines_at(like, factors) + (group * sizes.factors_size + entry.factors_at)
+        for k in range(entry.groups):
+            factorise(own + k * entry.factors_step, band + k * entry.band_step, entry)
     return True
 
 
 @Kernel
 def _pull_back_solve(
     like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
-    factors: int, factors_size: int, sides: int, b: int, x_grad: int,
-    bands_grad: int, band_size: int, b_grad: int,
+    table: int, systems: int, scratch: int, scratch_size: int,
+    factors: int, sides: int, b: int, x_grad: int, bands_grad: int, b_grad: int,
 ) -> bool:  # fmt: skip
     """With u what a layer's solve gave and g the gradient of what it got, its band's is -g u^T."""
-    n = entry_at(table, 0).n
-    field = n + 2 * margin
-    grad = vectors_at(like, scratch) + task * scratch_size
-    spare, solved = grad + n, grad + (2 * n + margin)
+    sizes = sizes_at(table)
+    n, field, layers = sizes.n, sizes.field, sizes.layers
+    grad = vectors_at(like, scratch + task * scratch_size)
+    solved = grad + (field + sizes.margin)
+    work = work_at(like, address_of(grad + (layers + 2) * field), sizes)
     for group in range(start, stop):
         first, count = group_span(like, group, systems)
-        group_factors = vectors_at(like, factors) + group * factors_size
-        bands = vectors_at(like, bands_grad) + group * band_size
-        clear(bands, band_size)
+        own = lines_at(like, factors) + group * sizes.factors_size
+        bands = lines_at(like, bands_grad) + group * sizes.band_size
+        clear(bands, sizes.band_size)
         for side in range(sides):
             at = (first * sides + side) * n
             pack(solved + layers * field, 1, numbers_at(like, b) + at, sides * n, count, n)
             for i in range(layers - 1, -1, -1):
-                entry, u = entry_at(table, i), solved + i * field
+                u = solved + i * field
                 copy(u, u + field, n)
-                substitute(u, group_factors + entry.factors_at, entry, False, spare)
-                fill_margins(u, n, entry.lower, entry.upper, entry.periodic)
+                solve_layer(u, own, entry_at(table, i), False, work)
             pack(grad, 1, numbers_at(like, x_grad) + at, sides * n, count, n)
             clear_spare_lanes(grad, count, n)
             for i in range(layers):
                 entry = entry_at(table, i)
-                substitute(grad, group_factors + entry.factors_at, entry, True, spare)
-                width, u = entry.lower + entry.upper + 1, solved + (i * field - entry.lower)
-                for j in range(n):
-                    row, scale = bands + (entry.band_at + j * width), grad[j]
-                    for k in range(width):
-                        row[k] -= scale * u[j + k]
+                solve_layer(grad, own, entry, True, work)
+                for k in range(entry.groups):
+                    band = bands + (entry.band_at + k * entry.band_step)
+                    subtract_outer_product(band, grad, solved + i * field, entry, k, work)
             unpack(grad, 1, numbers_at(like, b_grad) + at, sides * n, count, n)
     return True
 
@@ -189,71 +155,30 @@ def _pull_back_solve(
 @Kernel
 def _multiply(
     like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
-    bands: int, band_size: int, sides: int, v: int, out: int,
+    table: int, systems: int, scratch: int, scratch_size: int,
+    bands: int, sides: int, v: int, out: int,
 ) -> bool:  # fmt: skip
-    n = entry_at(table, 0).n
-    source = vectors_at(like, scratch) + (task * scratch_size + margin)
-    target = source + (n + 2 * margin)
+    sizes = sizes_at(table)
+    n = sizes.n
+    fields = vectors_at(like, scratch + task * scratch_size)
+    source, target = fields + sizes.margin, fields + (sizes.field + sizes.margin)
+    work = work_at(like, address_of(fields + 2 * sizes.field), sizes)
     for group in range(start, stop):
         first, count = group_span(like, group, systems)
         for side in range(sides):
             at = (side * systems + first) * n
             pack(source, 1, numbers_at(like, v) + at, n, count, n)
-            for i in range(layers):
+            for i in range(sizes.layers):
                 entry = entry_at(table, i)
-                fill_margins(source, n, entry.lower, entry.upper, entry.periodic)
-                band = vectors_at(like, bands) + (group * band_size + entry.band_at)
-                width = entry.lower + entry.upper + 1
-                for j in range(n):
-                    row, window = band + j * width, source + (j - entry.lower)
-                    total = row[0] * window[0]
-                    for k in range(1, width):
-                        total += row[k] * window[k]
-                    target[j] = total
+                band = lines_at(like, bands) + (group * sizes.band_size + entry.band_at)
+                for k in range(entry.groups):
+                    multiply_lines(target, band + k * entry.band_step, source, entry, k, work)
                 source, target = target, source
             unpack(source, 1, numbers_at(like, out) + at, n, count, n)
     return True
 
 
-@Kernel
-def _newton_step(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int, margin: int, scratch: int, scratch_size: int,
-    weights: int, x: int, x_stride: int, y: int, y_stride: int, out: int,
-    largest_band: int, factors_size: int,
-) -> bool:  # fmt: skip
-    n = entry_at(table, 0).n
-    field = n + 2 * margin
-    factors = vectors_at(like, scratch) + task * scratch_size
-    band = factors + factors_size
-    source = band + (largest_band + margin)
-    target, spare = source + field, source + (2 * field - margin)
-    finite = True
-    for group in range(start, stop):
-        first, count = group_span(like, group, systems)
-        pack(source, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
-        for i in range(layers):
-            entry = entry_at(table, i)
-            layer_factors, in_place = (
-                factors + entry.factors_at,
-                not (entry.periodic or entry.pivot),
-            )
-            rows = layer_factors + HEADER if in_place else band
-            evaluate(target, rows, source, numbers_at(like, weights), spare, entry, True, spare)
-            if in_place:
-                clear_outside(layer_factors, entry, False)
-                eliminate(layer_factors, entry, False)
-            else:
-                factorise(layer_factors, band, entry)
-            source, target = target, source
-        pack(target, 1, numbers_at(like, y) + first * y_stride, y_stride, count, n)
-        for i in range(n):
-            target[i] -= source[i]
-        substitute_all(target, factors, table, layers, False, source)
-        finite &= all_finite(target, n)
-        unpack(target, 1, numbers_at(like, out) + first * n, n, count, n)
-    return finite
+_newton = newton_kernel("_learned", newton_step, terms)
 
 
 def _or_zero(tensor: Tensor | None) -> Tensor | int:
@@ -264,102 +189,131 @@ class NetworkKernels:
     """See `interface.NetworkKernels`. States and bands are `(groups, vectors, lanes)` tensors."""
 
     def __init__(
-        self, shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], x: Tensor
+        self,
+        shapes: tuple[NetworkShape, ...],
+        offsets: tuple[int, ...],
+        x: Tensor,
+        spans: tuple[tuple[int, int, int], ...] = (),
     ) -> None:
         self.systems, self.n = x.shape
-        self.table = network_table(shapes, self.n, offsets)
-        self.dtype, self.lanes = x.dtype, lanes_for(x.dtype, self.systems)
-        self.groups = -(-self.systems // self.lanes)
-        self.tasks = tasks_for(self.groups, self.table.work)
-        self.field = self.n + 2 * self.table.margin
+        self.dtype = x.dtype
+        self.table = network_table(shapes, self.n, offsets, spans, VECTOR_BYTES // x.element_size())
+        self.sizes = self.table.sizes
+        self.layout = Layout(self.table, self.systems, x.dtype)
+        self.tasks = tasks_for(self.layout.groups, self.table.work)
 
-    def _vectors(self, count: int, each: int) -> Tensor:
-        return torch.empty((count, each, self.lanes), dtype=self.dtype, device="cpu")
+    def _bytes(self, fields: int, lines: int) -> int:
+        """Return the size of so many vectors of fields and of lines, with a network's room."""
+        return self.layout.bytes(fields, lines) + self.table.spare * VECTOR_BYTES
 
-    def _launch(self, kernel: Kernel, scratch_size: int, *arguments: Tensor | int) -> bool:
+    def _launch(self, kernel: Kernel, size: int, *arguments: Tensor | int) -> None:
         """An empty tensor arrives as the address zero."""
-        table, scratch = self.table, self._vectors(self.tasks, scratch_size)
-        return kernel(
-            self.dtype, self.lanes, self.groups, self.tasks,
-            table.address, table.layers, self.systems, table.margin,
-            scratch.data_ptr(), scratch_size,
+        scratch = torch.empty(self.tasks * size, dtype=torch.uint8, device="cpu")
+        kernel(
+            self.dtype, self.layout.lanes, self.layout.groups, self.tasks,
+            self.table.address, self.systems, scratch.data_ptr(), size,
             *(item if isinstance(item, int) else item.data_ptr() for item in arguments),
         )  # fmt: skip
 
     def sweep(
         self, weights: Tensor, x: Tensor, modulation: Tensor | None, *, states: bool, bands: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        table, x, y = self.table, rows_adjacent(x), x.new_empty(x.shape)
-        kept = self._vectors(self.groups, states * (table.layers + 1) * self.field)
-        packed = self._vectors(self.groups, bands * table.band_size)
-        self._launch(
-            _sweep, table.modulation_size + 2 * self.field + 2 * table.largest_hidden,
-            weights, x, x.stride(0), _or_zero(modulation), table.modulation_size,
-            y, kept, packed, table.band_size,
-        )  # fmt: skip
+        sizes, layout = self.sizes, self.layout
+        x, y = rows_adjacent(x), x.new_empty(x.shape)
+        kept = x.new_empty(layout.groups, states * (sizes.layers + 1) * sizes.field, layout.samples)
+        packed = x.new_empty(layout.groups, bands * sizes.band_size, layout.lines)
+        size = self._bytes(sizes.modulation_size + 2 * sizes.field, 0)
+        self._launch(_sweep, size, weights, x, x.stride(0), _or_zero(modulation), y, kept, packed)
         return y, kept, packed
 
     def pull_back(
         self, weights: Tensor, states: Tensor, modulation: Tensor | None,
         y_grad: Tensor, bands_grad: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
-        table, y_grad, x_grad = self.table, rows_adjacent(y_grad), y_grad.new_empty(y_grad.shape)
-        sums, size, modulation_grad = self._vectors(self.tasks, len(weights)), 2 * self.field, None
-        if modulation is not None:
-            modulation_grad = modulation.new_empty(modulation.shape)
-            size += (
-                2 * (table.modulation_size + self.field + table.largest_hidden) + table.largest_band
-            )
+        sizes, layout = self.sizes, self.layout
+        known = sizes.modulation_size
+        y_grad, x_grad = rows_adjacent(y_grad), y_grad.new_empty(y_grad.shape)
+        sums = y_grad.new_empty(self.tasks, len(weights), layout.lines)
+        parts = y_grad.new_empty(self.systems, layout.lines // layout.samples, known)
+        unblended = sizes.longest + sizes.largest_band if known else 0
         self._launch(
-            _pull_back, size, weights, states, _or_zero(modulation), table.modulation_size,
-            y_grad, y_grad.stride(0), _or_zero(bands_grad), table.band_size, table.largest_band,
-            sums, len(weights), x_grad, _or_zero(modulation_grad),
+            _pull_back, self._bytes(known + 2 * sizes.field, known + unblended),
+            weights, states, _or_zero(modulation), y_grad, y_grad.stride(0), _or_zero(bands_grad),
+            sums, len(weights), x_grad, parts,
         )  # fmt: skip
-        return sums.sum((0, 2)), x_grad, modulation_grad
+        return sums.sum((0, 2)), x_grad, None if modulation is None else parts.sum(1)
 
     def factor(self, bands: Tensor) -> LaneFactors:
-        table, factors = self.table, LaneFactors(self.table, self.systems, bands)
-        pieces = self.groups * table.layers
-        _factor_packed(
-            self.dtype, self.lanes, pieces, tasks_for(pieces, 4 * table.band_size // table.layers),
-            table.address, table.layers, bands.data_ptr(), table.band_size,
-            factors.storage.data_ptr(), table.factors_size,
-        )  # fmt: skip
+        sizes, factors = self.sizes, LaneFactors(self.table, self.systems, bands)
+        pieces = self.layout.groups * sizes.layers
+        tasks = tasks_for(pieces, 4 * sizes.band_size // sizes.layers)
+        places = self.table.address, bands.data_ptr(), factors.storage.data_ptr()
+        _factor_packed(self.dtype, self.layout.lanes, pieces, tasks, *places)
         return factors
 
     def pull_back_solve(
         self, factors: LaneFactors, b: Tensor, x_grad: Tensor
     ) -> tuple[Tensor, Tensor]:
-        table, b_grad = self.table, b.new_empty(b.shape)
-        bands_grad = self._vectors(self.groups, table.band_size)
+        sizes, b_grad = self.sizes, b.new_empty(b.shape)
+        bands_grad = b.new_empty(self.layout.groups, sizes.band_size, self.layout.lines)
         self._launch(
-            _pull_back_solve, 2 * self.n + (table.layers + 1) * self.field,
-            factors.storage, table.factors_size, b.shape[1],
-            rows_adjacent(b).contiguous(), rows_adjacent(x_grad).contiguous(),
-            bands_grad, table.band_size, b_grad,
+            _pull_back_solve, self.layout.bytes((sizes.layers + 2) * sizes.field, sizes.longest),
+            factors.storage, b.shape[1], rows_adjacent(b).contiguous(),
+            rows_adjacent(x_grad).contiguous(), bands_grad, b_grad,
         )  # fmt: skip
         return bands_grad, b_grad
 
     def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
         v, out = rows_adjacent(v).contiguous(), v.new_empty(v.shape)
-        self._launch(_multiply, 2 * self.field, bands, self.table.band_size, len(v), v, out)
+        self._launch(_multiply, self.layout.bytes(2 * self.sizes.field, 0), bands, len(v), v, out)
         return out
 
-    def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
-        table, x, y, out = self.table, rows_adjacent(x), rows_adjacent(y), x.new_empty(x.shape)
-        size = table.factors_size + table.largest_band + 2 * self.field + 2 * table.largest_hidden
-        finite = self._launch(
-            _newton_step, size, weights, x, x.stride(0), y, y.stride(0), out,
-            table.largest_band, table.factors_size,
-        )  # fmt: skip
-        return out, finite
+    def newton(
+        self,
+        weights: Tensor,
+        modulation: Tensor | None,
+        x: Tensor,
+        y: Tensor,
+        loop: NewtonLoop | None,
+    ) -> Any:
+        sizes = self.sizes
+        size = self._bytes(2 * sizes.field, sizes.factors_size + sizes.largest_band + sizes.longest)
+        model = self.table.address, sizes.layers, size, weights, modulation
+        return launch_newton(_newton, self.layout.lanes, self.tasks, *model, x, y, loop)
 
     def unpack(self, bands: Tensor) -> list[Tensor]:
-        samples = bands.mT.flatten(0, 1)[: self.systems]
-        parts = samples.split([self.n * pattern.width for pattern in self.table.patterns], 1)
-        return [part.unflatten(1, (self.n, -1)).mT for part in parts]
+        entries = self.table.entries
+        found = []
+        parts = bands.split([entry.groups * entry.band_step for entry in entries], 1)
+        for part, entry in zip(parts, entries, strict=True):
+            lines = part.unflatten(1, (entry.groups, -1)).mT.flatten(1, 2)
+            if self.table.is_grid:
+                sites, after = entry.n // entry.channels, entry.stride // entry.channels
+                lines = lines[:, : entry.lines].unflatten(1, (-1, after)).unflatten(3, (sites, -1))
+                samples = lines.transpose(2, 3).flatten(1)
+            else:
+                samples = lines.flatten(0, 1)[: self.systems]
+            found.append(samples.unflatten(1, (self.n, -1)).mT)
+        return found
 
     def pack(self, data: list[Tensor]) -> Tensor:
-        samples = torch.cat([band.mT.flatten(1) for band in data], 1)
-        samples = torch.nn.functional.pad(samples, (0, 0, 0, -self.systems % self.lanes))
-        return samples.unflatten(0, (self.groups, self.lanes)).mT
+        lanes = self.layout.lines
+        parts = []
+        for band, entry in zip(data, self.table.entries, strict=True):
+            lines = band.mT.flatten(1)[None]
+            if self.table.is_grid:
+                sites, after = entry.n // entry.channels, entry.stride // entry.channels
+                lines = lines[0].unflatten(1, (entry.lines // after, sites, after, -1))
+                lines = lines.transpose(2, 3).flatten(3).flatten(1, 2)
+            lines = torch.nn.functional.pad(lines, (0, 0, 0, -lines.shape[1] % lanes))
+            groups = lines.unflatten(1, (-1, lanes)).mT
+            parts.append(groups.reshape(self.layout.groups, -1, lanes))
+        return torch.cat(parts, 1)
+
+
+def grid_kernels(
+    shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], x: Tensor, spans: Any
+) -> NetworkKernels | None:
+    """See `interface.Backend`."""
+    is_large = x.shape[1] >= _LARGE_GRID and len(x) < torch.get_num_threads()
+    return None if is_large else NetworkKernels(shapes, offsets, x, spans)

@@ -7,10 +7,19 @@ because all channels of a site read one window.
 
 from torch_mfn.kernels.patterns import SATURATION
 
-from .layer_table import Entry
-from .runtime.lanes import Pointer, Value, reciprocal_root, where, zero
-from .runtime.packing import clear
-from .runtime.routines import inlined, routine
+from .layer_table import PIECE, Entry
+from .runtime.lanes import (
+    Pointer,
+    Value,
+    address_of,
+    full_vectors_at,
+    lane_count,
+    reciprocal_root,
+    where,
+    zero,
+)
+from .runtime.packing import clear, pack, unpack
+from .runtime.routines import by_types, inlined, routine
 
 
 @routine
@@ -56,19 +65,18 @@ def saturated(z: Value) -> Value:
 @inlined
 def _shift(inputs: Pointer, modulation: Pointer, entry: Entry, site: int) -> None:
     for h in range(entry.hidden * entry.modulated):
-        inputs[h] = saturated(
-            inputs[h] + modulation[entry.modulation_at + site * entry.modulation_step + h]
-        )
+        inputs[h] = saturated(inputs[h] + modulation[site * entry.modulation_step + h])
 
 
 @inlined
 def _evaluate(
     y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
-    jacobian: bool, spare: Pointer, channels: int, taps: int,
+    sites: int, jacobian: bool, spare: Pointer,
 ) -> None:  # fmt: skip
+    channels, taps = entry.channels, entry.taps
     hidden, width = entry.hidden, taps + channels - 1
     value, slope = spare, spare + hidden
-    for site in range(entry.n // channels):
+    for site in range(sites):
         layer_weights = weights + site * entry.weights_step
         linear, offset, inner, bias, outer = _sections(layer_weights, channels, taps, hidden)
         window = x + (site - entry.left) * channels
@@ -97,10 +105,10 @@ def _evaluate(
 @inlined
 def _evaluate_tridiagonal(
     y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
-    spare: Pointer,
+    sites: int, spare: Pointer,
 ) -> None:  # fmt: skip
     """`_evaluate` for three taps of one channel, whose sums all fit in registers."""
-    for i in range(entry.n):
+    for i in range(sites):
         layer_weights = weights + i * entry.weights_step
         linear, offset, inner, bias, outer = _sections(layer_weights, 1, 3, entry.hidden)
         window = x + (i - entry.left)
@@ -125,29 +133,77 @@ def _evaluate_tridiagonal(
 
 
 @routine
-def evaluate(
+def _evaluate_sites(
+    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
+    sites: int, jacobian: bool, spare: Pointer,
+) -> None:  # fmt: skip
+    if jacobian and entry.channels == 1 and entry.taps == 3:
+        _evaluate_tridiagonal(y, band, x, weights, modulation, entry, sites, spare)
+    else:
+        _evaluate(y, band, x, weights, modulation, entry, sites, jacobian, spare)
+
+
+def _evaluate_lines(
     y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
     jacobian: bool, spare: Pointer,
 ) -> None:  # fmt: skip
-    """Write the value and, if asked, the Jacobian, unblended. It needs `2 * hidden` spares."""
     before, after = _reach(entry)
     fill_margins(x, entry.n, before, after, entry.periodic)
-    layer_weights = weights + entry.weights_at
-    if jacobian and entry.channels == 1 and entry.taps == 3:
-        _evaluate_tridiagonal(y, band, x, layer_weights, modulation, entry, spare)
-    else:
-        _evaluate(
-            y,
-            band,
-            x,
-            layer_weights,
-            modulation,
-            entry,
-            jacobian,
-            spare,
-            entry.channels,
-            entry.taps,
+    sites = entry.n // entry.channels
+    own_weights, shifts = weights + entry.weights_at, modulation + entry.modulation_at
+    _evaluate_sites(y, band, x, own_weights, shifts, entry, sites, jacobian, spare)
+
+
+def _evaluate_in_pieces(
+    y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
+    jacobian: bool, spare: Pointer,
+) -> None:  # fmt: skip
+    """For a line that is alone. Each lane takes a short piece of it, with the sites around that."""
+    before, after = _reach(entry)
+    fill_margins(x, entry.n, before, after, entry.periodic)
+    channels, width = entry.channels, entry.lower + entry.upper + 1
+    window = full_vectors_at(spare, address_of(spare))
+    values = window + (PIECE * channels + entry.taps)
+    rows = values + PIECE * channels
+    own_weights = rows + PIECE * channels * width
+    shifts = own_weights + (PIECE * entry.weights_step + entry.weights_size)
+    rest = shifts + (PIECE * entry.modulation_step + entry.hidden)
+    site, sites, lanes = 0, entry.n // channels, lane_count(window)
+    while site < sites:
+        length = max(1, min(PIECE, (sites - site) // lanes))
+        count = min(lanes, (sites - site) // length)
+        for target, source, step, size in (
+            (window, x + -before, channels, entry.taps),
+            (own_weights, weights + entry.weights_at, entry.weights_step, entry.weights_size),
+            (
+                shifts,
+                modulation + entry.modulation_at,
+                entry.modulation_step,
+                entry.hidden * entry.modulated,
+            ),
+        ):
+            # What all sites share is packed once.
+            if step or not site:
+                pack(
+                    target,
+                    1,
+                    source + site * step,
+                    length * step,
+                    count,
+                    (length - 1) * step + size,
+                )
+        _evaluate_sites(
+            values, rows, window + before, own_weights, shifts, entry, length, jacobian, rest
         )
+        piece = length * channels
+        unpack(values, 1, y + site * channels, piece, count, piece)
+        if jacobian:
+            unpack(rows, 1, band + site * channels * width, piece * width, count, piece * width)
+        site += length * count
+
+
+# It writes the value and, if asked, the Jacobian, unblended. `LayerTable` gives the spare room.
+evaluate = by_types(lambda y, *_: _evaluate_in_pieces if y.lanes == 1 else _evaluate_lines)
 
 
 @inlined
@@ -206,8 +262,9 @@ def pull_back(
     x: Pointer, weights: Pointer, modulation: Pointer, y_grad: Pointer, band_grad: Pointer,
     entry: Entry, jacobian: bool,
 ) -> None:  # fmt: skip
-    """Write `x_grad` and add to the other two. `x` is as `evaluate` left it."""
+    """Write `x_grad` and add to the other two."""
     n, (before, after) = entry.n, _reach(entry)
+    fill_margins(x, n, before, after, entry.periodic)
     clear(x_grad + -before, before + n + after)
     layer_weights, layer_grad = weights + entry.weights_at, weights_grad + entry.weights_at
     channels, taps = entry.channels, entry.taps

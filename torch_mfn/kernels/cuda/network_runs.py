@@ -1,6 +1,7 @@
 """Launching the kernels of a run of learned layers."""
 
-from functools import lru_cache
+import copy
+from functools import lru_cache, partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_mfn.kernels.interface import NewtonLoop
 from torch_mfn.kernels.patterns import BandPattern, NetworkShape, padded
 
 from . import launching, step_measures
@@ -65,7 +67,6 @@ class NetworkKernels:
             pivot=any(p.pivot and p.width > 1 for p in self.patterns)
         )
         self.table = _table(shapes, offsets, self.lines, self.n, x.device)
-        self.sizes = len(shapes), self.samples, self.n, self.pattern.lower
         self.units = power_of_two(max(shape.hidden for shape in shapes))
         self.options = {
             "MODULATED": any(shape.modulated for shape in shapes),
@@ -74,6 +75,10 @@ class NetworkKernels:
             "UNITS": self.units,
             "GRID": bool(lines),
         }
+
+    @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        return len(self.shapes), self.samples, self.n, self.pattern.lower
 
     def _tile(self, arrays: int) -> int:
         """Return how many unknowns fit in registers, with so many arrays of hidden units each."""
@@ -145,17 +150,29 @@ class NetworkKernels:
         residual, _, bands = self.sweep(weights, x, modulation, states=False, bands=True, y=y)
         return residual, self.factor(bands).solve(residual[:, None], False)[:, 0]
 
-    def newton_step(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, bool]:
-        return self._residual_and_step(weights, x, y, None)[1], False
+    def newton(
+        self,
+        weights: Tensor,
+        modulation: Tensor | None,
+        x: Tensor,
+        y: Tensor,
+        loop: NewtonLoop | None,
+    ) -> Any:
+        if loop is None:
+            return self._residual_and_step(weights, x, y, modulation)[1], False
+        return step_measures.iterate(partial(self._measured_step, weights), modulation, x, y, loop)
 
-    def measured_step(
-        self, weights: Tensor, x: Tensor, y: Tensor, modulation: Tensor | None
+    def _measured_step(
+        self, weights: Tensor, modulation: Tensor | None, x: Tensor, y: Tensor
     ) -> tuple[Tensor, Tensor]:
+        # Samples have left the batch that these kernels were made for.
+        fewer = copy.copy(self)
+        fewer.samples = len(x)
         x, y, tile = adjacent(x), adjacent(y), min(power_of_two(self.n), 256)
-        result, found = x.new_empty(x.shape), x.new_empty(self.samples, step_measures.COUNT)
+        result, found = x.new_empty(x.shape), x.new_empty(len(x), step_measures.COUNT)
         launching.launch(
-            step_measures.measure_steps, self.samples, warps_for(tile), found, result, x, y,
-            *self._residual_and_step(weights, x, y, modulation), self.n, x.stride(0), y.stride(0),
+            step_measures.measure_steps, len(x), warps_for(tile), found, result, x, y,
+            *fewer._residual_and_step(weights, x, y, modulation), self.n, x.stride(0), y.stride(0),
             TILE=tile,
         )  # fmt: skip
         return result, found

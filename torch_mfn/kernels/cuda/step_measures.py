@@ -1,11 +1,80 @@
-"""The six numbers by which the host judges a Newton step, as `interface.GeneratedKernels` lists."""
+"""Newton's method on a GPU: a kernel takes each step, and the host judges it by six numbers.
 
+With r the residual and d the step, those are the squared norms of x, r and d, and the largest
+entries of |r| / |y|, |r| / (|y| + |J| |x|) and |d| / |x|. There |r| is kept well above underflow,
+and |J| |x| counts only for a single traced layer. No step is damped. A sample whose correction does
+not clearly shrink is handed back, as in `cpu/newton_loop.py`.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
+
+from torch_mfn.kernels.interface import Iterates, NewtonLoop
 
 from .launching import kernel
 
 COUNT = 6
+_CONTRACTION = 0.75
+
+
+def iterate(
+    step: Callable[..., tuple[Tensor, Tensor]],
+    known: Tensor | None,
+    x: Tensor,
+    y: Tensor,
+    loop: NewtonLoop,
+) -> Iterates:
+    """Run a loop, where `step(known, x, y)` returns x plus the step, and its measures."""
+    records, history = loop.blank_records(len(x))
+    found = x.clone(memory_format=torch.contiguous_format)
+    samples = np.arange(len(x))
+    largest = y.abs().amax(-1)
+    target, has_target = torch.stack([y.norm(dim=-1), largest]).numpy(force=True)
+    has_target = has_target > 0
+
+    def on_device(rows: np.ndarray) -> Tensor:
+        return torch.from_numpy(rows).to(x.device, non_blocking=True)
+
+    def is_small(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        return (part <= loop.norm * whole) & (loop.least < whole) & (whole < np.inf)
+
+    for count in range(loop.limit + 1):
+        after, measures = step(known, x, y)
+        squares, (beside_y, beside_terms, moved) = np.split(measures.numpy(force=True).T, 2)
+        size, residual, correction = np.sqrt(squares)
+        records["evaluations"][samples] += 1
+        small = is_small(residual, target[samples]) | ~has_target[samples]
+        small &= is_small(correction, size)
+        met = (beside_y <= loop.equation) | (beside_terms <= loop.rounding)
+        converged = small & met & (moved <= loop.unknown)
+        accepted = converged | (correction < _CONTRACTION * records["correction"][samples])
+        goes_on = accepted & ~converged & (records["was_small"][samples] == 0)
+
+        taken = samples[accepted]
+        fields = {"converged": converged, "correction": correction, "was_small": small}
+        for name, values in (fields | {"residual_norm": residual}).items():
+            records[name][taken] = values[accepted]
+        records["steps"][taken] = count
+        history[count, taken] = residual[accepted]
+        if len(taken) == len(found):
+            found = x if count else found
+        elif len(taken):
+            found[on_device(taken)] = x[on_device(np.flatnonzero(accepted))]
+        if loop.bounds is not None:
+            low, high = (side[on_device(samples)] for side in loop.bounds)
+            goes_on &= ((low <= after) & (after <= high)).all(-1).numpy(force=True)
+        if not goes_on.any():
+            break
+        x = after
+        if not goes_on.all():
+            rows, samples = on_device(np.flatnonzero(goes_on)), samples[goes_on]
+            x, y, known = x[rows], y[rows], None if known is None else known[rows]
+    return Iterates(found, records, history)
 
 
 @triton.jit

@@ -4,6 +4,8 @@ As on the CPU, a Newton step keeps only the states, and makes each band just bef
 """
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torch_mfn.kernels.interface import NewtonLoop
 from torch_mfn.kernels.loops import LayerCode
 
 from . import launching, step_measures
@@ -161,13 +164,20 @@ class GeneratedKernels:
         self._launch(sweep_traced, outputs, 0, numbers, context, x, ENTRIES=len(stored) > 0)
         return y, stored
 
-    def newton_step(
-        self, numbers: Tensor, context: Tensor | None, x: Tensor, y: Tensor, measured: bool
-    ) -> tuple[Tensor, Tensor | None]:
+    def newton(
+        self, numbers: Tensor, context: Tensor | None, x: Tensor, y: Tensor, loop: NewtonLoop | None
+    ) -> Any:
+        if loop is None:
+            return self._step(numbers, False, context, x, y)[0], False
+        return step_measures.iterate(partial(self._step, numbers, True), context, x, y, loop)
+
+    def _step(
+        self, numbers: Tensor, measured: bool, context: Tensor | None, x: Tensor, y: Tensor
+    ) -> tuple[Tensor, Tensor]:
         y, step, layers = adjacent(y), x.new_empty(x.shape), len(self.order)
         found = x.new_empty(len(x), step_measures.COUNT)
         self._launch(
             step_traced, (step, found, y, y.stride(0)), layers * self.n, numbers, context, x,
             MEASURED=measured, TERMS=measured and layers == 1,
         )  # fmt: skip
-        return step, found if measured else None
+        return step, found

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_mfn.checks import as_count, check_alike, check_state
-from torch_mfn.kernels import NetworkKernels, NetworkShape, backend_for, kernels_for
+from torch_mfn.kernels import NetworkKernels, NetworkShape, NewtonLoop, backend_for, kernels_for
 from torch_mfn.kernels.reference_network import dominant_coefficients, evaluate_run
 from torch_mfn.layers import base
-from torch_mfn.layers.base import Footprint, FusedLayers, Layer, Step
+from torch_mfn.layers.base import Footprint, FusedLayers, Layer
 from torch_mfn.layers.constant_weights import remembered
 from torch_mfn.linalg import Band, Jacobian, Product
 from torch_mfn.modes import is_plain, is_tracked
@@ -147,12 +147,10 @@ class NetworkLayer(LearnedLayer):
         kept = 6 * shape.modulation_size(like.shape[-1])
         return Footprint([shape.pattern], temporaries, 0, kept, 8 * shape.size)
 
-    def _fused_step(
-        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
-    ) -> Step | None:
+    def _newton(self, x: Tensor, y: Tensor, context: Tensor | None, loop: NewtonLoop | None) -> Any:
         if not self._has_exact_jacobian:
             return None
-        return FusedNetworks([self])._fused_step(x, y, context, measured)
+        return FusedNetworks([self])._newton(x, y, context, loop)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from the first release has another name for the shape.
@@ -287,20 +285,16 @@ class FusedNetworks(FusedLayers):
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Product]:
         return self._run(x, context, True)
 
-    def _fused_step(
-        self, x: Tensor, y: Tensor, context: Tensor | None, measured: bool
-    ) -> Step | None:
-        if measured:
-            make = backend_for(x).network_kernels if is_plain(x, y) else None
-            if not hasattr(make, "measured_step"):
-                return None
-            modulation, (shapes, weights) = self._modulation(x, context), self._weights(x, y)
-            kernels = self._kernels(shapes, x) if is_plain(weights) else None
-            return Step(*kernels.measured_step(weights, x, y, modulation)) if kernels else None
-        if any(shape.modulated for shape in self.shapes):
+    def _newton(self, x: Tensor, y: Tensor, context: Tensor | None, loop: NewtonLoop | None) -> Any:
+        if loop is None and not any(shape.modulated for shape in self.shapes):
+            return self._step(*self._weights(x, y), x, y)
+        if not is_plain(x, y) or not x.numel() or x.is_complex():
             return None
-        return self._step(*self._weights(x, y), x, y)
+        modulation = self._modulation(x, context)
+        shapes, weights = self._weights(x, y)
+        is_readable = is_plain(weights, x if modulation is None else modulation)
+        kernels = self._kernels(shapes, x) if is_readable else None
+        return kernels and kernels.newton(weights, modulation, x, y, loop)
 
-    def _step(self, shapes: Any, weights: Tensor, x: Tensor, y: Tensor) -> Step | None:
-        step, finite = step_operator.fused_step(shapes, self.offsets, weights, x, y)
-        return Step(step, finite=finite)
+    def _step(self, shapes: Any, weights: Tensor, x: Tensor, y: Tensor) -> Any:
+        return step_operator.fused_step(shapes, self.offsets, weights, x, y)

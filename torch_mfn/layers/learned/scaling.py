@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_mfn.checks import as_count, optional_count
 from torch_mfn.kernels import NetworkShape
 
+from ..constant_weights import remembered
 from .network import NetworkLayer
 
 
@@ -40,7 +41,7 @@ class Scaling(NetworkLayer):
 
     def exact_inverse(self, y: Tensor, context: Tensor | None) -> Tensor:
         self._check_input(y)
-        return self.inverted()(y)
+        return remembered((Scaling.inverted, self), self.inverted)(y)
 
     def _typical_size(self, like: Tensor) -> Tensor:
         """Return the size of the inputs that this maps to numbers near 1."""

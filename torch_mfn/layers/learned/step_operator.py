@@ -37,7 +37,7 @@ def _run(
     y: Tensor,
 ) -> tuple[Tensor, bool]:
     if kernels := kernels_for(shapes, offsets, x):
-        return kernels.newton_step(weights.contiguous(), x, y)
+        return kernels.newton(weights.contiguous(), None, x, y, None)
     value, bands = reference_network.evaluate_run(shapes, offsets, weights, x, None, True)
     factors = (Band._of(data, shape.pattern) for data, shape in zip(bands, shapes, strict=True))
     return Product(factors)._solve(y - value, False)

@@ -1,9 +1,12 @@
 """Where each sample of a solve stands: its point, its status, its counts and its history."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.kernels import Iterates
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Solution, Status
 from torch_mfn.solvers.vectors import to_device
@@ -12,12 +15,10 @@ from .linearization import Linearization
 
 RUNNING = -1
 
+_COUNTS = ("status", "steps", "evaluations", "singular_layer", "singular_row")
+_SIZES = ("residual_norm", "step_length", "slope_error", "noise")
 _FIELDS = np.dtype(
-    [
-        *[(name, np.int64) for name in ("status", "steps", "evaluations")],
-        *[(name, np.float64) for name in ("residual_norm", "step_length", "slope_error", "noise")],
-        *[(name, np.int64) for name in ("singular_layer", "singular_row")],
-    ]
+    [*[(name, np.int64) for name in _COUNTS], *[(name, np.float64) for name in _SIZES]]
 )
 
 
@@ -32,13 +33,28 @@ class Progress:
         history: The norms of the residuals, with a row for each sample and an entry for each step.
     """
 
-    def __init__(self, start: Tensor, limit: int) -> None:
-        self.x = start.clone(memory_format=torch.contiguous_format)
-        self.largest = start.abs()
+    def __init__(self, start: Tensor, limit: int, iterates: Iterates | None = None) -> None:
+        """With `iterates`, it goes on from where a back end's own loop has left the samples."""
+        self._start = start
         self.limit = limit
-        self.state: np.ndarray = np.zeros(len(start), _FIELDS)
-        self.state[:] = Status.STEP_LIMIT, 0, 0, np.nan, 1, np.nan, np.nan, -1, -1
-        self.history = np.full((len(start), 1), np.nan)
+        self.state: np.ndarray = np.empty(len(start), _FIELDS)
+        self.state[:] = Status.STEP_LIMIT, 0, 0, -1, -1, np.nan, 1, np.nan, np.nan
+        if iterates is None:
+            self.x = start.clone(memory_format=torch.contiguous_format)
+            self.history = np.full((len(start), 1), np.nan)
+            return
+        self.x, records, history = iterates
+        for name in ("steps", "evaluations", "residual_norm", "step_length"):
+            self.state[name] = records[name]
+        self.status[records["converged"] > 0] = Status.CONVERGED
+        steps = self.state["steps"]
+        history[0, np.isnan(records["residual_norm"])] = np.nan
+        history = history[: steps.max() + 1].T
+        self.history = np.where(np.arange(history.shape[1]) <= steps[:, None], history, np.nan)
+
+    @cached_property
+    def largest(self) -> Tensor:
+        return self._start.abs()
 
     @property
     def status(self) -> np.ndarray:
@@ -83,10 +99,10 @@ class Progress:
             self.status[samples] = Status.CONVERGED
 
     def solution(self) -> Solution:
-        """Return the solution so far, in which a running sample has the status STEP_LIMIT."""
-        state = self.state.copy()
-        state["status"][state["status"] == RUNNING] = Status.STEP_LIMIT
-        for name in ("singular_layer", "singular_row"):
-            state[name][state["status"] != Status.SINGULAR] = -1
-        fields = {name: to_device(state[name].copy(), self.x) for name in _FIELDS.names or ()}
+        """Return the solution, once no sample is running."""
+        counts = np.array([self.state[name] for name in _COUNTS])
+        counts[3:, counts[0] != Status.SINGULAR] = -1
+        sizes = np.array([self.state[name] for name in _SIZES])
+        columns = *to_device(counts, self.x).unbind(), *to_device(sizes, self.x).unbind()
+        fields = dict(zip(_COUNTS + _SIZES, columns, strict=True))
         return Solution(self.x, **fields, history=to_device(self.history, self.x))

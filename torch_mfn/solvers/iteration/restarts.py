@@ -31,11 +31,11 @@ class RestartedSolve:
     """
 
     def __init__(
-        self, problem: Problem, start: Tensor, tolerances: Tolerances, limit: int,
+        self, problem: Problem, start: Tensor, tolerances: Tolerances, progress: Progress,
         method: Callable[[ConvergenceTest, bool], Method],
     ) -> None:  # fmt: skip
         self.problem, self.start, self.method = problem, start, method
-        self.progress = Progress(start, limit)
+        self.progress = progress
         self.test = ConvergenceTest(problem, tolerances, self.progress)
         self.finite = self.test.finite
         # Whether a sample's latest run ended where it began.

@@ -9,19 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.kernels import Iterates, NewtonLoop
 from torch_mfn.layers import Layer, base
 from torch_mfn.layers.constant_weights import constant_weights
 from torch_mfn.modes import untracked
 from torch_mfn.precision import full_precision
 from torch_mfn.solvers.checkpointing.schedule import reversed_states
 from torch_mfn.solvers.iteration.criteria import Tolerances
+from torch_mfn.solvers.iteration.progress import Progress
 from torch_mfn.solvers.iteration.restarts import RestartedSolve
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Solution, Status
 from torch_mfn.solvers.vectors import to_device, to_host
 
 from .damped_newton import DampedNewton
-from .full_steps import take_full_steps
 
 MAX_STEPS = 200
 # Steps on a whole chain before its layers are inverted one by one.
@@ -32,14 +33,18 @@ _STAGES, _LAST_STAGE_RUNS = 40, 8
 
 def solve_model(
     problem: Problem, x0: Tensor | None, tolerances: Tolerances, max_steps: int = MAX_STEPS
-) -> RestartedSolve:
+) -> Solution:
     """Invert a model by damped Newton, and where that fails on a chain, one layer at a time."""
     with untracked(), full_precision(problem.y), constant_weights():
-        whole = RestartedSolve(problem, problem.start(x0), tolerances, max_steps, DampedNewton)
+        start = problem.start(x0)
+        iterates = _in_compiled_code(problem, start, tolerances, min(max_steps, _PATIENCE))
+        progress = Progress(start, max_steps, iterates)
+        if iterates and not progress.status.any():
+            return progress.solution()
+        whole = RestartedSolve(problem, start, tolerances, progress, DampedNewton)
         layers = problem.model._flattened()
         layered = len(layers) > 1 or any(layer.homotopy(1.0) is not None for layer in layers)
-        whole.progress.limit = min(max_steps, _PATIENCE) if layered else max_steps
-        take_full_steps(whole)
+        progress.limit = min(max_steps, _PATIENCE) if layered else max_steps
         whole.run()
         whole.progress.limit = max_steps
         if layered and (chosen := whole.failed(*list(Status)[1:])).any():
@@ -54,7 +59,27 @@ def solve_model(
             whole.progress.state["evaluations"][samples] += to_host(evaluations).astype(np.int64)
             whole.restart(chosen, start)
         whole.recover()
-        return whole
+        return whole.solution()
+
+
+def _in_compiled_code(
+    problem: Problem, start: Tensor, tolerances: Tolerances, limit: int
+) -> Iterates | None:
+    """Run the back end's own iteration, if it has one for this model."""
+    if not start.numel():
+        return None
+    typical = problem.model._typical_size(start)
+    loop = NewtonLoop(
+        tolerances.norm,
+        tolerances.equation,
+        tolerances.unknown,
+        tolerances.rounding,
+        torch.finfo(start.dtype).tiny ** 0.3,
+        limit,
+        problem.bounds,
+        typical if isinstance(typical, Tensor) else None,
+    )
+    return problem.model._newton(start, problem.y, problem.context, loop)
 
 
 def _layer_by_layer(
@@ -92,7 +117,7 @@ def _invert_layer(
     """
 
     def attempt(problem: Problem, start: Tensor, steps: int, recover: bool = False) -> Solution:
-        one = RestartedSolve(problem, start, tolerances, steps, DampedNewton)
+        one = RestartedSolve(problem, start, tolerances, Progress(start, steps), DampedNewton)
         one.run()
         if recover:
             one.recover()

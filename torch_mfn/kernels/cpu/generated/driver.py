@@ -16,28 +16,24 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from torch_mfn.kernels.cpu.band_lu import rows_adjacent
+from torch_mfn.kernels.cpu.newton_loop import Model, launch_newton, newton_kernel
 from torch_mfn.kernels.cpu.runtime.lanes import (
     I64,
     Pointer,
     integers_at,
-    larger,
-    magnitude,
     numbers_at,
     vectors_at,
-    where,
-    zero,
 )
 from torch_mfn.kernels.cpu.runtime.launch import Kernel, lanes_for, tasks_for
-from torch_mfn.kernels.cpu.runtime.packing import clear, copy, group_span, pack, unpack
+from torch_mfn.kernels.cpu.runtime.packing import copy, group_span, pack, unpack
 from torch_mfn.kernels.cpu.runtime.routines import inlined, routine
+from torch_mfn.kernels.interface import NewtonLoop
 from torch_mfn.kernels.loops import LayerCode, Loop
 
 from .machine_code import address_of
 
 # The states of a group should stay in cache, so its vectors are half as wide as for band solves.
 _NARROWER = 2
-# The count of a step's measures, and the least residual that they believe in each precision.
-_MEASURES, _FLOOR, _SINGLE_FLOOR = 6, 1e-250, 1e-32
 
 
 class _Layer(NamedTuple):
@@ -83,34 +79,15 @@ def _run(calls: int, workspace: Pointer) -> None:
 
 @routine
 def _prepare(
-    workspace: Pointer, n: int, layer: _Layer, last: int,
-    numbers: Pointer, context: Pointer, count: int,
-) -> int:  # fmt: skip
+    workspace: Pointer, n: int, layer: _Layer, last: int, numbers: Pointer, context: Pointer
+) -> int:
     """Fill in the context and the numbers, unless the last layer had the same code."""
     if layer.value != last:
         known = workspace + (3 * n + layer.stored)
-        pack(known, 1, context, layer.context, count, layer.context)
+        copy(known, context, layer.context)
         for k in range(layer.numbers):
             known[layer.context + k] = numbers[layer.numbers_at + k]
     return layer.value
-
-
-@routine
-def _measure(
-    found: Pointer, x: Pointer, y: Pointer, r: Pointer, step: Pointer, terms: Pointer, n: int
-) -> None:
-    """Write the measures of a step, and add x to it."""
-    floor = where(zero(x) + _FLOOR > 0.0, zero(x) + _FLOOR, _SINGLE_FLOOR)
-    x_norm = r_norm = step_norm = beside_y = beside_terms = moved = zero(x)
-    for j in range(n):
-        x_norm, r_norm = x_norm + x[j] * x[j], r_norm + r[j] * r[j]
-        step_norm, size = step_norm + step[j] * step[j], magnitude(r[j]) + floor
-        beside_y = larger(size / magnitude(y[j]), beside_y)
-        beside_terms = larger(size / (magnitude(y[j]) + terms[j]), beside_terms)
-        moved = larger(magnitude(step[j] / x[j]), moved)
-        step[j] += x[j]
-    found[0], found[1], found[2] = x_norm, r_norm, step_norm
-    found[3], found[4], found[5] = beside_y, beside_terms, moved
 
 
 @Kernel
@@ -119,14 +96,16 @@ def _traced_sweep(
     table: int, layers: int, systems: int, n: int, scratch: int, scratch_size: int,
     numbers: int, context: int, p: int, x: int, x_stride: int, y: int, entries: int,
 ) -> bool:  # fmt: skip
-    workspace = vectors_at(like, scratch) + task * scratch_size
+    known = vectors_at(like, scratch) + task * scratch_size
+    workspace = known + p
     for group in range(start, stop):
         first, count = group_span(like, group, systems)
-        known, last = numbers_at(like, context) + first * p, 0
+        last = 0
+        pack(known, 1, numbers_at(like, context) + first * p, p, count, p)
         pack(workspace + n, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
         for i in range(layers):
             layer = _layer_at(table, i)
-            last = _prepare(workspace, n, layer, last, numbers_at(like, numbers), known, count)
+            last = _prepare(workspace, n, layer, last, numbers_at(like, numbers), known)
             copy(workspace, workspace + n, n)
             _run(layer.linearize if entries else layer.value, workspace)
             if entries:
@@ -136,50 +115,50 @@ def _traced_sweep(
     return True
 
 
-@Kernel
+@routine
 def _traced_step(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int, n: int, scratch: int, scratch_size: int,
-    numbers: int, context: int, p: int, x: int, x_stride: int, y: int, y_stride: int,
-    step: int, measures: int,
-) -> bool:  # fmt: skip
-    found = vectors_at(like, scratch) + task * scratch_size
-    states = found + _MEASURES
-    target, residual = states + (layers - 1) * n, states + layers * n
-    workspace = residual + n
+    like: Pointer, model: Model, x: Pointer, y: Pointer, context: Pointer,
+    residual: Pointer, correction: Pointer,
+) -> None:  # fmt: skip
+    n, layers, numbers = model.n, model.layers, numbers_at(like, model.numbers)
+    states = vectors_at(like, model.scratch)
+    workspace = states + (layers - 1) * n
     value, side = workspace + n, workspace + 2 * n
-    for group in range(start, stop):
-        first, count = group_span(like, group, systems)
-        known, last = numbers_at(like, context) + first * p, 0
-        pack(workspace, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
-        for i in range(layers - 1):
-            layer = _layer_at(table, i)
-            last = _prepare(workspace, n, layer, last, numbers_at(like, numbers), known, count)
-            _run(layer.value, workspace)
-            copy(states + i * n, workspace, n)
-            copy(workspace, value, n)
-        for i in range(layers - 1, -1, -1):
-            layer = _layer_at(table, i)
-            last = _prepare(workspace, n, layer, last, numbers_at(like, numbers), known, count)
-            if i < layers - 1:
-                copy(workspace, states + i * n, n)
-            if layer.stored or i == layers - 1:
-                _run(layer.linearize, workspace)
-            if i == layers - 1:
-                pack(target, 1, numbers_at(like, y) + first * y_stride, y_stride, count, n)
-                for j in range(n):
-                    side[j] = residual[j] = target[j] - value[j]
-            _run(layer.solve, workspace)
-        if measures:
-            if layers == 1:
-                _run(_layer_at(table, 0).terms, workspace)
-            else:
-                clear(value, n)
-            _measure(found, workspace, target, residual, side, value, n)
-            at = numbers_at(like, measures) + first * _MEASURES
-            unpack(found, 1, at, _MEASURES, count, _MEASURES)
-        unpack(side, 1, numbers_at(like, step) + first * n, n, count, n)
+    last = 0
+    copy(workspace, x, n)
+    for i in range(layers - 1):
+        layer = _layer_at(model.table, i)
+        last = _prepare(workspace, n, layer, last, numbers, context)
+        _run(layer.value, workspace)
+        copy(states + i * n, workspace, n)
+        copy(workspace, value, n)
+    for i in range(layers - 1, -1, -1):
+        layer = _layer_at(model.table, i)
+        last = _prepare(workspace, n, layer, last, numbers, context)
+        if i < layers - 1:
+            copy(workspace, states + i * n, n)
+        if layer.stored or i == layers - 1:
+            _run(layer.linearize, workspace)
+        if i == layers - 1:
+            for j in range(n):
+                side[j] = residual[j] = y[j] - value[j]
+        _run(layer.solve, workspace)
+    copy(correction, side, n)
+
+
+@routine
+def _traced_terms(like: Pointer, model: Model, v: Pointer, out: Pointer) -> bool:
+    """Only a single layer still has its band after a step."""
+    if model.layers > 1:
+        return False
+    workspace = vectors_at(like, model.scratch)
+    copy(workspace, v, model.n)
+    _run(_layer_at(model.table, 0).terms, workspace)
+    copy(out, workspace + model.n, model.n)
     return True
+
+
+_newton = newton_kernel("_traced", _traced_step, _traced_terms)
 
 
 class GeneratedKernels:
@@ -221,37 +200,34 @@ class GeneratedKernels:
             self.tables.setdefault(key, (table, kept))
         return self.tables[key][0]
 
-    def _launch(
-        self, kernel: Kernel, work: str, spare: int,
-        numbers: Tensor, context: Tensor | None, x: Tensor, *arguments: Tensor | int,
-    ) -> None:  # fmt: skip
-        lanes, layers = max(1, lanes_for(x.dtype, len(x)) // _NARROWER), len(self.order)
-        groups, size = math.ceil(len(x) / lanes), spare + self.size
-        tasks = tasks_for(groups, 4 * layers * self.size)
-        scratch, x = x.new_empty(tasks * size * lanes), rows_adjacent(x)
-        known = x[:, :0] if context is None else context.resolve_neg().contiguous()
-        given = scratch, size, numbers, known, known.shape[1], x, x.stride(0), *arguments
-        kernel(
-            x.dtype, lanes, groups, tasks,
-            self._table(x.dtype, lanes, work).ctypes.data, layers, len(x), self.n,
-            *(item if isinstance(item, int) else item.data_ptr() for item in given),
-        )  # fmt: skip
+    def _shares(self, x: Tensor) -> tuple[int, int]:
+        """Return the lanes and the tasks for a batch."""
+        lanes = max(1, lanes_for(x.dtype, len(x)) // _NARROWER)
+        return lanes, tasks_for(math.ceil(len(x) / lanes), 4 * len(self.order) * self.size)
 
     def sweep(
         self, numbers: Tensor, context: Tensor | None, x: Tensor, entries: bool
     ) -> tuple[Tensor, Tensor]:
         y, stored = x.new_empty(x.shape), x.new_empty(entries * len(x) * self.stored)
-        work = "linearize" if len(stored) else "value"
-        self._launch(_traced_sweep, work, 0, numbers, context, x, y, stored if len(stored) else 0)
+        lanes, tasks = self._shares(x)
+        table = self._table(x.dtype, lanes, "linearize" if len(stored) else "value")
+        known = x[:, :0] if context is None else context.resolve_neg().contiguous()
+        size = known.shape[1] + self.size
+        scratch, x = x.new_empty(tasks * size * lanes), rows_adjacent(x)
+        _traced_sweep(
+            x.dtype, lanes, math.ceil(len(x) / lanes), tasks,
+            table.ctypes.data, len(self.order), len(x), self.n, scratch.data_ptr(), size,
+            numbers.data_ptr(), known.data_ptr(), known.shape[1], x.data_ptr(), x.stride(0),
+            y.data_ptr(), stored.data_ptr() if len(stored) else 0,
+        )  # fmt: skip
         return y, stored
 
-    def newton_step(
-        self, numbers: Tensor, context: Tensor | None, x: Tensor, y: Tensor, measured: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        y, step, layers = rows_adjacent(y), x.new_empty(x.shape), len(self.order)
-        measures = x.new_empty(len(x), _MEASURES) if measured else None
-        self._launch(
-            _traced_step, "step" if layers > 1 else "terms", _MEASURES + (layers + 1) * self.n,
-            numbers, context, x, y, y.stride(0), step, 0 if measures is None else measures,
-        )  # fmt: skip
-        return step, measures
+    def newton(
+        self, numbers: Tensor, context: Tensor | None, x: Tensor, y: Tensor, loop: NewtonLoop | None
+    ) -> Any:
+        lanes, tasks = self._shares(x)
+        layers = len(self.order)
+        table = self._table(x.dtype, lanes, "step" if layers > 1 else "terms")
+        size = ((layers - 1) * self.n + self.size) * lanes * x.element_size()
+        model = table.ctypes.data, layers, size, numbers, context
+        return launch_newton(_newton, lanes, tasks, *model, x, y, loop)

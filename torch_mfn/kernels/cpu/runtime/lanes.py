@@ -21,6 +21,11 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 Value = Any
 Pointer = Any
 
+# A vector is one cache line: one AVX-512 register, two of AVX2 or four of NEON.
+VECTOR_BYTES = 64
+# In place of a count of lanes, this asks for `OnGrid`.
+ON_GRID = 0
+
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -54,6 +59,11 @@ class Vectors(_Laned):
         return self.element.as_pointer()
 
 
+class OnGrid(Vectors):
+    """The `like` of a kernel that takes one sample at a time, with its lines in the lanes."""
+
+
+@register_model(OnGrid)
 @register_model(Vector)
 @register_model(Mask)
 @register_model(Vectors)
@@ -269,6 +279,8 @@ def lane_count(typing: Any, like: Any) -> Any:
 def null(typing: Any, bits: Any, lanes: Any) -> Any:
     """A pointer that serves only to name a type, as the `like` of other functions."""
     kind = Vectors(bits.literal_value, lanes.literal_value)
+    if lanes.literal_value == ON_GRID:
+        kind = OnGrid(bits.literal_value, 1)
     return kind(bits, lanes), lambda *_: kind.llvm(None)
 
 
@@ -285,6 +297,29 @@ def _address_as(lanes: Callable[[Any], int]) -> Any:
 
 vectors_at = _address_as(lambda like: like.lanes)
 numbers_at = _address_as(lambda like: 1)
+full_vectors_at = _address_as(lambda like: 8 * VECTOR_BYTES // like.bits)
+lines_at = _address_as(
+    lambda like: 8 * VECTOR_BYTES // like.bits if isinstance(like, OnGrid) else like.lanes
+)
+
+
+@intrinsic
+def address_of(typing: Any, pointer: Any) -> Any:
+    return types.int64(pointer), lambda _, builder, __, args: builder.ptrtoint(args[0], I64)
+
+
+@intrinsic
+def scalars(typing: Any, vectors: Any) -> Any:
+    """The same memory as Numba's own numbers, for code that treats each lane on its own."""
+    kind = types.CPointer(getattr(types, f"float{vectors.bits}"))
+    return kind(vectors), lambda _, __, ___, args: args[0]
+
+
+@intrinsic
+def doubles_at(typing: Any, address: Any) -> Any:
+    kind = ir.DoubleType().as_pointer()
+    signature = types.CPointer(types.float64)(types.int64)
+    return signature, lambda _, builder, __, args: builder.inttoptr(args[0], kind)
 
 
 @intrinsic

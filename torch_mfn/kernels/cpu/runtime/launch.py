@@ -22,19 +22,22 @@ from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 
-from .lanes import increment, integers_at, null
+from .lanes import VECTOR_BYTES, increment, integers_at, null
 from .routines import routine
 
 # A thread must have about this many multiply-adds to repay waking it.
 _GRAIN = 30_000
-# A vector is one cache line: one AVX-512 register, two of AVX2 or four of NEON.
-VECTOR_BYTES = 64
 _CACHE_ERRORS = (EOFError, OSError, pickle.UnpicklingError)
 
 
 def lanes_for(dtype: torch.dtype, systems: int) -> int:
     """A vector costs about what two single numbers do, however few of its lanes are used."""
     return VECTOR_BYTES // dtype.itemsize if systems > 2 else 1
+
+
+def aligned(size: int) -> int:
+    """Return a count of bytes, rounded up to whole vectors."""
+    return size + -size % VECTOR_BYTES
 
 
 def tasks_for(groups: int, work: int) -> int:

@@ -23,15 +23,16 @@ class _Unfinished(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-def _declare(function: Callable[..., Any], *, inline: bool) -> Any:
+def _declare(function: Callable[..., Any], *, inline: bool, chooses: bool = False) -> Any:
     @cache
     def lowered(arguments: tuple[Any, ...]) -> Any:
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.error_model, flags.forceinline, flags.no_rewrites = "numpy", inline, True
         typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
-        library = _Unfinished(target.codegen(), function.__qualname__)
-        return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
+        chosen = function(*arguments) if chooses else function
+        library = _Unfinished(target.codegen(), chosen.__qualname__)
+        return compiler.compile_extra(typing, target, chosen, arguments, None, flags, {}, library)
 
     class Template(AbstractTemplate):
         key = function
@@ -58,3 +59,8 @@ def routine(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """A routine that is always inlined, so that constant widths unroll its loops."""
     return _declare(function, inline=True)
+
+
+def by_types(choose: Callable[..., Any]) -> Any:
+    """A routine whose code is the function that `choose` returns for the types of its arguments."""
+    return _declare(choose, inline=False, chooses=True)
