@@ -157,7 +157,8 @@ def test_an_inverse_layer_that_fails_deep_in_a_model_spoils_no_other_sample(resh
 
 def test_a_solution_that_y_blurs_needs_atol_except_inside_an_inverse_layer():
     layer, x = shaken(mfn.FluxLayer()), 1e-12 * randn(3, 9)
-    assert (mfn.invert(layer, layer(x), check=False).status == Status.PRECISION_LIMIT).any()
+    blurred = mfn.invert(layer, layer(x), check=False)
+    assert ((blurred.status == Status.PRECISION_LIMIT) | (blurred.residual_norm == 0)).all()
     assert_close(mfn.invert(layer, layer(x), atol=1e-14).x, x, rtol=0, atol=1e-14)
     assert_close(mfn.Inverse(layer)(layer(x)), x, rtol=0, atol=1e-14)
 
