@@ -34,7 +34,7 @@ class _PlainTorch(mfn.Layer):
             return self.layer.linearize(x)
 
 
-def _training_step(model: mfn.Chain, x: Tensor, y: Tensor, probe: Tensor) -> list[Tensor]:
+def training_step(model: mfn.Chain, x: Tensor, y: Tensor, probe: Tensor) -> list[Tensor]:
     value, jacobian = model.linearize(x)
     error, corrected = jacobian.solve(torch.stack([value - y, probe]))
     loss = (error.square().mean() + 0.1 * (corrected - probe).square().mean()).log()
@@ -84,7 +84,7 @@ def _rows(name: str, dtype: torch.dtype) -> list[list[str]]:
         add("`newton_step`", "`jacfwd`, dense solve*", *dense)
 
     plain = mfn.Chain(*map(_PlainTorch, model))
-    steps = {m: lambda m=m: _training_step(m, x, y, probe) for m in (model, plain)}
+    steps = {m: lambda m=m: training_step(m, x, y, probe) for m in (model, plain)}
     add("training step", "plain-torch layers", *time_agreeing(steps, tolerance).values())
     if dtype != torch.float64:
         return rows

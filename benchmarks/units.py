@@ -50,6 +50,7 @@ WRONG_IF_WEAK = {torch.float64: 1e-3, torch.float32: 1e-1}
 # For each way of solving, the samples of each system that has a root.
 SAMPLES = {
     "invert": 20_000,
+    "invert, traced": 5_000,
     "root": 200,
     "Solver": 200,
     "wrong surrogate": 100,
@@ -130,6 +131,10 @@ def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: i
 
     if solver == "invert":
         solution = mfn.invert(layer(0), y, x0, context=context, check=False)
+    elif solver == "invert, traced":
+        # This runs in the compiled loop, and the same system as a function in the general one.
+        model = mfn.trace(lambda x, p: system(x, p), x0[0], context=context[0])
+        solution = mfn.invert(model, y, x0, context=context, check=False)
     elif solver == "Solver":
         # Samples in unlike units have nothing to teach each other, which it has to find out.
         solution = mfn.root(system, y, x0=x0, context=context, check=False)
