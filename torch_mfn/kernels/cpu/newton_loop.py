@@ -45,6 +45,8 @@ _RECORD = len(RECORD)
 _LEAST_FRACTION = 1 / 64
 # A step that is below this fraction of x and fails may have met rounding, which needs probes.
 _NEAR = 1e-2
+# Far up an exponential the correction is small, and only the residual shows the overshoot.
+_MOST_GROWTH = 1e6
 # The bytes that hold the sample of each lane, and the vectors that hold its other numbers.
 _SLOTS = 2 * VECTOR_BYTES
 _NUMBERS = 8
@@ -216,7 +218,9 @@ def _decide(
     gain = 1 - fraction / 4
     is_far = record[_CORRECTION] > _NEAR * size
     has_descended = is_far and residual < gain * record[_RESIDUAL] and correction < math.inf
-    if not (passed or has_descended or correction < gain * record[_CORRECTION]):
+    has_exploded = residual > _MOST_GROWTH * record[_RESIDUAL]
+    has_contracted = correction < gain * record[_CORRECTION] and not has_exploded
+    if not (passed or has_descended or has_contracted):
         may_halve = record[_EVALUATIONS] > 1 and fraction > _LEAST_FRACTION
         return False, fraction / 2 if may_halve and (is_far or not size < math.inf) else 0.0
 

@@ -46,7 +46,9 @@ def solve_model(
         layered = len(layers) > 1 or any(layer.homotopy(1.0) is not None for layer in layers)
         progress.limit = min(max_steps, _PATIENCE) if layered else max_steps
         whole.run()
-        whole.progress.limit = max_steps
+        if progress.limit < max_steps:
+            progress.status[progress.status == Status.STEP_LIMIT] = Status.STALLED
+        progress.limit = max_steps
         if layered and (chosen := whole.failed(*list(Status)[1:])).any():
             samples = np.flatnonzero(chosen)
             rows = slice(None) if chosen.all() else to_device(samples, problem.y)
