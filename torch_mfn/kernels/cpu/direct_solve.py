@@ -15,6 +15,7 @@ from .narrow_bands import solve_narrow, suits_narrow
 from .partitioning import LEAST_ROWS, solve_partitioned
 from .runtime.lanes import (
     Pointer,
+    address_of,
     anywhere,
     increment,
     lane_count,
@@ -72,6 +73,7 @@ def _solve_across_layers(
     like: Pointer, task: int, start: int, stop: int,
     table: int, layers: int, data: int, layer_stride: int, diagonal_stride: int,
     x: int, transposed: int, factors_size: int, scratch: int, scratch_size: int, counters: int,
+    tasks: int,
 ) -> bool:  # fmt: skip
     """One system. Its layers fill the lanes, in the order that they are applied.
 
@@ -91,8 +93,11 @@ def _solve_across_layers(
         bands = numbers_at(like, data) + first * layer_stride
         twisted, length = tridiagonal and not swapped, n
         if twisted:
+            # This thread's next group most likely follows one of each other thread.
+            lowest = (group + tasks) * lane_count(like) + (count - 1) * (layer_stride < 0)
+            ahead = vectors_at(like, address_of(numbers_at(like, data) + lowest * layer_stride))
             twisted = factorise_twisted(
-                factors, bands, layer_stride, diagonal_stride, count, n, transposed != 0
+                factors, bands, layer_stride, diagonal_stride, count, n, transposed != 0, ahead
             )
         if not twisted:
             swapped = factorise_strided(
@@ -122,7 +127,7 @@ def _solve_from_both_ends(
 ) -> bool:  # fmt: skip
     """One tridiagonal system. It returns whether the pivots are safe and the solution is finite."""
     pivots, band, x = vectors_at(like, scratch), vectors_at(like, data), vectors_at(like, out)
-    if not factorise_twisted(pivots, band, 0, diagonal_stride, 1, n, transposed != 0):
+    if not factorise_twisted(pivots, band, 0, diagonal_stride, 1, n, transposed != 0, pivots):
         return False
     copy(x, vectors_at(like, b), n)
     substitute_twisted(x, pivots, band, diagonal_stride, n, transposed != 0)
@@ -211,5 +216,5 @@ def _solve_one(data: Tensor, table: LayerTable, size: int, x: Tensor, transposed
     _solve_across_layers(
         x.dtype, lanes, tasks, tasks,
         table.address, layers, first.data_ptr(), stride, data.stride(1), x.data_ptr(), transposed,
-        table.sizes.factors_size, scratch.data_ptr(), size, counters.buffer_info()[0],
+        table.sizes.factors_size, scratch.data_ptr(), size, counters.buffer_info()[0], tasks,
     )  # fmt: skip

@@ -154,6 +154,25 @@ def _eliminate(
     return swapped
 
 
+@inlined
+def _eliminate_dominant_tridiagonal(factors: Pointer, n: int) -> bool:
+    """Do as `_eliminate` does, but keep the pivot, which all else waits for, in a register."""
+    rows = factors + HEADER
+    info = zero(factors)
+    pivot = rows[1]
+    for j in range(n):
+        if anywhere(pivot == 0.0):
+            info = where(info > 0.0, info, where(pivot == 0.0, j + 1, info))
+        reciprocal = 1.0 / pivot
+        rows[3 * j + 1] = reciprocal + 0.0 * pivot
+        if j < n - 1:
+            rows[3 * j + 3] = multiplier = rows[3 * j + 3] * reciprocal
+            pivot = rows[3 * j + 4] - multiplier * rows[3 * j + 2]
+    factors[INFO] = info
+    factors[PIVOTED] = 0.0
+    return False
+
+
 @routine
 def eliminate(factors: Pointer, entry: Entry, pivoting: bool) -> bool:
     """Factorise in place, and say whether a row needs a swap. Without `pivoting`, that stops it."""
@@ -162,8 +181,10 @@ def eliminate(factors: Pointer, entry: Entry, pivoting: bool) -> bool:
         if lower == 1 and upper == 2:
             return _eliminate(factors, entry.n, 1, 2, True, False)
         return _eliminate(factors, entry.n, lower, upper, True, False)
+    if lower == 1 and upper == 1 and not entry.pivot:
+        return _eliminate_dominant_tridiagonal(factors, entry.n)
     if lower == 1 and upper == 1:
-        return _eliminate(factors, entry.n, 1, 1, False, entry.pivot != 0)
+        return _eliminate(factors, entry.n, 1, 1, False, True)
     return _eliminate(factors, entry.n, lower, upper, False, entry.pivot != 0)
 
 

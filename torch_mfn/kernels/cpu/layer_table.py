@@ -12,7 +12,7 @@ from .runtime.routines import inlined
 # A layer's factors begin with its info, and with whether rows were swapped.
 INFO, PIVOTED, HEADER = 0, 1, 2
 # A sample that is alone is cut into pieces of so many sites, which fill the lanes of a network.
-PIECE = 8
+PIECE = 16
 
 
 class Entry(NamedTuple):

@@ -105,7 +105,7 @@ def _evaluate(
 @inlined
 def _evaluate_tridiagonal(
     y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
-    sites: int, spare: Pointer,
+    sites: int, jacobian: bool, spare: Pointer,
 ) -> None:  # fmt: skip
     """`_evaluate` for three taps of one channel, whose sums all fit in registers."""
     for i in range(sites):
@@ -129,7 +129,9 @@ def _evaluate_tridiagonal(
             left += slope * inner[3 * h]
             middle += slope * inner[3 * h + 1]
             right += slope * inner[3 * h + 2]
-        y[i], band[3 * i], band[3 * i + 1], band[3 * i + 2] = total, left, middle, right
+        y[i] = total
+        if jacobian:
+            band[3 * i], band[3 * i + 1], band[3 * i + 2] = left, middle, right
 
 
 @routine
@@ -137,8 +139,8 @@ def _evaluate_sites(
     y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
     sites: int, jacobian: bool, spare: Pointer,
 ) -> None:  # fmt: skip
-    if jacobian and entry.channels == 1 and entry.taps == 3:
-        _evaluate_tridiagonal(y, band, x, weights, modulation, entry, sites, spare)
+    if entry.channels == 1 and entry.taps == 3:
+        _evaluate_tridiagonal(y, band, x, weights, modulation, entry, sites, jacobian, spare)
     else:
         _evaluate(y, band, x, weights, modulation, entry, sites, jacobian, spare)
 

@@ -9,7 +9,17 @@ the bound there holds for each half, and the middle entry, which both change, gr
 threefold.
 """
 
-from .runtime.lanes import Pointer, Value, anywhere, fused, larger, magnitude, smaller, zero
+from .runtime.lanes import (
+    Pointer,
+    Value,
+    anywhere,
+    fused,
+    larger,
+    magnitude,
+    prefetch,
+    smaller,
+    zero,
+)
 from .runtime.packing import pack
 from .runtime.routines import inlined, routine
 
@@ -21,38 +31,45 @@ def _off_diagonals(data: Pointer, stride: int, transposed: bool) -> tuple[Pointe
 
 
 @inlined
-def _eliminate(pivots: Pointer, way: int, beside: Value, under: Value) -> Value:
-    """Eliminate with one pivot. The result is positive or NaN if it is not safe."""
-    pivot = pivots[0]
-    reciprocal = 1.0 / pivot
-    pivots[0] = reciprocal
-    pivots[way] -= under * reciprocal * beside
+def _eliminate(
+    pivot: Value, row: Pointer, way: int, beside: Value, under: Value
+) -> tuple[Value, Value]:
+    """Eliminate with one pivot. Return the next, and a number that is 0 only if this was safe."""
+    row[0] = reciprocal = 1.0 / pivot
     excess = smaller(magnitude(beside), magnitude(under)) - magnitude(pivot)
-    return larger(zero(pivots), excess + 0.0 * pivot * reciprocal)
+    following = row[way] - under * reciprocal * beside
+    return following, larger(zero(row), excess + 0.0 * pivot * reciprocal)
 
 
 @routine
 def factorise_twisted(
     pivots: Pointer, data: Pointer, system_stride: int, diagonal_stride: int, count: int, n: int,
-    transposed: bool,
+    transposed: bool, ahead: Pointer,
 ) -> bool:  # fmt: skip
-    """Write the reciprocal pivots to the first n of 3 n vectors. Return whether they are safe."""
+    """Write the reciprocal pivots to the first n of 3 n vectors. Return whether they are safe.
+
+    While it waits on its divisions, it asks for the 3 n vectors of memory from `ahead` on.
+    """
     left, right = _off_diagonals(data, diagonal_stride, transposed)
     below, above = pivots + n, pivots + 2 * n
     pack(pivots, 1, data + diagonal_stride, system_stride, count, n)
     pack(below, 1, left + 1, system_stride, count, n - 1)
     pack(above, 1, right, system_stride, count, n - 1)
     middle = n // 2
+    top, bottom, unsafe = pivots[0], pivots[n - 1], zero(pivots)
     for i in range(middle):
-        excess = _eliminate(pivots + i, 1, above[i], below[i])
+        for k in range(6 * (count > 1)):
+            prefetch(ahead + (6 * i + k))
         j = n - 1 - i
         if j > middle:
-            excess += _eliminate(pivots + j, -1, below[j - 1], above[j - 1])
-        if anywhere(excess != 0.0):
-            return False
-    pivot = pivots[middle]
-    pivots[middle] = 1.0 / pivot
-    return not anywhere(0.0 * pivot * pivots[middle] != 0.0)
+            bottom, excess = _eliminate(bottom, pivots + j, -1, below[j - 1], above[j - 1])
+            unsafe += excess
+            if j - 1 == middle:
+                pivots[middle] = bottom
+        top, excess = _eliminate(top, pivots + i, 1, above[i], below[i])
+        unsafe += excess
+    pivots[middle] = 1.0 / top
+    return not anywhere(unsafe + 0.0 * top * pivots[middle] != 0.0)
 
 
 @routine
