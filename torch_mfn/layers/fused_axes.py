@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_mfn.checks import REAL_OR_COMPLEX, check_length, check_state
+from torch_mfn.checks import REAL_OR_COMPLEX, check_state
 from torch_mfn.kernels import BandPattern, NetworkKernels, NetworkShape, NewtonLoop, backend_for
 from torch_mfn.kernels.reference_network import evaluate_run
 from torch_mfn.linalg import Band, Jacobian, Product
@@ -44,25 +44,17 @@ class FusedAxes(FusedLayers):
             if type(layer) is Scaling:
                 layer._check_input(x)
                 is_shared = not layer.sites and layer.channels == first.grid.channels
-                networks.append(layer)
-                lines.append(
-                    first._lines if is_shared else Lines(1, x.shape[-1] // layer.channels, 1)
-                )
-                continue
-            check_length("x", x, f"the flattened {layer.grid}", layer.grid.n)
-            inner = layer.layer
-            is_chain = type(inner) is Chain and not base.has_hooks(inner)
-            line = x[..., : layer._lines.size * layer.grid.channels]
-            for part in list(inner) if is_chain and len(inner) else [inner]:
-                if base.has_hooks(part) or part.fusion() is not FusedNetworks:
+                parts = [layer]
+                own = first._lines if is_shared else Lines(1, x.shape[-1] // layer.channels, 1)
+            else:
+                inner = layer.layer
+                is_chain = type(inner) is Chain and not base.has_hooks(inner)
+                parts = inner._layers if is_chain and len(inner) else [inner]
+                own = layer._lines
+                if not all(_suits(part, layer, own, x) for part in parts):
                     return None
-                if layer.context_fields or part._shape.modulated_by_site:
-                    return None
-                if part.channels != layer.grid.channels:
-                    return None
-                part._check_input(line)
-                networks.append(part)
-                lines.append(layer._lines)
+            networks += parts
+            lines += [own] * len(parts)
         return _NetworksOnGrid(networks, lines)
 
     def __call__(self, x: Tensor, context: Tensor | None = None) -> Tensor:
@@ -94,6 +86,18 @@ class FusedAxes(FusedLayers):
         return FusedAxes(layers)
 
 
+def _suits(part: Any, layer: Any, lines: Lines, x: Tensor) -> bool:
+    """Return whether a kernel can run this part of an `AxisLayer`, which names any fault itself."""
+    if base.has_hooks(part) or part.fusion() is not FusedNetworks:
+        return False
+    if layer.context_fields or part._shape.modulated_by_site:
+        return False
+    fits = layer.grid.n == x.shape[-1] and part.channels == layer.grid.channels
+    weight = part.weight
+    is_alike = weight.dtype == x.dtype and weight.device == x.device
+    return fits and is_alike and part.sites in (None, lines.size)
+
+
 def _along(lines: Lines, pattern: BandPattern, data: Tensor) -> Jacobian:
     return AlongAxis(Band._of(lines.split(data).transpose(-3, -2), pattern), lines)
 
@@ -112,12 +116,9 @@ class _NetworksOnGrid(FusedNetworks):
     def __init__(self, layers: Sequence[Any], lines: Sequence[Lines]) -> None:
         super().__init__(layers)
         self.lines = lines
-
-    def _spans(self, x: Tensor) -> tuple[tuple[int, int, int], ...]:
-        channels = (x.shape[-1] // (a * b * c) for a, b, c in self.lines)
-        return tuple(
-            (own.size * each, each, own.after * each)
-            for own, each in zip(self.lines, channels, strict=True)
+        self.spans = tuple(
+            (own.size * layer.channels, layer.channels, own.after * layer.channels)
+            for own, layer in zip(lines, layers, strict=True)
         )
 
     def coefficients(self, x: Tensor | None = None, free: bool = False) -> Tensor:
@@ -126,7 +127,7 @@ class _NetworksOnGrid(FusedNetworks):
 
     def _kernels(self, shapes: tuple[NetworkShape, ...], x: Tensor) -> NetworkKernels | None:
         make: Any = backend_for(x).grid_kernels
-        return make(shapes, self.offsets, x, self._spans(x))
+        return make(shapes, self.offsets, x, self.spans)
 
     def _matrices(self) -> list[Callable[[Tensor], Jacobian]]:
         pairs = zip(self.lines, self.shapes, strict=True)
