@@ -116,7 +116,7 @@ class Chain(Layer, nn.Sequential):
         return self._layers[0]._typical_size(like) if len(self) else 0.0
 
     def _newton(self, x: Tensor, y: Tensor, context: Tensor | None, loop: NewtonLoop | None) -> Any:
-        runs = self._fused()
+        runs: list[Any] = self._fused()
         if len(runs) > 1 and loop is not None:
             wider = [run._widened(self._layers) for run in runs if isinstance(run, FusedLayers)]
             runs = [run for run in wider if run][:1]

@@ -40,7 +40,7 @@ from .runtime.routines import inlined, routine
 
 # The numbers of a sample's record.
 _CONVERGED, _STEPS, _EVALUATIONS, _RESIDUAL, _STEP_LENGTH, _CORRECTION, _WAS_SMALL = range(7)
-_RECORD = len(RECORD)
+_RECORD = RECORD.itemsize // 8
 # Below this fraction of a step, the general loop's damping and restarts do better.
 _LEAST_FRACTION = 1 / 64
 # A step that is below this fraction of x and fails may have met rounding, which needs probes.
@@ -358,7 +358,7 @@ def launch_newton(
     known = None if known is None else known.resolve_neg().contiguous()
     known_size = 0 if known is None else known.shape[1]
     given = x.data_ptr(), x.stride(0), y.data_ptr(), y.stride(0), _address(known), known_size
-    looped = (0,) * 5
+    looped: tuple[int, ...] = (0,) * 5
     tolerances = array("d")
     if loop is not None:
         records, history = loop.blank_records(systems)
