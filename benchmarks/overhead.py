@@ -10,6 +10,7 @@ from training import rivals, sweeps
 from .measure import table
 
 _TARGETS = 16
+_COPIES = 16
 _CASES = {
     "burgers, 64": ("burgers", {}),
     "radiation, 64": ("radiation", {}),
@@ -40,5 +41,9 @@ def run() -> str:
                 methods[i](k)
             times[k, i] = min(times[k, i], 1e3 * (found["seconds"] - found["inside"]))
         fitted, plain, *others = np.median(times, 0)
-        rows.append([title, *(f"{ms:.1f}" for ms in (fitted, plain, min(others)))])
-    return table(["ms outside F", "`root` with a surrogate", "without", "the rival"], rows)
+        with sweep.measured() as found:
+            mfn.root(sweep.residual, np.tile(sweep.y, (_COPIES, 1)), surrogate)
+        in_batch = 1e3 * (found["seconds"] - found["inside"]) / (_COPIES * _TARGETS)
+        rows.append([title, *(f"{ms:.1f}" for ms in (fitted, in_batch, plain, min(others)))])
+    header = ["ms outside F", "with a surrogate", "each of a batch of 256", "without", "the rival"]
+    return table(header, rows)

@@ -76,28 +76,35 @@ def test_a_user_can_see_and_choose_the_back_end():
         pass
 
 
-FIRST_SOLVE = """
+FIRST_CALL = """
 import sys, torch, torch_mfn as mfn
 assert "numba" not in sys.modules
 {prelude}
-x = mfn.Band(torch.full((1, 3), 2.0), 0, 0).solve(torch.ones(3))
-from torch_mfn.kernels.cpu.direct_solve import _solve_across_systems as kernel
-print(x.tolist(), [function.cache_hits for function in kernel.compiled.values()])
+from torch_mfn.kernels.cpu.runtime.lanes import vectors_at
+from torch_mfn.kernels.cpu.runtime.launch import Kernel
+@Kernel
+def halve(like, task, start, stop, x):
+    for i in range(start, stop):
+        vectors_at(like, x)[i] *= 0.5
+    return True
+x = torch.ones(3)
+halve(x.dtype, 1, 3, 1, x.data_ptr())
+print(x.tolist(), [function.cache_hits for function in halve.compiled.values()])
 """
 
 
-def first_solve(cache, prelude=""):
-    command = [sys.executable, "-c", FIRST_SOLVE.format(prelude=prelude)]
+def first_call(cache, prelude=""):
+    command = [sys.executable, "-c", FIRST_CALL.format(prelude=prelude)]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
 
 def test_kernels_are_cached_and_a_damaged_or_unwritable_cache_does_no_harm(tmp_path):
-    assert first_solve(tmp_path).stdout == "[0.5, 0.5, 0.5] [0]\n"
-    assert first_solve(tmp_path).stdout == "[0.5, 0.5, 0.5] [1]\n"
+    assert first_call(tmp_path).stdout == "[0.5, 0.5, 0.5] [0]\n"
+    assert first_call(tmp_path).stdout == "[0.5, 0.5, 0.5] [1]\n"
     for path in tmp_path.rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:40])
-    result = first_solve(tmp_path, "import os\nos.replace = lambda *_: open('/', 'w')")
+    result = first_call(tmp_path, "import os\nos.replace = lambda *_: open('/', 'w')")
     assert result.stdout == "[0.5, 0.5, 0.5] [0]\n"
     assert "cannot cache" in result.stderr
 

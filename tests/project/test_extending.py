@@ -1,12 +1,11 @@
-"""A learned layer, a step method and a back end each take one class, and at most one list."""
+"""A learned layer and a back end each take one class, and at most one list."""
 
 import sys
 from types import ModuleType
 
-import numpy as np
 import pytest
 import torch
-from helpers import dominant, randn, shaken, smooth
+from helpers import dominant, randn, shaken
 from torch.testing import assert_close
 
 import torch_mfn as mfn
@@ -14,10 +13,6 @@ from torch_mfn.files import model_nodes
 from torch_mfn.kernels import NetworkShape, backends
 from torch_mfn.layers import learned
 from torch_mfn.layers.learned.network import NetworkLayer
-from torch_mfn.solvers.iteration.criteria import Candidates, Tolerances
-from torch_mfn.solvers.iteration.loop import Outcome
-from torch_mfn.solvers.iteration.restarts import RestartedSolve
-from torch_mfn.solvers.problem import Problem
 
 
 class Gain(NetworkLayer):
@@ -43,38 +38,6 @@ def test_a_new_learned_layer_fuses_and_is_saved(tmp_path, monkeypatch):
 
 def test_model_files_know_the_layers_of_the_one_list():
     assert set(model_nodes._LEAVES.values()) == set(learned.LAYERS)
-
-
-class PlainNewton:
-    def __init__(self, test, scaled):
-        self.test = test
-
-    def propose(self, running):
-        self.samples, self.problem = running, self.test.problem.take(torch.tensor(running))
-        x = self.test.progress.x[running]
-        residual, self.jacobian = self.test.progress.linearize(self.problem, running, x)
-        return running, self.problem, x - self.jacobian.solve(residual)
-
-    def update(self, trial, residual):
-        found = Candidates.of(
-            self.samples, trial, residual, self.jacobian.solve(residual), self.jacobian
-        )
-        return Outcome(
-            np.ones(len(trial), bool), residual.norm(dim=1).numpy(), self.jacobian, found
-        )
-
-    def refused(self, samples):
-        pass
-
-
-def test_a_new_step_method_gets_the_loop_the_statuses_and_the_convergence_test():
-    x = randn(4, 9)
-    y = smooth(x).index_fill(0, torch.tensor(1), torch.nan)
-    problem = Problem(mfn.FunctionLayer(smooth, 1, 2), y, None)
-    solve = RestartedSolve(problem, 0 * x, Tolerances.for_model(x.dtype, None), 20, PlainNewton)
-    solve.run()
-    assert solve.solution().status.tolist() == [0, mfn.Status.NON_FINITE, 0, 0]
-    assert_close(solve.solution().x[[0, 2, 3]], x[[0, 2, 3]])
 
 
 class DenseFactors:

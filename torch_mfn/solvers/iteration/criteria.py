@@ -86,19 +86,6 @@ class Candidates(NamedTuple):
     fast: np.ndarray
     slow: np.ndarray
 
-    @staticmethod
-    def of(
-        samples: np.ndarray,
-        x: Tensor,
-        residual: Tensor,
-        correction: Tensor,
-        jacobian: Linearization,
-    ) -> "Candidates":
-        """Return candidates of which no more is known than this, with a Jacobian taken at `x`."""
-        size, flags = correction.abs(), np.zeros((3, len(samples)), bool)
-        trust, change = torch.ones_like(size), torch.zeros_like(size)
-        return Candidates(samples, x, residual, size, jacobian, trust, change, *flags)
-
     def take(self, chosen: np.ndarray) -> "Candidates":
         if chosen.all():
             return self

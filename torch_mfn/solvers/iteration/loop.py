@@ -1,76 +1,32 @@
-"""The general iteration under `invert`. Methods differ only in how they propose a step.
+"""The general iteration under `invert`.
 
 Each turn of the loop makes one trial: the method proposes points, the loop evaluates the residual
 there, the method says what it makes of that, and the convergence test judges any candidates. What a
 sample does never depends on the rest of its batch.
 """
 
-from typing import NamedTuple, Protocol
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Status
+from torch_mfn.solvers.steps.damped_newton import DampedNewton, Outcome
 from torch_mfn.solvers.vectors import to_device, to_host
 
 from .convergence import ConvergenceTest
-from .criteria import Candidates
-from .linearization import Linearization
 from .progress import RUNNING, Progress
 
 
-class Outcome(NamedTuple):
-    """What a method makes of one trial. Each array has an entry for each sample of the trial.
-
-    Attributes:
-        accepted: Whether the trial point becomes the present one.
-        residual_norm: The 2-norm of the residual at the trial point.
-        jacobian: The one in use, in which a failure looks for a zero pivot.
-        candidates: The points that are worth a convergence test, if any.
-        step_length: The fraction of the full step that led to the trial point.
-        failure: The status with which the sample ends unless it has converged, or `RUNNING`.
-        polish: Whether the step was within the tolerance, and so does not count if it is the last.
-    """
-
-    accepted: np.ndarray
-    residual_norm: np.ndarray
-    jacobian: Linearization
-    candidates: Candidates | None
-    step_length: np.ndarray | float = 1.0
-    failure: np.ndarray | int = RUNNING
-    polish: np.ndarray | bool = False
-
-
-class Method(Protocol):
-    """A way to choose trial points. It is made anew for each run, as `Method(test, scaled)`.
-
-    The `ConvergenceTest` holds the problem and the present points. `scaled` asks that steps be
-    measured with each unknown divided by its own scale, which `test.scale` gives. Otherwise a
-    method starts in the 2-norm, in which a large unknown hides a small one, and may change over
-    when it is `refused`.
-    """
-
-    def propose(self, running: np.ndarray) -> tuple[np.ndarray, Problem, Tensor]:
-        """Choose some of the running samples, and return them, their equations and their trials."""
-
-    def update(self, trial: Tensor, residual: Tensor) -> Outcome:
-        """Learn from the residual at the points that were proposed last."""
-
-    def refused(self, samples: np.ndarray) -> None:
-        """Learn that the candidates of these samples have not converged."""
-
-
-def iterate(method: Method, test: ConvergenceTest, samples: np.ndarray) -> None:
+def iterate(test: ConvergenceTest, samples: np.ndarray, scaled: bool) -> None:
     """Run these samples until each has a status in `test.progress`."""
+    method = DampedNewton(test, scaled)
     progress = test.progress
     progress.status[samples], test.equations_met[samples] = RUNNING, False
     while len(running := np.flatnonzero(progress.status == RUNNING)):
         _make_trial(method, test, running)
 
 
-def _make_trial(method: Method, test: ConvergenceTest, running: np.ndarray) -> None:
+def _make_trial(method: DampedNewton, test: ConvergenceTest, running: np.ndarray) -> None:
     progress = test.progress
     samples, problem, trial = method.propose(running)
     outcome = method.update(trial, progress.evaluate(problem, samples, trial))

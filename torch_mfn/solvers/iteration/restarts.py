@@ -1,6 +1,4 @@
-"""One run of a method, and the restarts that a sample gets if that run fails."""
-
-from collections.abc import Callable
+"""One run of the general loop, and the restarts that a sample gets if that run fails."""
 
 import numpy as np
 from torch import Tensor
@@ -13,7 +11,7 @@ from torch_mfn.solvers.vectors import to_device
 
 from .convergence import ConvergenceTest
 from .criteria import Tolerances
-from .loop import Method, iterate
+from .loop import iterate
 from .progress import Progress
 
 # How far a start that allows no step is moved, relative to itself, in one try after another.
@@ -22,7 +20,7 @@ _STUCK = (Status.SINGULAR, Status.NON_FINITE, Status.STALLED, Status.AT_BOUND)
 
 
 class RestartedSolve:
-    """Runs a method on a problem as often as its samples need, and keeps one record of it all.
+    """Runs the loop on a problem as often as its samples need, and keeps one record of it all.
 
     Attributes:
         start: The points from which the samples began.
@@ -31,10 +29,10 @@ class RestartedSolve:
     """
 
     def __init__(
-        self, problem: Problem, start: Tensor, tolerances: Tolerances, progress: Progress,
-        method: Callable[[ConvergenceTest, bool], Method],
-    ) -> None:  # fmt: skip
-        self.problem, self.start, self.method = problem, start, method
+        self, problem: Problem, start: Tensor, tolerances: Tolerances, progress: Progress
+    ) -> None:
+        self.problem = problem
+        self.start = start
         self.progress = progress
         self.test = ConvergenceTest(problem, tolerances, self.progress)
         self.finite = self.test.finite
@@ -50,7 +48,7 @@ class RestartedSolve:
 
     def _iterate(self, samples: np.ndarray, scaled: bool) -> None:
         steps = self.progress.state["steps"][samples]
-        iterate(self.method(self.test, scaled), self.test, samples)
+        iterate(self.test, samples, scaled)
         self.unmoved[samples] = self.progress.state["steps"][samples] == steps
 
     def failed(self, *statuses: Status) -> np.ndarray:

@@ -3,6 +3,8 @@
 This module moves the vectors. `damping.py` makes the decisions, by Deuflhard's method.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,17 +12,40 @@ from torch import Tensor
 from torch_mfn.solvers.iteration.convergence import ConvergenceTest
 from torch_mfn.solvers.iteration.criteria import Candidates
 from torch_mfn.solvers.iteration.linearization import Linearization
-from torch_mfn.solvers.iteration.loop import Outcome
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.vectors import norms, to_device, to_host
 
 from .damping import Damping, Decision, Trial
 
 
+class Outcome(NamedTuple):
+    """What the method makes of one trial. Each array has an entry for each sample of the trial.
+
+    Attributes:
+        accepted: Whether the trial point becomes the present one.
+        residual_norm: The 2-norm of the residual at the trial point.
+        jacobian: The one in use, in which a failure looks for a zero pivot.
+        candidates: The points that are worth a convergence test, if any.
+        step_length: The fraction of the full step that led to the trial point.
+        failure: The status with which the sample ends unless it has converged, or `RUNNING`.
+        polish: Whether the step was within the tolerance, and so does not count if it is the last.
+    """
+
+    accepted: np.ndarray
+    residual_norm: np.ndarray
+    jacobian: Linearization
+    candidates: Candidates | None
+    step_length: np.ndarray
+    failure: np.ndarray
+    polish: np.ndarray
+
+
 class DampedNewton:
-    """A `Method`. It linearises all running samples, and then makes trials with those factors.
+    """Linearises all running samples, and then makes trials with those factors.
 
     A sample leaves the group when it needs new factors, and gets them once the group is empty.
+    Steps are measured in the 2-norm until that is `refused`, or if they are `scaled` with each
+    unknown divided by its own scale from the start.
     """
 
     # For the samples of the present group.
@@ -40,6 +65,7 @@ class DampedNewton:
         self.samples, self.stay = np.zeros(0, np.int64), np.zeros(0, bool)
 
     def propose(self, running: np.ndarray) -> tuple[np.ndarray, Problem, Tensor]:
+        """Choose some of the running samples, and return them, their equations and their trials."""
         stay = self.stay & np.isin(self.samples, running)
         if not stay.any():
             self._linearize(running)
@@ -89,6 +115,7 @@ class DampedNewton:
         return norms(self.weights * x, residual, *(self.weights * v for v in corrections))
 
     def update(self, trial: Tensor, residual: Tensor) -> Outcome:
+        """Learn from the residual at the points that were proposed last."""
         x, samples, fraction = self.x, self.samples, self.fraction
         correction = self.jacobian.solve(-residual)
         if self.problem.bounds is None:

@@ -22,8 +22,6 @@ from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Solution, Status
 from torch_mfn.solvers.vectors import to_device, to_host
 
-from .damped_newton import DampedNewton
-
 MAX_STEPS = 200
 # Steps on a whole chain before its layers are inverted one by one.
 _PATIENCE = 30
@@ -41,7 +39,7 @@ def solve_model(
         progress = Progress(start, max_steps, iterates)
         if iterates and not progress.status.any():
             return progress.solution()
-        whole = RestartedSolve(problem, start, tolerances, progress, DampedNewton)
+        whole = RestartedSolve(problem, start, tolerances, progress)
         layers = problem.model._flattened()
         layered = len(layers) > 1 or any(layer.homotopy(1.0) is not None for layer in layers)
         progress.limit = min(max_steps, _PATIENCE) if layered else max_steps
@@ -119,7 +117,7 @@ def _invert_layer(
     """
 
     def attempt(problem: Problem, start: Tensor, steps: int, recover: bool = False) -> Solution:
-        one = RestartedSolve(problem, start, tolerances, Progress(start, steps), DampedNewton)
+        one = RestartedSolve(problem, start, tolerances, Progress(start, steps))
         one.run()
         if recover:
             one.recover()
