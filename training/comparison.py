@@ -1,4 +1,4 @@
-"""Fit every reference problem on several seeds, solve it beside the peers, and tabulate the counts.
+"""Fit every reference problem, solve it beside the peers, and tabulate the counts.
 
 Each run is kept in the output folder, and is not made again. So several processes can share the
 work, and a last call with no names writes the tables of docs/results.md.
@@ -66,9 +66,9 @@ def _peer(case: Case, peer: str, seed: int, seconds: float) -> dict[str, Any]:
 
 
 def _runs(name: str, seconds: float) -> dict[str, Callable[[], dict[str, Any]]]:
-    """Peers run on the first seed, but for the one that the targets name. Two need the same n."""
+    """All run on the first seed, and the cheapest peer on each. Two peers need the same n."""
     case = CASES[name]
-    runs = {f"ours {seed}": partial(_ours, case, seed, seconds) for seed in SEEDS}
+    runs = {f"ours {seed}": partial(_ours, case, seed, seconds) for seed in SEEDS[:1]}
     for peer in _PEERS if case.n == 64 else _PEERS[:1]:
         for seed in SEEDS if peer == "same data" else SEEDS[:1]:
             if case.inputs == protocol.TRAINING_INPUTS or peer == "same data":

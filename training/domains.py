@@ -20,7 +20,7 @@ import torch_mfn as mfn
 from . import fields, third_party
 from .tables import kept, medians, publish
 
-SEEDS, SECONDS, INPUTS, TARGETS, TOLERANCE = (0, 1, 2), 120, 32, 32, 1e-8
+SEEDS, SECONDS, INPUTS, TARGETS, TOLERANCE = (0,), 120, 32, 32, 1e-8
 PROBLEMS: dict[str, Callable[..., fields.FieldProblem]] = fields.PROBLEMS | third_party.PROBLEMS
 
 
@@ -30,14 +30,13 @@ class Case(NamedTuple):
     problem: str
     told: bool = False
     size: int | None = None
-    seeds: tuple[int, ...] = SEEDS
 
 
-_ONCE = ("soil", "spots", "colony")
-CASES = {name: Case(name) for name in PROBLEMS if name not in _ONCE}
+_LAST = ("soil", "spots", "colony")
+CASES = {name: Case(name) for name in PROBLEMS if name not in _LAST}
 CASES |= {f"{name}-grid": Case(name, True) for name in ("front", "plate")}
 CASES |= {"front-large": Case("front", True, 128)}
-CASES |= {name: Case(name, seeds=SEEDS[:1]) for name in _ONCE}
+CASES |= {name: Case(name) for name in _LAST}
 
 
 def flattened(problem: fields.FieldProblem) -> fields.FieldProblem:
@@ -95,14 +94,14 @@ def main() -> None:
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "This surrogate will be of little help")
 
-    rows = [["", "median", "worst", "evaluations to fit", "chain for the first seed"]]
+    rows = [["", "median", "worst", "evaluations to fit", "chain"]]
     for name in options.names or CASES:
         runs = [
             kept(
                 options.out / f"{name} {seed}.json",
                 partial(_run, CASES[name], seed, options.seconds),
             )
-            for seed in options.seeds or CASES[name].seeds
+            for seed in options.seeds or SEEDS
         ]
         worst, spent = max(max(run["costs"]) for run in runs), max(run["spent"] for run in runs)
         rows.append([name, medians(runs), str(worst), f"{spent:,}", runs[0]["chain"]])

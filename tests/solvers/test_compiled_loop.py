@@ -133,6 +133,15 @@ def test_a_change_of_a_tensor_that_a_traced_function_reads_is_seen():
         assert_close(function(mfn.invert(model, y).x), y)
 
 
+def test_a_change_of_a_layer_that_the_model_does_not_list_is_seen():
+    outside = shaken(mfn.BandedLayer())
+    model, y = mfn.Chain(mfn.FunctionLayer(lambda x: outside(x), 1, 1)), randn(9)
+    with torch.no_grad():
+        mfn.invert(model, y)
+        outside.weight *= 2
+        assert_close(outside(mfn.invert(model, y).x), y)
+
+
 @pytest.mark.parametrize("make", [mfn.BandedLayer, lambda: mfn.Chain(mfn.BandedLayer())])
 def test_what_is_kept_does_not_keep_the_model_alive(make):
     model = make().double()

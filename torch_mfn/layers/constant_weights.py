@@ -12,12 +12,12 @@ import torch
 from torch_mfn.kernels import get_backend
 from torch_mfn.modes import is_plain
 
+from .base import has_hooks
+
 Result = TypeVar("Result")
 _ORDINARY = (torch.Tensor, torch.nn.Parameter)
 # Beside a model with a larger tensor than this, the fixed cost of a solve does not count.
 _MOST_BYTES = 2**22
-# Some solves make layers of their own, whose results would pile up.
-_MOST_KEPT = 64
 _kept: ContextVar[dict[Any, Any] | None] = ContextVar("kept", default=None)
 _lasting = WeakKeyDictionary[torch.nn.Module, tuple[list[Any], dict[Any, Any]]]()
 
@@ -35,33 +35,40 @@ def constant_weights(constant: bool = True) -> Iterator[None]:
 
 @contextmanager
 def constant_weights_of(model: torch.nn.Module, like: torch.Tensor) -> Iterator[None]:
-    """Do the same for a solve, and for a chain on the CPU keep the results for its next one.
+    """Do the same for a solve, and on the CPU keep the results for the model's next one.
 
     They are dropped if any of its modules, hooks or numbers has changed. Comparing those costs far
-    less than a solve for one target would spend on the weights. No key holds a chain itself.
+    less than a solve for one target would spend on the weights.
     """
-    kept: dict[Any, Any] = {}
+    lasting: dict[Any, Any] = {}
     state = [get_backend(like)]
-    is_suited = isinstance(model, torch.nn.Sequential) and like.is_cpu and is_plain(like)
-    if is_suited and _describe(model, state, set()):
-        before, earlier = _lasting.get(model, ([], kept))
-        kept = earlier if state == before and len(earlier) <= _MOST_KEPT else kept
-        _lasting[model] = state, kept
+    parts: set[int] = set()
+    if like.is_cpu and is_plain(like) and _describe(model, state, parts):
+        before, earlier = _lasting.get(model, ([], lasting))
+        lasting = earlier if state == before else lasting
+        _lasting[model] = state, lasting
+    kept = lasting.copy()
+    count = len(kept)
     token = _kept.set(kept)
     try:
         yield
     finally:
         _kept.reset(token)
+    # A user's function may call layers that the model does not list, and no key may keep it alive.
+    parts.discard(id(model))
+    for key in list(kept)[count:]:
+        if all(id(item) in parts for item in key if isinstance(item, torch.nn.Module)):
+            lasting[key] = kept[key]
 
 
 def _describe(module: Any, state: list[Any], seen: set[int]) -> bool:
-    """Append all that may change in a module, and return False if that is not worth comparing."""
+    """Append all that may change in a module, and return False if that cannot be told cheaply."""
     state.append(id(module))
     if module is None or id(module) in seen:
         return True
     seen.add(id(module))
     own = module.__dict__
-    state.append((len(own["_forward_hooks"]), len(own["_forward_pre_hooks"]), len(own["_modules"])))
+    state += has_hooks(module), len(own["_modules"])
     # A traced program also reads the tensors that its function closed over.
     for tensor in (
         *own["_parameters"].values(),
@@ -79,8 +86,11 @@ def _describe(module: Any, state: list[Any], seen: set[int]) -> bool:
     return not parts or all(_describe(part, state, seen) for part in parts)
 
 
-def remembered(key: Any, compute: Callable[[], Result]) -> Result:
-    """Return `compute()`, which inside that block is called once for each key."""
+def remembered(key: tuple[Any, ...], compute: Callable[[], Result]) -> Result:
+    """Return `compute()`, which inside that block is called once for each key.
+
+    The key must hold each module whose weights go into the result.
+    """
     if torch.compiler.is_compiling() or torch.is_grad_enabled() or (kept := _kept.get()) is None:
         return compute()
     if key not in kept:

@@ -1,1 +1,1 @@
-"""Ways to choose the next trial point. Each is a `Method` for `iteration/loop.py`, or uses one."""
+"""Damped Newton steps for `iteration/loop.py`, and the solve of a whole model around them."""
