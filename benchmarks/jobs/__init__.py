@@ -4,12 +4,14 @@ Each run has a process of its own, so that its peak of memory can be read. Every
 and every answer is compared with the expert's. `python -m benchmarks.jobs NAME` runs one job.
 """
 
+import ctypes
 import multiprocessing
-import resource
+import re
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +43,7 @@ class Run(NamedTuple):
     answers: np.ndarray
     evaluations: int
     seconds: float
-    megabytes: float
+    megabytes: float = 0.0
 
 
 def by_solver(job, residual, tolerances, told, jacobian=None):
@@ -82,7 +84,6 @@ def measure(job, method):
     else:
         jacobian = job.tangent if method == "tangent" else None
         solves = by_solver(job, residual, tolerances, method != "untold", jacobian)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     answers = []
     seconds = 0.0
     for (p, y), tolerance in zip(job.cases(), tolerances, strict=True):
@@ -92,14 +93,23 @@ def measure(job, method):
         # Where y is zero, the default test has a scale of its own.
         assert norm(job.residual(answers[-1], p) - y) <= tolerance or method == "untold"
         job.accept(answers[-1], p)
-    added = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak) / 1024
-    return Run(np.array(answers), len(seconds_inside), seconds - sum(seconds_inside), added)
+    return Run(np.array(answers), len(seconds_inside), seconds - sum(seconds_inside))
+
+
+def _megabytes(field):
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def _measure_by_name(name, method):
+    """Run a job, and add how far it raises the resident memory. This needs Linux."""
     # Neither side is charged for importing modules.
     measure(heat.conduction(4, 4, 4, count=1), method.replace("tangent", "told"))
-    return measure(JOBS[name](), method)
+    job = JOBS[name]()
+    # The memory that building the job has freed, and its peak, would hide that of a small run.
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _megabytes("VmRSS")
+    return measure(job, method)._replace(megabytes=_megabytes("VmHWM") - before)
 
 
 def compare(name):
