@@ -113,3 +113,24 @@ def test_a_surrogate_that_is_too_steep_in_one_unknown_does_not_excuse_it():
 def test_an_underflow_in_float32_is_no_root():
     ones = np.ones(1, np.float32)
     assert not mfn.root(np.exp, 0 * ones, x0=ones, check=False).converged
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_hundreds_of_unknowns_that_vanish_together_cost_what_the_shifted_problem_does(seed):
+    random = np.random.default_rng(seed)
+    couplings = 0.015 * random.normal(size=(2, 400, 400))
+    others = random.normal(size=400)
+    offset = 0.1 * random.normal(size=800)
+
+    def evaluations(shift):
+        root = np.r_[others, np.full(400, shift)]
+
+        def residual(x):
+            error = (x - root).reshape(-1, 2, 400)
+            return (np.tanh(np.einsum("cij,kcj->kci", couplings, error)) - error).reshape(x.shape)
+
+        solution = mfn.root(residual, np.zeros(800), x0=root + offset)
+        assert solution.x == pytest.approx(root, abs=1e-7)
+        return solution.evaluations
+
+    assert evaluations(0.0) <= evaluations(1.0) + 5

@@ -254,12 +254,12 @@ class Iteration:
         """
         sample = self.sample
         x, residual, verdict = sample.x, sample.residual, self.verdict
-        vanishing = (
-            (abs(x) <= np.minimum(self.zero_below, 1e-2 * sample.largest))
-            & (abs(x) < 10 * abs(step))
-            & (x != 0)
-        )
+        is_small = (abs(x) <= np.minimum(self.zero_below, 1e-2 * sample.largest)) & (x != 0)
         is_settled = abs(step) <= verdict.for_unknown * verdict.magnitudes
+        vanishing = is_small & (abs(x) < 10 * abs(step))
+        # Of many that tend to zero together, a few have a short step by chance.
+        longest = (abs(step) / sample.largest).max(where=vanishing, initial=0)
+        vanishing |= is_small & ~is_settled & (abs(x) < 10 * longest * sample.largest)
         if (vanishing <= is_settled).all() or not (vanishing | is_settled).all():
             return False
         self.zero_below = np.where(vanishing, 1e-3 * abs(x), self.zero_below)
