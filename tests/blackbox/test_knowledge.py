@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 import torch_mfn as mfn
 from benchmarks import jobs
-from benchmarks.jobs import heat
+from benchmarks.jobs import flows, heat
 
 N = 120
 BAND = scipy.sparse.diags([-1.0, 2, -1], [-1, 0, 1], (N, N)).tocsr()
@@ -156,3 +156,23 @@ def test_it_keeps_up_with_an_expert_who_knows_the_same(scattered):
     assert told.answers == pytest.approx(expert.answers, rel=1e-5)
     assert told.evaluations <= 1.2 * expert.evaluations
     assert untold.evaluations <= 1.5 * expert.evaluations + 40
+
+
+@pytest.mark.parametrize("make", [heat.fold, flows.cavity])
+def test_last_bits_that_differ_from_call_to_call_are_not_taken_for_couplings(make):
+    job = make(count=1)
+    random = np.random.default_rng(0)
+    ((context, y),) = job.cases()
+
+    def solve(noise):
+        def residual(points):
+            points = points * (1 + noise * random.normal(size=points.shape))
+            return np.array([job.residual(x, context) for x in points])
+
+        return mfn.root(residual, y + np.zeros_like(job.x0), x0=job.x0)
+
+    exact = solve(0)
+    for _ in range(3):
+        solution = solve(1e-16)
+        assert solution.x == pytest.approx(exact.x, abs=1e-6)
+        assert solution.evaluations <= 1.2 * exact.evaluations

@@ -59,6 +59,7 @@ class Search:
         price: The evaluations that it expects to take from here.
         entries: How many a column has, once that is known.
         is_regular: Whether the pattern may still be that of a grid or of the domain.
+        is_rounding_global: Whether any change of x has been seen to alter the rounding all over F.
     """
 
     def __init__(self, n: int, domain: Domain | None, random: np.random.Generator) -> None:
@@ -70,6 +71,7 @@ class Search:
         self.price: float = _FIRST_PRICE if self.is_regular else n + 1
         self.columns: dict[int, np.ndarray] = {}
         self.tolerance = _EXACT
+        self.is_rounding_global = False
 
     def run(
         self,
@@ -111,7 +113,7 @@ class Search:
             self.price = dense
             return None
         changes = yield from probe.by_columns()
-        pattern = symmetrised(csr_array(abs(changes) > self._noise(probe)[:, None]))
+        pattern = symmetrised(csr_array(self._above_rounding(probe, abs(changes).T).T))
         tolerance = _EXACT
         sizes = abs(changes) / abs(changes).max(1, keepdims=True)
         if not len(suspects) and _fades(sizes[pattern.nonzero()]):
@@ -119,8 +121,18 @@ class Search:
             pattern, tolerance = (cut, CUT_OFF) if band is not cut else (pattern, tolerance)
         return Differences(pattern, tolerance), probe.slopes(changes)
 
-    def _noise(self, probe: Probe) -> np.ndarray:
-        return 4 * probe.sample.precision * self.terms
+    def _above_rounding(self, probe: Probe, changes: np.ndarray) -> np.ndarray:
+        """Return which of these changes, with a row for each moved unknown, show a coupling.
+
+        A threaded sum or a transform alters the last bits of equations that the unknown is not in.
+        Where most changes are such, a coupling must be nearer to the step's length than to them.
+        """
+        precision = probe.sample.precision
+        is_above = changes > 4 * precision * self.terms
+        self.is_rounding_global |= np.count_nonzero(changes) > 2 * is_above.sum()
+        if self.is_rounding_global:
+            return changes > math.sqrt(precision * probe.length) * self.terms
+        return is_above
 
     def _regular(self, probe: Probe, worth: float, suspects: np.ndarray) -> Task[Found | None]:
         """Guess the pattern from a few columns, and add a few more where the guess is wrong."""
@@ -162,7 +174,7 @@ class Search:
         places = np.arange(self.n)
         changes = yield from probe.changes(lambda k: places == columns[k], len(columns))
         for column, change in zip(columns.tolist(), abs(changes), strict=True):
-            rows = np.flatnonzero(change > self._noise(probe))
+            rows = np.flatnonzero(self._above_rounding(probe, change))
             if _fades(change[rows]):
                 rows = rows[np.argsort(change[rows])]
                 rows = rows[change[rows].cumsum() > _TAIL * change[rows].sum()]
@@ -233,11 +245,16 @@ class Search:
     def _by_groups(self, probe: Probe) -> Task[Found | None]:
         noise = max(probe.length / 10, 30 * probe.sample.precision / probe.length)
         search = find_by_groups(self.n, self.entries, noise, self.random, spare=8)
+        terms = None
         try:
             groups = next(search)
             while True:
                 changes = yield from probe.changes((groups / 1.5).__getitem__, len(groups))
-                groups = search.send(1.5 * changes / (probe.length * self.terms))
+                slopes = 1.5 * changes / probe.length
+                if terms is None:
+                    # In some rows, the terms have cancelled along the one direction tried so far.
+                    terms = np.maximum(self.terms, abs(slopes).mean(0))
+                groups = search.send(slopes / terms)
         except StopIteration as stop:
             if stop.value is None:
                 return None

@@ -54,7 +54,7 @@ class Verdict:
 
     Attributes:
         excess: By what factor the last point that it looked at closely missed the test.
-        equations_met: Whether each equation of that point passed.
+        equations_met: Whether each equation of that point passed, and `unknowns_met` each unknown.
         magnitudes: The size by which it measured each unknown.
         allowed: The residual that it allowed each equation.
     """
@@ -73,7 +73,7 @@ class Verdict:
         self.shown: float | np.ndarray = 0.0
         self.noise = np.zeros(len(sample.x))
         self.excess = self.least_excess = math.inf
-        self.equations_met = False
+        self.equations_met = self.unknowns_met = False
         self.noise_tries = 0
         self.floor: float | np.ndarray = 0.0
         self.idle = 0
@@ -112,7 +112,8 @@ class Verdict:
     def finds_some_hidden(self) -> bool:
         """Return whether the last point failed by unknowns that a norm of the steps misses."""
         is_slow = self.idle > 0 or self.excess_of_norm() > 1
-        return self.idle >= 2 or (self.excess > _FAR_OFF and is_slow)
+        is_stuck = self.idle >= 2 or (self.excess > _FAR_OFF and is_slow)
+        return is_stuck and not (self.equations_met and self.unknowns_met)
 
     def limit_of_precision(self, jacobian: Jacobian, is_stuck: bool) -> Task[Status | None]:
         """Return the status of a sample that rounding or noise keeps from the tolerance."""
@@ -273,6 +274,7 @@ class Verdict:
         equations = np.fmax.reduce(size / self.allowed, initial=0)
         unknowns = abs(step) / (self.for_unknown * self.magnitudes + self.slack)
         self.equations_met = equations <= 1
+        self.unknowns_met = not (unknowns > 1).any()
         self.excess = np.fmax.reduce([in_norm, equations, np.fmax.reduce(unknowns)])
         self.excess = float(self.excess) if np.isfinite(step).all() else math.inf
         return self.excess <= 1
