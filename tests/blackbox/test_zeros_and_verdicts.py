@@ -134,3 +134,16 @@ def test_hundreds_of_unknowns_that_vanish_together_cost_what_the_shifted_problem
         return solution.evaluations
 
     assert evaluations(0.0) <= evaluations(1.0) + 5
+
+
+def test_a_slope_from_far_out_on_a_plateau_does_not_loosen_the_test():
+    def residual(x):
+        return np.c_[1e-11 * np.arctan(x[:, 0]), 1e10 * x[:, 1]]
+
+    solutions = [
+        mfn.root(residual, [-0.64e-11, 1e10], x0=[start, 2.0], check=False)
+        for start in np.geomspace(200, 600, 48)
+    ]
+    found = [solution.x[0] for solution in solutions if solution.converged]
+    assert len(found) > 24
+    assert found == pytest.approx([np.tan(-0.64)] * len(found), abs=1e-7)

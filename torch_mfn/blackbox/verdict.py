@@ -330,7 +330,9 @@ class Verdict:
         if sample.residual[is_lost].any() and (self.magnitudes > 30 * sizes).any():
             # Unknowns near zero have moved by less than F resolves.
             wider = yield from self._secant(length * signs * self.magnitudes)
-            self.shown = np.maximum(self.shown, is_lost * abs(wider.change) / length)
+            # If F is steeper than J, then the sizes that they inherited through J were too large.
+            terms = np.fmin(abs(wider.change) / length, _SLACK * self.terms)
+            self.shown = np.maximum(self.shown, is_lost * terms)
 
     def _secant(self, lengths: np.ndarray) -> Task[Secant]:
         """Move each unknown by a random part of its length, which is at least half."""
