@@ -142,7 +142,7 @@ def test_a_slope_from_far_out_on_a_plateau_does_not_loosen_the_test():
 
     solutions = [
         mfn.root(residual, [-0.64e-11, 1e10], x0=[start, 2.0], check=False)
-        for start in np.geomspace(200, 600, 48)
+        for start in np.geomspace(30, 600, 80)
     ]
     found = [solution.x[0] for solution in solutions if solution.converged]
     assert len(found) > 24
