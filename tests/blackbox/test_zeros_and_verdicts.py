@@ -147,3 +147,17 @@ def test_a_slope_from_far_out_on_a_plateau_does_not_loosen_the_test():
     found = [solution.x[0] for solution in solutions if solution.converged]
     assert len(found) > 24
     assert found == pytest.approx([np.tan(-0.64)] * len(found), abs=1e-7)
+
+
+def test_steps_along_a_row_that_is_too_steep_do_not_bear_it_out():
+    def residual(x):
+        u, v = (x - 1).T
+        return np.c_[1e6 * (np.sinh(u) + 0.3 * v), 1e-6 * (0.4 * u + v)].astype(np.float32)
+
+    def jacobian(x):
+        return np.array([[1e6 * np.cosh(x[0] - 1), 3e5], [4, 10]])
+
+    for start in np.random.default_rng(0).normal(1, 0.3, (60, 2)).astype(np.float32):
+        solver = mfn.Solver(residual, jacobian=jacobian, seconds=0)
+        solution = solver.solve(np.zeros(2, np.float32), start, check=False, max_evaluations=20)
+        assert not solution.converged or solution.x == pytest.approx(1, abs=1e-2)

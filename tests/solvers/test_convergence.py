@@ -306,3 +306,14 @@ def test_a_steep_change_of_phase_is_not_taken_for_rounding_in_float32():
     )
     solution = solve("invert", enthalpy, torch.tensor([0.15]), torch.tensor([280.0]))
     assert abs(solution.x - right) < 0.01
+
+
+def test_curvature_over_a_huge_correction_is_not_taken_for_rounding():
+    def rootless(x):
+        u, v = x.unbind(-1)
+        return torch.stack([u.exp() + 0.1, v**3 + 0.7 * u + 0.8 * v], -1)
+
+    model = mfn.FunctionLayer(rootless, 1, 1)
+    x0 = torch.cartesian_prod(torch.linspace(-87, -70, 60), torch.linspace(3, 8, 10)).float()
+    y = torch.tensor([0.0, -0.5], dtype=F32).expand_as(x0)
+    assert not mfn.invert(model, y, x0, check=False).converged.any()

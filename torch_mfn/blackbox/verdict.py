@@ -71,6 +71,7 @@ class Verdict:
         self.allowed: float | np.ndarray = 0.0
         self.slack: float | np.ndarray = 0.0
         self.shown: float | np.ndarray = 0.0
+        self.terms = np.zeros(len(sample.x))
         self.noise = np.zeros(len(sample.x))
         self.excess = self.least_excess = math.inf
         self.equations_met = self.unknowns_met = False
@@ -230,6 +231,8 @@ class Verdict:
         """Test again, with no more of each slope than F has shown near x."""
         sample = self.sample
         secants = self._near_secants()
+        if not self.probes and self._rests_on_unseen_terms(secants):
+            yield from self._probe(np.where(step < 0, -1, 1))
         gains = yield from self._gains_of_unknowns(jacobian, secants, step)
         steps, changes = (np.array(part) for part in zip(*secants, *self.probes, strict=True))
         predicted = abs((yield from jacobian.multiply(steps)))
@@ -244,12 +247,25 @@ class Verdict:
             gain = np.fmax(np.fmin(gain, borne_out), np.fmin(self.shown / self.terms, 1))
             # Where J is all wrong, so may be the sizes that unknowns have inherited through it.
             terms = np.fmin(terms, borne_out**2 * self.terms)
+            terms = np.where(borne_out < 1, np.fmin(terms, _SLACK**4 * self.shown), terms)
 
         residual = self._beyond_rounding()
         corrected = np.where(residual == 0, 0, residual / np.maximum(gain, 1e-12))
         error, whole = yield from jacobian.solve(np.array([residual, corrected]))
         step = np.maximum(abs(step) + abs(whole - error), abs(error) / gains * (gains < 1))
         return self._holds(np.maximum(terms, self.shown), step)
+
+    def _rests_on_unseen_terms(self, secants: list[Secant]) -> bool:
+        """Return whether some equation passes only by terms far larger than any step has shown.
+
+        The steps keep to where a row of J that is too steep hardly changes, so they cannot test it.
+        """
+        sample = self.sample
+        seen = np.zeros(len(sample.x))
+        for step, change in secants:
+            seen = np.fmax(seen, abs(change) / np.fmax.reduce(abs(step) / self.magnitudes))
+        allowed = sample.atol + self.for_equation * (abs(sample.y) + _SLACK**4 * seen)
+        return bool((abs(self._beyond_rounding()) > allowed).any())
 
     def _beyond_rounding(self) -> np.ndarray:
         """Return the residual, with zero for each equation in which it is only rounding error."""
@@ -364,7 +380,9 @@ class Verdict:
         """
         sample = self.sample
         faint = float(np.finfo(sample.dtype).tiny) / sample.eps
-        flat = (sample.y == 0) & (sample.residual == 0) & (sample.origin.residual != 0)
+        # A predicted start may lie that far out already.
+        is_suspect = (sample.origin.residual != 0) | ((self.terms > 0) & (self.terms < faint))
+        flat = (sample.y == 0) & (sample.residual == 0) & is_suspect
         for secant in (*self._near_secants(), *self.probes) if flat.any() else ():
             flat &= abs(secant.change) < faint
         if not flat.any():

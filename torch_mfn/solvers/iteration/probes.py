@@ -38,6 +38,8 @@ def hidden_terms(
     error, step = mismatch(tolerances.eps ** (1 / 3) * back)
     rounding = tolerances.rounding * (jacobian.terms(x) + problem.y.abs())
     noisy = error > jacobian.multiply(step).abs() / 16 + rounding
+    # Where the Jacobian is all but singular, even that step is long, and shows only curvature.
+    noisy &= ((step.abs() <= largest) | (largest == 0)).all(-1, True)
     length = (tolerances.eps**0.5 * largest).maximum(_LONG * back.abs().amax(-1, True))
     error, step = mismatch(length * back.sgn() * irregular(x.real[0]))
     noisy &= error <= jacobian.terms(step) / 128
