@@ -13,12 +13,14 @@ from torch_mfn.solvers.solution import Status
 
 from .guide import Guide
 from .jacobians import Identity, Matrix
+from .learner import Learner
+from .policy import evaluations_ahead, recent_rate
 from .sample import Sample
 from .sizes import NEGLIGIBLE, norm
 from .sources import Sources
-from .surrogates import SurrogateJacobian
+from .surrogates import Surrogate, SurrogateJacobian
 from .tasks import Task
-from .trust_region import TrustRegion
+from .trust_region import REACH, TrustRegion
 from .verdict import Secant, Verdict
 
 # The trials with no gain after which it is stuck: far from the tolerance, and near it.
@@ -34,6 +36,8 @@ _SPOILED = 3
 # A prediction gives way to x0 after so many Newton steps that were cut to this fraction.
 _MOST_CRAWLS = 2
 _CRAWL = 0.05
+# The first step under a new law must shrink the error by e to this power, at least.
+_LEAST_GAIN = 1.2
 
 
 class Iteration:
@@ -46,10 +50,11 @@ class Iteration:
         refused: The last whole step of a new Jacobian that was not accepted, with its residual.
     """
 
-    def __init__(self, sample: Sample, sources: Sources, guide: Guide | None) -> None:
+    def __init__(self, sample: Sample, sources: Sources, learner: Learner, guide: Guide | None) -> None:
         sample.measure_sizes()
         self.sample = sample
         self.sources = sources
+        self.learner = learner
         self.guide = guide
         self.verdict = Verdict(sample)
         self.region = TrustRegion()
@@ -112,13 +117,14 @@ class Iteration:
                 status = yield from self.verdict.limit_of_precision(self.guide.jacobian, is_stuck)
                 if status is not None:
                     return status
-            if is_stuck and not (yield from self._get_unstuck(self.guide)):
+            tried = None if is_near else (yield from self._try_a_law(self.guide))
+            if not tried and is_stuck and not (yield from self._get_unstuck(self.guide)):
                 break
-            if is_stuck or (yield from self._renews(self.guide, step, is_near)):
+            if not tried and (is_stuck or (yield from self._renews(self.guide, step, is_near))):
                 is_untested = True
                 continue
 
-            residual = yield from sample.try_point(trial)
+            trial, residual = tried or (trial, (yield from sample.try_point(trial)))
             is_solved = self.verdict.passes_at_once(trial, residual)
             is_untested = yield from self._judge(self.guide, trial, residual, is_near, is_solved)
             if is_solved:
@@ -184,6 +190,39 @@ class Iteration:
             guide.is_new,
         )
         return (yield from self._buy(saving))
+
+    def _try_a_law(self, guide: Guide) -> Task[tuple[np.ndarray, np.ndarray] | None]:
+        """Train a law if that pays, and return the point that it leads to with its residual.
+
+        The law has not seen that evaluation, and becomes the guide only if it has gained more than
+        a step under the present one would.
+        """
+        sample = self.sample
+        ahead = evaluations_ahead(guide.errors, self.verdict.excess_of_norm())
+        model = yield from self.learner.train(sample, self.sources, ahead)
+        most = math.exp(-max(_LEAST_GAIN, recent_rate(guide.errors)))
+        if model is None or not model.report.contraction < most:
+            return None
+        surrogate = Surrogate(sample.problem, model, self.sources.linear_solver)
+        other = Guide(SurrogateJacobian(surrogate, sample.x), Secants(np.ones(len(sample.x))))
+        yield from other.begin(sample, self._weights(other))
+        step = -other.error
+        if other.length(step) > _SHORT * other.length(sample.x):
+            step = surrogate.corrected(sample) - sample.x
+        reach = REACH * sample.largest if sample.x.any() else math.inf
+        if not (abs(step) < reach).all():
+            return None
+        trial = sample.advance(step)
+        residual = yield from sample.try_point(trial)
+        error = yield from other.jacobian.solve(residual)
+        contraction = other.length(error) / (other.length(other.error) or 1e-300)
+        if contraction < most and norm(residual) < sample.size:
+            self.learner.adopt(model, contraction, len(sample.history) + ahead)
+            self.guide = other
+            self.region = TrustRegion()
+        elif not norm(residual) < sample.size:
+            return None
+        return trial, residual
 
     def _jumps_a_kink(self, guide: Guide, step: np.ndarray) -> Task[bool]:
         """If a new Jacobian aims where the last did, F changes only beyond here. So go there."""

@@ -145,6 +145,7 @@ def as_samples(
 
     return [
         Sample(
+            problem=problem,
             row=i,
             y=y[i],
             x0=x0[i],

@@ -35,10 +35,15 @@ class Probe:
         self.length = min(length, 0.05)
         self.steps = self.sample.inwards(self.x, self.length * self.sizes)
 
-    def changes(self, direction: Any, count: int) -> Task[np.ndarray]:
-        """Return how F changes along so many directions, whose entries lie from 0 to 1."""
+    def changes(self, direction: Any, count: int, is_jacobian: bool | None = None) -> Task[np.ndarray]:
+        """Return how F changes along so many directions, whose entries are at most 1.
+
+        A law can learn from directions that move all the unknowns. For those, `is_jacobian` says
+        whether they are enough to show every entry.
+        """
         points = (self.x + self.steps * direction(k) for k in range(count))
-        found = yield from self.sample.probe(points, self.purpose, count)
+        start = None if is_jacobian is None else Point(self.x, self.residual)
+        found = yield from self.sample.probe(points, self.purpose, count, start, bool(is_jacobian))
         found -= self.residual
         return found
 
@@ -79,7 +84,7 @@ class Differences:
         """Return the change that each unknown's step makes in each equation."""
         colours = self.substitution.colours
         mixes = self.mixes(probe.sample.precision) if mixed else np.eye(colours.max() + 1)
-        changes = yield from probe.changes(lambda k: mixes[k, colours], len(mixes))
+        changes = yield from probe.changes(lambda k: mixes[k, colours], len(mixes), True)
         matrix = self.substitution.matrix(mixes, changes)
         if len(mixes) < mixes.shape[1]:
             # Mixing leaves traces where an entry is zero, which would move an unknown that is.
@@ -90,7 +95,7 @@ class Differences:
     def wrong_rows(self, probe: Probe, matrix: csr_array, random: Any) -> Task[np.ndarray]:
         """Return the rows of that matrix which one more evaluation contradicts, worst first."""
         direction = random.uniform(0.1, 1, len(probe.x))
-        (change,) = yield from probe.changes(lambda _: direction, 1)
+        (change,) = yield from probe.changes(lambda _: direction, 1, False)
         sample = probe.sample
         terms = abs(matrix) @ direction + abs(change)
         constant = abs(probe.residual) + abs(sample.y)

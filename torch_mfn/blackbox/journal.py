@@ -12,7 +12,8 @@ from torch_mfn.atomic import write_atomically
 from torch_mfn.files import load, save
 from torch_mfn.layers import Layer
 
-_FORMAT = "torch-mfn solver 1"
+_FIRST_FORMAT = "torch-mfn solver 1"
+_FORMAT = "torch-mfn solver 2"
 
 
 class Journal:
@@ -20,13 +21,14 @@ class Journal:
 
     Attributes:
         run: Counts the times that the record was found not to apply, and was begun afresh.
-        solves: The targets that were finished.
+        decisions: How often the solver has decided whether to train.
+        rounds: For each of those decisions that it did, the seconds that training was given.
         seconds: The time that the residual has taken, and `training` the time that training has.
-        rounds: For each count of solves at which training began, the seconds that it was given.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
-        self.folder, self.run = None if folder is None else Path(folder), -1
+        self.folder = None if folder is None else Path(folder)
+        self.run = -1
         self.begin_afresh()
         if self.folder:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -35,17 +37,23 @@ class Journal:
 
     def begin_afresh(self) -> None:
         """Forget the record. Its files stay, but belong to an earlier run."""
-        self.run, self.solves, self.seconds, self.training = self.run + 1, 0, 0.0, 0.0
+        self.run += 1
+        self.decisions = 0
         self.rounds: dict[int, float] = {}
+        self.seconds = 0.0
+        self.training = 0.0
 
     def _read(self, path: Path) -> None:
         try:
             found = json.loads(path.read_bytes())
-            if found["format"] != _FORMAT:
+            if found["format"] not in (_FIRST_FORMAT, _FORMAT):
                 raise ValueError(f"its format is {found['format']!r}")
-            self.run, self.solves = int(found["run"]), int(found["solves"])
-            self.seconds, self.training = float(found["seconds"]), float(found["training"])
-            self.rounds = {int(solves): float(seconds) for solves, seconds in found["rounds"]}
+            self.run = int(found["run"])
+            self.seconds = float(found["seconds"])
+            self.training = float(found["training"])
+            if found["format"] == _FORMAT:
+                self.decisions = int(found["decisions"])
+                self.rounds = {int(index): float(seconds) for index, seconds in found["rounds"]}
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{path} is damaged, or from a newer torch-mfn ({error}). Give another checkpoint."
@@ -54,18 +62,27 @@ class Journal:
     def write(self) -> None:
         """Bring the file up to date."""
         if self.folder:
-            counts = {name: vars(self)[name] for name in ("run", "solves", "seconds", "training")}
+            counts = {name: vars(self)[name] for name in ("run", "decisions", "seconds", "training")}
             text = json.dumps({"format": _FORMAT, **counts, "rounds": list(self.rounds.items())})
             write_atomically(self.folder / "solver.json", text.encode())
 
-    def _path(self, solves: int) -> Path | None:
-        return self.folder and self.folder / f"surrogate-{self.run}-{solves}.safetensors"
+    def _path(self, kind: str, index: int) -> Path | None:
+        return self.folder and self.folder / f"{kind}-{self.run}-{index}.safetensors"
 
-    def model(self, solves: int) -> Layer | None:
-        """Return the model that was trained after so many solves, if that training ended."""
-        return load(path) if (path := self._path(solves)) and path.exists() else None
+    def _load(self, kind: str, index: int) -> Layer | None:
+        path = self._path(kind, index)
+        return load(path) if path and path.exists() else None
 
-    def keep(self, solves: int, model: Layer) -> None:
-        """Keep the model that was trained after so many solves."""
-        if path := self._path(solves):
+    def law(self, decision: int) -> Layer | None:
+        """Return the model of the round that this decision began, if that round ended."""
+        return self._load("law", decision)
+
+    def earlier_surrogate(self, solves: int) -> Layer | None:
+        """Return any model that a run of the first format trained after so many solves."""
+        return self._load("surrogate", solves)
+
+    def keep(self, decision: int, model: Layer) -> None:
+        """Keep the model of the round that this decision began."""
+        if path := self._path("law", decision):
             save(model, path)
+            self.write()

@@ -1,161 +1,279 @@
-"""When a `Solver` trains a surrogate, for how long, and on what.
+"""When a `Solver` fits a law to its evaluations, and whether that law may lead.
 
-Its solutions are the training inputs. A round is due when solves have taken enough evaluations
-beyond those of a good surrogate, and that number triples with each round. So training soon ends
-where the model serves or cannot be improved, and starts again if the targets drift away.
+A round of training is bought by the rule of `policy.py`: once its price is below the evaluations
+that a good law would save this solve, plus those that earlier solves have lost without one. The
+price is its probes and, unless the user has set time aside, its seconds beside those of F. Each
+round doubles a surcharge, so a map that no law suits soon costs nothing more.
 """
 
-import copy
 import math
 import time
-import warnings
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torch_mfn.distributed import ProcessGroup
-from torch_mfn.domain import Grid
 from torch_mfn.layers import Chain, Layer
 from torch_mfn.modes import untracked
-from torch_mfn.simulator.sampling import Evaluate
-from torch_mfn.solvers.vectors import to_device, to_host
-from torch_mfn.surrogate import pipeline
-from torch_mfn.surrogate.dataset import Dataset
-from torch_mfn.surrogate.payback import overhead
-from torch_mfn.surrogate.structure.discovery import Findings, Frozen, NoJacobianError, discover
-from torch_mfn.surrogate.structure.probing import NoSamplesError
+from torch_mfn.surrogate import Report
+from torch_mfn.surrogate.laws.inference import HOPELESS, POOR_FIT, Inference, expected_seconds
 from torch_mfn.surrogate.training.budget import Budget
-from torch_mfn.surrogate.training.checkpoint import Checkpoint
 
-from .journal import Journal
+from .calls import Residual
+from .finite_differences import Probe
+from .forms import Form, find_form
+from .observations import Observations
+from .sample import Point, Sample
+from .search import CUT_OFF
+from .sources import Sources
+from .tasks import Task
 
-# The solutions for a first round, and the excess of evaluations at which the second is due.
-_FIRST, _EXCESS = 4, 40
-# The most solutions that one round probes, and the most samples that are kept.
-MOST_NEW, _MOST_KEPT = 32, 128
-# The evaluations of a solve with a good surrogate, and the fewest from which a first round pays.
-_GOOD, _WORTHWHILE = 6, 12
-# The shortest round that achieves anything, and the longest that is taken unasked, in seconds.
-_SHORTEST, _LONGEST = 4.0, 60.0
+# The evaluations of a solve under a good law.
+GOOD_COST = 6
+# Fewer unknowns than these are too few examples of a law.
+_FEWEST = 32
+# The part of all the evaluations that the probes of a residual's medium may take.
+_RISK = 0.05
+# A round may take this many times as long as expected, if the user has set no limit.
+_OVERRUN = 3
+
+
+def overhead(n: int) -> float:
+    """Return roughly the seconds that a law adds to one solve on a CPU."""
+    return 0.05 + 1.5e-5 * n
 
 
 class Learner:
-    """Trains the surrogate of a `Solver`, within its allowance.
+    """Fits the law of a `Solver`, within its allowance.
 
     Attributes:
-        model: The latest surrogate, which takes flat vectors.
-        seen: The solutions that there were at the last round.
-        excess: The evaluations that solves have since taken beyond those of a good surrogate.
+        model: The latest law that has passed its trial, as a chain in float64 on the host.
+        leads: Whether solves start under it.
+        lost: The evaluations that solves have taken beyond a good law's, since the last round.
+        baseline: The evaluations that a solve is thought to take without a law.
+        wants_medium: Whether a law has been poor without probes at a uniform state, and
+            `has_medium` whether there are such.
     """
 
     def __init__(
-        self, seconds: float | None, steps: int | None, seed: int, journal: Journal
+        self, n: int, seconds: float | None, steps: int | None, seed: int, residual: Residual
     ) -> None:
-        self.seconds, self.steps, self.seed, self.journal = seconds, steps, seed, journal
-        self.model: Layer | None = None
-        self.data: Dataset | None = None
-        self.findings: Findings | None = None
-        self.seen, self.rounds, self.excess, self.steps_taken = 0, 0, 0, 0
+        self.n = n
+        self.seconds = seconds
+        self.steps = steps
+        self.seed = seed % 2**63
+        self.residual = residual
+        self.journal = residual.journal
+        self.is_on = seconds != 0 and steps != 0 and n >= _FEWEST
+        self.observations = Observations(n)
+        self.form: Form | None = None
+        self.model: Chain | None = None
+        self.leads = False
+        self.wants_medium = False
+        self.has_medium = False
+        self.is_busy = False
+        self.lost = 0.0
+        self.baseline = math.inf
+        self.surcharge = 1
+        self.decisions = 0
+        self.steps_taken = 0
+        self.observed = 0
 
-    def count(self, cost: int) -> None:
-        """Take note of the evaluations of a solve."""
-        self.excess += max(0, cost - _GOOD)
+    def observe(self, sample: Sample, start: Point, end: Point, is_probe: bool) -> None:
+        """Take note of a secant."""
+        if self.is_on:
+            self.observations.add(sample, start, end, is_probe)
 
-    def wanted(self, solutions: int) -> int:
-        """Return how many of the latest solutions the next round would probe."""
-        return min(solutions - self.seen, _FIRST * 2**self.rounds, MOST_NEW)
+    def count(self, cost: int, leader: Layer | None) -> None:
+        """Take note of the evaluations of a solve, and drop the law if it was no help."""
+        if self.leads and leader is not self.model:
+            # The law has changed on the way, so this cost is that of neither.
+            return
+        self.lost += max(0.0, cost - GOOD_COST - self._in_evaluations(overhead(self.n)))
+        if leader is None or leader is not self.model:
+            self.baseline = cost if self.baseline == math.inf else (self.baseline + cost) / 2
+        elif cost > self.baseline:
+            self.leads = False
 
-    def allowance(self, solves: int, solutions: int, cost: float, call: float, n: int) -> float:
-        """Return the seconds to train for now, which are 0 if no round is due.
+    def adopt(self, model: Chain, contraction: float, forecast: float) -> None:
+        """Let a law lead, which has passed its trial in a solve that would have cost so much."""
+        model.report = replace(model.report, inverse_error=contraction, validation_samples=1)
+        self.model = model
+        self.leads = True
+        self.surcharge //= 2
+        self.baseline = forecast if self.baseline == math.inf else self.baseline
 
-        Args:
-            solves: The targets so far, and `solutions` how many of them were solved.
-            cost: The evaluations that a solve has lately taken.
-            call: The seconds of one evaluation.
-            n: The number of unknowns.
-        """
-        journal = self.journal
-        if solves < journal.solves or solves in journal.rounds:
-            return journal.rounds.get(solves, 0.0)
-        if solutions < self.seen + _FIRST or cost <= (_GOOD if self.rounds else _WORTHWHILE):
-            return 0.0
-        if self.excess < _EXCESS * 3 ** (self.rounds - 1):
-            return 0.0
-        if self.seconds == 0 or (self.steps is not None and self.steps_taken >= self.steps):
-            return 0.0
-        if self.seconds is not None:
-            left = (self.seconds - journal.training) / 2
-            return left if left >= min(_SHORTEST, self.seconds / 8) else 0.0
-        if self.steps is not None:
-            return math.inf
-        # Twice as many solves are taken to lie ahead as have been made.
-        saving = ((cost - _GOOD) * call - (0 if self.model else overhead(n))) * 2 * solutions
-        left = min(journal.seconds - journal.training, saving / 2, _LONGEST)
-        return left if left >= _SHORTEST else 0.0
-
-    def train(
-        self, evaluate: Evaluate, x: Tensor, context: Tensor, solves: int, seconds: float,
-        domain: Any, goes_on: bool, frozen: Frozen | None,
-    ) -> bool:  # fmt: skip
-        """Probe the residual beside these new solutions, and train on them and the earlier ones.
-
-        If it `goes_on`, training starts from the weights of the last model. Return whether there is
-        a new model, which there is not if the residual cannot be probed.
-        """
-        journal, group = self.journal, ProcessGroup.of(False)
-        journal.rounds[solves], self.rounds, self.excess = seconds, self.rounds + 1, 0
-        journal.write()
-        options = pipeline.Options(None, domain, "auto", 1, False, self.seed)
-        with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.seed + solves)
-            x, context = x.clone(), context.clone()
-            try:
-                if frozen and not self.findings:
-                    self.findings = _findings_from(frozen, x, context, domain, self.seed)
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "The residual failed")
-                    gathered = pipeline.from_residual(
-                        evaluate, x, context, options, 2, self.findings
-                    )
-            except (NoJacobianError, NoSamplesError):
-                return False
-            self.findings, data = gathered.findings, gathered.data
-            if self.data is not None:
-                data = Dataset._make(map(torch.cat, zip(data, self.data, strict=True)))
-            self.data = data.take(slice(_MOST_KEPT))
-            model = journal.model(solves)
-            if model is None:
-                start = time.perf_counter()
-                steps = self.steps and max(1, -(-(self.steps - self.steps_taken) // 2))
-                budget = Budget(seconds if seconds < math.inf else None, steps, False, group)
-                options = options._replace(model=self._to_go_on() if goes_on else None)
-                with untracked(), torch.enable_grad():
-                    gathered = gathered._replace(data=self.data)
-                    model = pipeline.train(gathered, options, budget, Checkpoint(None, group))
-                journal.training += time.perf_counter() - start
-                journal.keep(solves, model)
-                journal.write()
-        self.model = model.to(x.device)
-        self.steps_taken += cast(Any, model).report.steps
-        return True
-
-    def _to_go_on(self) -> Layer | None:
-        """Return a copy of the last model's layers for the training data, if they have weights."""
-        if not isinstance(self.model, Chain) or not any(p.numel() for p in self.model.parameters()):
+    def train(self, sample: Sample, sources: Sources, ahead: float) -> Task[Chain | None]:
+        """Return a new law, if one is worth its price to a solve with so many evaluations ahead."""
+        if not self.is_on or self.is_busy or self.observations.added < self.observed + 2:
             return None
-        is_stacked = self.findings and self.findings.stacked > 1
-        return copy.deepcopy(
-            Chain(*self.model._layers[slice(1, -1) if is_stacked else slice(None)])
+        # At least one more solve is taken to follow.
+        saving = 2 * (ahead - GOOD_COST - self._in_evaluations(overhead(self.n)))
+        worth = min(self.lost + max(saving, 0), sample.left / 2)
+        self.is_busy = True
+        try:
+            if self.form is None:
+                yield from self._find_form(sample, sources, worth)
+            if self.form is None:
+                return None
+            model = yield from self._round(sample, worth)
+            if model is None or model.report.contraction < POOR_FIT or self.wants_medium:
+                return model
+            self.wants_medium = self.form.is_flow or model.report.contraction < HOPELESS
+            if self.has_medium or not self.wants_medium:
+                return model
+            self.surcharge //= 4
+            return (yield from self._round(sample, math.inf if self._is_free else worth)) or model
+        finally:
+            self.is_busy = False
+
+    @property
+    def _is_free(self) -> bool:
+        return self.seconds is not None or self.steps is not None
+
+    def _in_evaluations(self, seconds: float) -> float:
+        """Return what so much time is worth, which is nothing if the user has set it aside."""
+        call = self.journal.seconds / max(self.residual.count, 1)
+        return 0.0 if self._is_free else seconds / max(call, 1e-9)
+
+    def _allowance(self, worth: float, evaluations: int, expected: float) -> float:
+        """Return the seconds for a round, or 0 if it is not worth its price.
+
+        This alone depends on the clock. So a run that is resumed takes it from the journal.
+        """
+        self.decisions += 1
+        journal = self.journal
+        if self.decisions <= journal.decisions:
+            return journal.rounds.get(self.decisions, 0.0)
+        journal.decisions = self.decisions
+        if evaluations + self.surcharge + self._in_evaluations(expected) > worth:
+            return 0.0
+        seconds = math.inf if self._is_free else _OVERRUN * expected
+        if self.seconds is not None:
+            seconds = self.seconds - journal.training
+        if seconds < expected / 2 or self.steps_taken >= (self.steps or math.inf):
+            return 0.0
+        journal.rounds[self.decisions] = seconds
+        journal.write()
+        return seconds
+
+    def _find_form(self, sample: Sample, sources: Sources, worth: float) -> Task[None]:
+        """Look at a few columns of the Jacobian, as the search for its pattern would do anyway."""
+        search = sources.search
+        is_unknown = sources.differences is None and not sources.function
+        if is_unknown and not search.columns and search.is_regular and not sources.is_searching:
+            price = 2 if search.domain else int(search.price)
+            if self._allowance(worth, price, expected_seconds(5 * self.n, 6, True, False)):
+                yield from search.glance(sample)
+        is_sparse = sources.differences is not None and self.observations.probes
+        if search.tolerance != CUT_OFF and not is_sparse:
+            return
+        if self._allowance(worth, 0, expected_seconds(5 * self.n, 6, not is_sparse, False)):
+            start = time.perf_counter()
+            self.form = find_form(sources, sample.x if sample.x.any() else sample.y)
+            self._charge(sample, start)
+            if self.form is None:
+                self.is_on = False
+                self.observations = Observations(self.n)
+                return
+            self.wants_medium = self.form.is_flow and not self.form.edges.is_grid
+            if self.form.is_flow:
+                # The colours of a stencil that was cut off are too many, and the wrong ones.
+                self.observations.probes = []
+                self.observations.takes_probes = False
+            else:
+                self.has_medium = self.form.is_uniform(self.observations.probes[0].start.x)
+
+    def _round(self, sample: Sample, worth: float) -> Task[Chain | None]:
+        """Make the probes that a fit needs, and fit, if that is worth its price."""
+        assert self.form is not None
+        edges, is_flow, _ = self.form
+        observations = self.observations
+        needs_slope = is_flow and self.observed == 0
+        # A residual has its Jacobian to fall back on, so it may risk only a little on probes.
+        is_small = is_flow or edges.probe_count < _RISK * self.residual.count
+        needs_medium = self.wants_medium and not self.has_medium and is_small
+        probes = needs_slope + needs_medium * (1 + edges.probe_count)
+        points = probes + len(observations.others) + len(observations.probes) + 1
+        size = len(edges.here) * edges.domain.channels**2
+        expected = expected_seconds(size, points, is_flow, self.wants_medium or not is_flow)
+        seconds = self._allowance(min(worth, sample.left - GOOD_COST), probes, expected)
+        if not seconds:
+            return None
+        if needs_medium:
+            yield from self._probe_medium(sample)
+        if needs_slope:
+            random = np.random.default_rng(self.seed)
+            yield from self._probe(sample, sample.point, random.uniform(-1, 1, (1, self.n)), False)
+        self.lost = 0.0
+        self.observed = observations.added
+        if not observations.others:
+            return None
+        model: Any = self.journal.law(self.decisions) or self._fit(sample, seconds)
+        self.steps_taken += model.report.steps
+        self.surcharge *= 4
+        return model
+
+    def _probe(self, sample: Sample, at: Point, directions: np.ndarray, is_medium: bool) -> Task[None]:
+        probe = Probe(sample, at, np.maximum(sample.sizes, abs(at.x)), "training")
+        probe.use_length(sample.precision ** (1 / 3))
+        yield from probe.changes(directions.__getitem__, len(directions), is_medium)
+
+    def _probe_medium(self, sample: Sample) -> Task[None]:
+        """Probe at a uniform state, where the Jacobian holds the medium and nothing else."""
+        assert self.form is not None
+        start = time.perf_counter()
+        edges = self.form.edges
+        places = self.form.order.argsort()
+        means = sample.x[self.form.order].reshape(edges.domain.sites, -1).mean(0)
+        uniform = np.tile(means, edges.domain.sites)[places]
+        # Were these unknowns no field after all, their mean might be nowhere near some of them.
+        reach = 8 * sample.sizes
+        x = sample.inside(uniform.clip(sample.x - reach, sample.x + reach))
+        directions = edges.probes(np.random.default_rng(self.seed))[:, places]
+        self._charge(sample, start)
+        (residual,) = yield from sample.probe([x], "training")
+        at = Point(x, residual) if np.isfinite(residual).all() else sample.point
+        self.has_medium = True
+        self.observations.probes = []
+        self.observations.takes_probes = True
+        yield from self._probe(sample, at, directions, True)
+
+    def _fit(self, sample: Sample, seconds: float) -> Chain:
+        assert self.form is not None
+        start = time.perf_counter()
+        steps = self.steps and self.steps - self.steps_taken
+        budget = Budget(seconds, steps, False, ProcessGroup.of(False))
+        random = np.random.default_rng([self.seed, self.decisions])
+        with torch.inference_mode(False), untracked():
+            data = self.observations.evaluations(self.form.order)
+            inference = Inference(self.form.edges, data, self.form.is_flow, budget, random)
+            earlier = self.model and self.model[len(self.model) // 2]
+            model = self.form.for_user(inference.run(earlier))
+        model.report = Report(
+            architecture=inference.name,
+            forward_error=inference.misfit,
+            inverse_error=inference.misfit,
+            contraction=inference.misfit,
+            evaluations=len(data.x),
+            training_samples=len(data.x),
+            validation_samples=0,
+            failed_samples=0,
+            weights=inference.law.weight.numel(),
+            steps=budget.steps,
+            seconds=budget.elapsed,
+            history=(),
+            channels=inference.law.channels,
+            structure=str(self.form.edges.domain),
         )
+        self._charge(sample, start)
+        if inference.misfit < math.inf:
+            self.journal.keep(self.decisions, model)
+        return model
 
-
-def _findings_from(frozen: Frozen, x: Tensor, context: Tensor, domain: Any, seed: int) -> Findings:
-    """Return the domain that a known Jacobian has, by probing that matrix in the place of F."""
-
-    def linear(points: Tensor, _: Tensor) -> Tensor:
-        return frozen.value + to_device(
-            (frozen.matrix @ to_host(points - frozen.point).T).T, points
-        )
-
-    return discover(linear, x, context, domain or Grid(x.shape[1]), domain is not None, seed)
+    def _charge(self, sample: Sample, start: float) -> None:
+        seconds = time.perf_counter() - start
+        self.journal.training += seconds
+        sample.training_seconds += seconds

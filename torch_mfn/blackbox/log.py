@@ -21,7 +21,7 @@ class Record:
         start: The kind of start that it ended from, such as "x0", "interpolation" or "surrogate".
         jacobian: The source of the last Jacobian: "identity", "jacobian" for the user's function,
             "differences" or "surrogate". It is empty if the start needed none.
-        training_seconds: The time of any round of training that came just before it.
+        training_seconds: The time of any training within it.
     """
 
     status: Status
@@ -32,8 +32,8 @@ class Record:
     training_seconds: float
 
     @staticmethod
-    def of(sample: Sample, training_seconds: float) -> "Record":
+    def of(sample: Sample) -> "Record":
         spent = {purpose: sample.spent[purpose] for purpose in _PURPOSES}
         return Record(
-            sample.status, len(sample.history), spent, sample.start, sample.source, training_seconds
+            sample.status, len(sample.history), spent, sample.start, sample.source, sample.training_seconds
         )

@@ -11,6 +11,7 @@ from .anderson import Iteration
 from .continuation import march
 from .guide import Guide
 from .jacobians import Matrix
+from .learner import Learner
 from .sample import OutOfEvaluations, Point, Sample
 from .sizes import norm
 from .sources import Sources
@@ -25,9 +26,10 @@ class Solve:
         iteration: The latest run, once a start has had a finite residual.
     """
 
-    def __init__(self, sample: Sample, sources: Sources) -> None:
+    def __init__(self, sample: Sample, sources: Sources, learner: Learner) -> None:
         self.sample = sample
         self.sources = sources
+        self.learner = learner
         self.iteration: Iteration | None = None
 
     @property
@@ -103,7 +105,8 @@ class Solve:
 
     def _iterate(self, guides: list[Guide]) -> Task[Status | None]:
         """Run from the present point, and return the status unless another start may do better."""
-        self.iteration = Iteration(self.sample, self.sources, guides.pop() if guides else None)
+        guide = guides.pop() if guides else None
+        self.iteration = Iteration(self.sample, self.sources, self.learner, guide)
         status = yield from self.iteration.run()
         return None if status == Status.STALLED and not self.sample.noise_level > 0 else status
 

@@ -21,6 +21,26 @@ _FORESIGHT = 3
 _MOST_CURVATURE = 1e4
 
 
+def recent_rate(errors: list[float], window: int = _WINDOW) -> float:
+    """Return the rate over so many of the last trials, from the least error after each."""
+    window = min(len(errors) - 1, window)
+    if not (window and 0 < errors[-1] < math.inf):
+        return 0.0
+    return max(math.log(errors[-1 - window] / errors[-1]) / window, 1e-2)
+
+
+def evaluations_ahead(errors: list[float], excess: float) -> float:
+    """Return how many a solve would still take at that rate, or 0 if it is too early to say."""
+    rate = recent_rate(errors)
+    if len(errors) < _WINDOW or not rate:
+        return 0.0
+    return min(_distance(excess) / rate, 2 * _FORESIGHT * len(errors))
+
+
+def _distance(excess: float) -> float:
+    return math.log(min(max(excess, 2), 1e12))
+
+
 class Policy:
     """What the Jacobians so far have cost and gained.
 
@@ -76,9 +96,8 @@ class Policy:
         wait = min(price + 0.5, 2) if is_measured else 4
         if len(errors) <= wait or not errors[-1] or not relative_length:
             return 0.0
-        window = min(len(errors) - 1, int(min(max(price / 4, _WINDOW), 15)) if price >= 2 else 1)
-        rate = max(math.log(errors[-1 - window] / errors[-1]) / window, 1e-2)
-        distance = math.log(min(max(excess, 2), 1e12))
+        rate = recent_rate(errors, int(min(max(price / 4, _WINDOW), 15)) if price >= 2 else 1)
+        distance = _distance(excess)
         new_rate = -math.log(min(self.curvature * relative_length, 1e300))
         if is_measured and new_rate < _LASTING:
             # One that is bought now would help only until another is needed.

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_mfn.solvers.noise import Noise
+from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Status
 
 from .sizes import field_sizes, norm, sizes_of
@@ -43,7 +44,7 @@ class Sample:
     """The equations F(x; context) = y, in real float64 on the host.
 
     Attributes:
-        row: Its place in the batch.
+        problem: The whole batch as tensors, and `row` its place there.
         atol: One absolute tolerance, or one for each equation.
         bounds: The lower and the upper ones, if there are any.
         until: The user's test, which replaces the default.
@@ -52,6 +53,7 @@ class Sample:
         noise: What is known of the errors in F, which all samples share.
         scale: The size of each unknown, if the user has given it.
         typical: The size below which an unknown is as good as zero, where that is known.
+        observe: It is shown each secant, and whether that is one of a Jacobian's probes.
         reference: Where y is zero, the norm that stands in for it.
         x: The present point, and `residual` and `size` F - y there and its norm.
         sizes: The size of each unknown at the start, or the scale.
@@ -61,6 +63,7 @@ class Sample:
         start: The name of the start, and `source` that of the last Jacobian.
     """
 
+    problem: Problem
     row: int
     y: np.ndarray
     x0: np.ndarray
@@ -78,6 +81,7 @@ class Sample:
     typical: float | np.ndarray = 0.0
     earlier_sizes: tuple[Any, Any] = (0.0, 0.0)
     centre: Callable[[np.ndarray], np.ndarray | None] = lambda _: None
+    observe: Callable[["Sample", Point, Point, bool], None] = lambda *_: None
     reference: float = 0.0
     size: float = math.inf
     best_size: float = math.inf
@@ -91,6 +95,7 @@ class Sample:
     spent: Counter[str] = field(default_factory=Counter)
     start: str = ""
     source: str = ""
+    training_seconds: float = 0.0
 
     def __post_init__(self) -> None:
         self.x = self.estimate = self.x0
@@ -102,6 +107,11 @@ class Sample:
     def left(self) -> int:
         """The evaluations that it may still have."""
         return self.limit - len(self.history)
+
+    @property
+    def point(self) -> Point:
+        """The present point, with its residual."""
+        return Point(self.x, self.residual)
 
     @property
     def precision(self) -> float:
@@ -126,12 +136,21 @@ class Sample:
         residual = (yield Request(None, self.row, x[None]))[0] - self.y
         self.history.append(norm(residual))
         self.spent["steps"] += 1
+        self.observe(self, self.point, Point(x, residual), False)
         return residual
 
     def probe(
-        self, points: Iterable[np.ndarray], purpose: str, count: int | None = None
+        self,
+        points: Iterable[np.ndarray],
+        purpose: str,
+        count: int | None = None,
+        start: Point | None = None,
+        is_jacobian: bool = False,
     ) -> Task[np.ndarray]:
-        """Return the residuals at some points. If their `count` is given, they are taken lazily."""
+        """Return the residuals at some points. If their `count` is given, they are taken lazily.
+
+        Each is observed as a secant from `start`, if that is given.
+        """
         if count is None:
             points = list(points)
             count = len(points)
@@ -142,8 +161,11 @@ class Sample:
             if self.left < count - first:
                 raise OutOfEvaluations
             some = self.inside(np.array([*islice(remaining, chunk)]))
-            found[first : first + chunk] = (yield Request(None, self.row, some)) - self.y
+            residuals = (yield Request(None, self.row, some)) - self.y
+            found[first : first + chunk] = residuals
             self.charge(len(some), purpose)
+            for end in map(Point, some, residuals) if start else ():
+                self.observe(self, start, end, is_jacobian)
         return found
 
     def move(self, x: np.ndarray, residual: np.ndarray) -> None:

@@ -47,7 +47,7 @@ def aside(
     """Return the differences beside a point, or at it if F is not finite beside it."""
     distance = max(_ASIDE, sample.precision**0.25) * random.uniform(0, 1, len(sizes))
     x = sample.inside(at.x + sample.inwards(at.x, distance * sizes))
-    (residual,) = yield from sample.probe([x], "search")
+    (residual,) = yield from sample.probe([x], "search", start=at)
     place = Point(x, residual) if np.isfinite(residual).all() else at
     return Probe(sample, place, sizes, "search")
 
@@ -70,6 +70,7 @@ class Search:
         self.is_regular = n > 2 * _FIRST_PRICE
         self.price: float = _FIRST_PRICE if self.is_regular else n + 1
         self.columns: dict[int, np.ndarray] = {}
+        self.has_begun = False
         self.tolerance = _EXACT
         self.is_rounding_global = False
 
@@ -91,11 +92,7 @@ class Search:
             suspects: The rows in which an earlier pattern was wrong.
         """
         probe = yield from aside(sample, at, sizes, self.random)
-        # Longer steps than usual show weak couplings above rounding.
-        probe.use_length(sample.precision**0.4)
-        moved = abs(probe.x - at.x) / sizes
-        terms = abs(probe.residual - at.residual) / (moved.max() or 1) + abs(probe.residual)
-        self.terms = terms + abs(sample.y) + 1e-300
+        self._calibrate(probe, at)
         if self.is_regular:
             if found := (yield from self._regular(probe, worth, suspects)):
                 return found
@@ -121,6 +118,22 @@ class Search:
             pattern, tolerance = (cut, CUT_OFF) if band is not cut else (pattern, tolerance)
         return Differences(pattern, tolerance), probe.slopes(changes)
 
+    def glance(self, sample: Sample) -> Task[None]:
+        """Look at enough columns to tell a time stepper from a stencil, and to find its grid."""
+        probe = Probe(sample, sample.point, np.maximum(sample.sizes, abs(sample.x)), "search")
+        self._calibrate(probe, sample.point)
+        columns = self.random.integers(self.n, size=1 if self.domain else 2)
+        yield from self._add_columns(probe, columns if self.domain else np.r_[0, self.n - 1, columns])
+
+    def _calibrate(self, probe: Probe, at: Point) -> None:
+        """Set the length of the probes, and the size of the terms that rounding is judged by."""
+        sample = probe.sample
+        # Longer steps than usual show weak couplings above rounding.
+        probe.use_length(sample.precision**0.4)
+        moved = abs(probe.x - at.x) / probe.sizes
+        terms = abs(probe.residual - at.residual) / (moved.max() or 1) + abs(probe.residual)
+        self.terms = terms + abs(sample.y) + 1e-300
+
     def _above_rounding(self, probe: Probe, changes: np.ndarray) -> np.ndarray:
         """Return which of these changes, with a row for each moved unknown, show a coupling.
 
@@ -142,8 +155,9 @@ class Search:
             self.is_regular = False
             self.entries = n
             return None
-        if not self.columns:
-            yield from self._add_columns(probe, np.array([0, n - 1]))
+        if not self.has_begun:
+            self.has_begun = True
+            yield from self._add_columns(probe, np.setdiff1d([0, n - 1], [*self.columns]))
             unchanged = 0
             while unchanged < 3 and self._is_plausible():
                 before = len(self._offsets())

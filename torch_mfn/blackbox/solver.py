@@ -270,9 +270,9 @@ class Solver:
             self._allowance[2],
         )
         given = problem.model if self._template is self._given else self._given
-        learner = Learner(*self._allowance, self._journal)
+        new_learner = partial(Learner, y.shape[1], *self._allowance, residual)
         self._kind = kind
-        self._strategy = Strategy(residual, new_sources, learner, given, domain, p)
+        self._strategy = Strategy(residual, new_sources, new_learner, given, domain, p)
         return self._strategy
 
     def _count(self, solved: int) -> None:

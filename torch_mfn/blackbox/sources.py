@@ -139,7 +139,7 @@ class Sources:
         length = sample.precision**0.25 * norm(sample.largest) / sample.size
         for _ in range(4):
             step = sample.inwards(x, (-length * sample.residual).clip(-reach, reach))
-            (residual,) = yield from sample.probe([x + step], "steps")
+            (residual,) = yield from sample.probe([x + step], "steps", start=sample.point)
             change = residual - sample.residual
             if norm(change) == math.inf or not step.any():
                 length *= -1e-2
@@ -197,7 +197,7 @@ class Sources:
             (residual,) = yield from sample.probe([centre], "jacobian")
             if norm(residual) < math.inf:
                 return Point(sample.inside(centre), residual)
-        return Point(sample.x, sample.residual)
+        return sample.point
 
     def _bought(self, matrix: Any, point: np.ndarray, sizes: np.ndarray, source: str) -> Matrix:
         self.policy.note_purchase()

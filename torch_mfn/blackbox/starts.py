@@ -134,10 +134,10 @@ class Starts:
         rows = self._latest(count)
         return self.points[rows], self.keys[rows, self.n :]
 
-    def latest_solution(self) -> np.ndarray:
-        """Return the last solution, its target and its context, end to end."""
+    def latest_solution(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the last solution and its target."""
         i = (self.added - 1) % self.size
-        return np.concatenate([self.points[i], self.keys[i]])
+        return self.points[i].copy(), self.keys[i, : self.n].copy()
 
     def _extrapolated(self, context: np.ndarray) -> dict[str, np.ndarray]:
         """Return Newton's polynomials through the last solutions, and their linear recurrence.

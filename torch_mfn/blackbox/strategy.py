@@ -5,6 +5,7 @@ import statistics
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -18,13 +19,12 @@ from torch_mfn.layers.constant_weights import constant_weights, constant_weights
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Status
-from torch_mfn.solvers.vectors import as_real_array, to_device
-from torch_mfn.surrogate.structure.discovery import Frozen
+from torch_mfn.solvers.vectors import to_device
 
 from .calls import Residual
 from .guide import Guide
 from .jacobians import Matrix
-from .learner import MOST_NEW, Learner
+from .learner import Learner
 from .log import Record
 from .method import Solve
 from .sample import Sample
@@ -45,6 +45,8 @@ _MOST_POSTPONED = 2
 _MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
 # The part of its usual size below which an unknown of a fitted model is as good as zero.
 _AS_ZERO = 1e-2
+# The solutions from which a frozen Jacobian takes the sizes of the unknowns.
+_TYPICAL = 32
 _LOG = 1000
 
 
@@ -53,7 +55,7 @@ class Strategy:
 
     Attributes:
         solves: The targets so far.
-        costs: The evaluations of the last solves, without probes, by whether a surrogate led them.
+        costs: The evaluations of the last solves, without probes, by whether the user's model led them.
         reference: The norm of the residual at the first start where y was zero.
     """
 
@@ -61,15 +63,15 @@ class Strategy:
         self,
         residual: Residual,
         new_sources: Callable[[], Sources],
-        learner: Learner,
+        new_learner: Callable[[], Learner],
         given: Layer | None,
         domain: Domain | None,
         p: int,
     ) -> None:
         self.residual = residual
         self.new_sources = new_sources
-        self.learner = learner
-        self.given = given
+        self.new_learner = new_learner
+        self.given = self.users = given
         self.domain = domain
         self.p = p
         self.log = deque[Record](maxlen=_LOG)
@@ -77,6 +79,7 @@ class Strategy:
 
     def _begin(self) -> None:
         self.sources = self.new_sources()
+        self.learner = self.new_learner()
         self.starts = Starts(self.sources.n, self.p)
         self.costs = {led: deque[int](maxlen=_RECENT) for led in (False, True)}
         self.solves = 0
@@ -89,7 +92,6 @@ class Strategy:
         """Solve in waves that double, unless all go `at_once`. Yield how many each wave solved."""
         postponed = 0
         most = max(1, _WAVE // self.sources.n)
-        journal = self.residual.journal
         while samples:
             count = most if at_once else min(max(self.solves, 1), most)
             wave = samples[:count]
@@ -103,19 +105,17 @@ class Strategy:
                 samples += wave
                 postponed += 1
                 continue
-            if self.solves > journal.solves:
-                journal.solves = self.solves
-                journal.write()
+            self.residual.journal.write()
             yield sum(sample.status == Status.CONVERGED for sample in wave)
 
     def _solve_wave(self, wave: list[Sample], problem: Problem, warm_start: bool) -> None:
-        training = self._train_if_due(wave[0], problem)
+        self.given = self.residual.journal.earlier_surrogate(self.solves) or self.given
         usable = [sample for sample in wave if np.isfinite(sample.y + sample.x0).all()]
         model = self._leader()
         with constant_weights() if model is None else constant_weights_of(model, problem.y):
-            surrogate = None if model is None else Surrogate(problem._replace(model=model))
+            surrogate = None if model is None else Surrogate(problem, model, self.sources.linear_solver)
             guesses = self._guesses(usable, surrogate, warm_start)
-            solves = {sample: Solve(sample, self.sources) for sample in usable}
+            solves = {sample: Solve(sample, self.sources, self.learner) for sample in usable}
             tasks = [
                 self._task(solves[sample], guesses[sample], surrogate, len(usable) > 1, problem)
                 for sample in usable
@@ -143,20 +143,21 @@ class Strategy:
             return
         for sample in wave:
             if sample in solves:
-                self._learn_from(solves[sample], guesses[sample], model is not None)
+                self._learn_from(solves[sample], guesses[sample], model)
             else:
                 sample.status = Status.NON_FINITE
             self.solves += 1
-            self.log.append(Record.of(sample, training if sample is wave[0] else 0.0))
+            self.log.append(Record.of(sample))
 
     def _cost(self, led: bool) -> float:
         return statistics.median(self.costs[led]) if self.costs[led] else _PRIOR_COST
 
     def _leader(self) -> Layer | None:
-        """Return the surrogate if it is still on trial, or has lately taken fewer evaluations."""
+        """Return the law if it leads, or else the user's model unless that has proved worse."""
+        if self.learner.leads:
+            return self.learner.model
         is_better = len(self.costs[True]) < 3 or self._cost(True) < self._cost(False)
-        model = self.given if self.learner.model is None else self.learner.model
-        return model if is_better else None
+        return self.given if is_better else None
 
     @np.errstate(all="ignore")
     def _guesses(
@@ -190,6 +191,7 @@ class Strategy:
         sample.reference = norm(sample.y) or self.reference
         is_news = sample.has_x0 and self.starts.is_news(sample.x0)
         name = self.starts.choose(guesses, is_news)
+        sample.observe = self.learner.observe
         sample.centre = partial(self.starts.centre, sample.x0, is_news)
         guides = []
         if surrogate:
@@ -263,82 +265,32 @@ class Strategy:
         allowed = np.maximum(verdict.allowed, sample.rtol * abs(sample.y))
         return not (norm(change) <= verdict.goal and (change <= allowed).all())
 
-    def _train_if_due(self, sample: Sample, problem: Problem) -> float:
-        """Train a surrogate if that is due, at this sample's cost. Return the seconds it took."""
-        learner = self.learner
-        journal = self.residual.journal
-        added = self.starts.added
-        goes_on = self._leader() is not None
-        call = journal.seconds / max(self.residual.count, 1)
-        seconds = learner.allowance(self.solves, added, self._cost(goes_on), call, self.sources.n)
-        new = learner.wanted(added)
-        frozen = self._frozen
-        search = (
-            0
-            if learner.findings or self.sources.measured()
-            else min(self.sources.search.price, self.sources.n)
-        )
-        if not (seconds and new) or 4 * new + search > sample.left / 2:
-            return 0.0
-        count = self.residual.count
-        before = journal.training
-        x, known = (to_device(part, problem.y) for part in self.starts.latest(new))
-        evaluate = partial(self._for_training, sample, count + sample.left // 2)
-        learner.seen = added
-        try:
-            if learner.train(
-                evaluate, x, known, self.solves, seconds, self.domain, goes_on, frozen()
-            ):
-                self.costs[True].clear()
-                self.starts.misses.pop("surrogate", None)
-        finally:
-            sample.charge(self.residual.count - count, "training")
-        return journal.training - before
-
-    def _for_training(
-        self, sample: Sample, end: int, x: torch.Tensor, context: torch.Tensor
-    ) -> torch.Tensor:
-        """Evaluate the probes for training. They are NaN outside the bounds, or after `end`."""
-        points = as_real_array(x)
-        inside = (np.isfinite(points) & (points == sample.inside(points))).all(1)
-        values = np.full_like(points, math.nan)
-        if 0 < inside.sum() <= end - self.residual.count:
-            known = context[to_device(inside, x)] if context.shape[1] else None
-            values[inside] = self.residual(points[inside], known)
-        return to_device(values, x)
-
     def best_model(self) -> Layer | None:
-        """Return the model that was trained last, or else the frozen Jacobian if none was given."""
-        if (
-            self.learner.model is not None
-            or self.given is not None
-            or not (frozen := self._frozen())
-        ):
-            return self.learner.model
-        inputs = to_device(self.starts.latest(MOST_NEW)[0], frozen.point)
-        return Chain(GraphLayer(*frozen[:3], inputs=inputs if len(inputs) > 1 else None, hidden=0))
-
-    def _frozen(self) -> Frozen | None:
-        """Return the linear model that has the kept Jacobian, at the latest solution."""
-        if not (matrix := self.sources.measured()):
-            return None
-        parts = to_device(self.starts.latest_solution(), self.residual.like).split(
-            [self.sources.n] * 2 + [self.p]
-        )
-        return Frozen(csr_array(matrix.matrix), *parts)
+        """Return the model that was trained last, or else the frozen Jacobian if the user gave none."""
+        like = self.residual.like
+        if self.learner.model is not None:
+            model = self.learner.model
+            return model if like.is_cpu and like.dtype == torch.float64 else deepcopy(model).to(like)
+        matrix = self.sources.measured()
+        if self.given is not None or matrix is None:
+            return None if self.given is self.users else self.given
+        point, value = (to_device(part, like) for part in self.starts.latest_solution())
+        inputs = to_device(self.starts.latest(_TYPICAL)[0], like) if self.starts.added > 1 else None
+        return Chain(GraphLayer(csr_array(matrix.matrix), point, value, inputs=inputs, hidden=0))
 
     @np.errstate(all="ignore")
-    def _learn_from(self, solve: Solve, guesses: dict[str, np.ndarray], led: bool) -> None:
+    def _learn_from(self, solve: Solve, guesses: dict[str, np.ndarray], leader: Layer | None) -> None:
         sample = solve.sample
         jacobian = solve.guide and solve.guide.jacobian
         if sample.status != Status.CONVERGED and not sample.noise_level > 0:
             self.sources.forget_secants()
             return
         cost = len(sample.history) - sample.spent["search"] - sample.spent["training"]
-        self.costs[led].append(cost)
+        if leader is None or leader is self.given:
+            self.costs[leader is not None].append(cost)
         if sample.x.any():
             self.sizes = sample.sizes, sample.largest
-        self.learner.count(cost)
+        self.learner.count(cost, leader)
         if not sample.y.any():
             self.reference = self.reference or sample.reference
         if solve.guide:

@@ -1,19 +1,27 @@
 """A chain as a source of starts and of Jacobians, for all the samples of a batch at once."""
 
+import copy
+from collections.abc import Iterator
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torch_mfn.layers import Chain, Layer
+from torch_mfn.layers.flow import Flow
+from torch_mfn.layers.learned import QuasilinearLayer
+from torch_mfn.linalg.formats import for_products
 from torch_mfn.linalg.secants import Secants
+from torch_mfn.linalg.sparse import Layout
 from torch_mfn.solvers.iteration.criteria import Tolerances
 from torch_mfn.solvers.iteration.linearization import Linearization
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.steps.layer_by_layer import solve_model
 from torch_mfn.solvers.vectors import as_real_array, from_real_array, to_device, to_host
 
-from .jacobians import Jacobian
+from .jacobians import Jacobian, LinearSolver, Matrix
 from .sample import Sample
 from .sizes import norm
 from .tasks import Request, Task
@@ -22,20 +30,75 @@ from .tasks import Request, Task
 _HOLDS = 3e-3
 
 
-class Surrogate:
-    """The model of a problem. It stays on the problem's device."""
+class _OnHost(Layout):
+    """A sparse pattern whose matrices are factorised as measured Jacobians are."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    linear_solver: LinearSolver | None
+
+    def fixed_pivots(self, values: Any) -> Iterator[Any]:
+        yield from ()
+
+    def factorise(self, values: np.ndarray) -> Any:
+        sizes = np.ones(len(self.starts) - 1)
+        matrix = Matrix(self.matrix(values.astype(np.float64)), sizes, sizes, "", self.linear_solver)
+
+        def solve(columns: np.ndarray, _: str) -> np.ndarray:
+            return np.stack([matrix.inverse(b.astype(np.float64)) for b in columns.T], 1)
+
+        return SimpleNamespace(solve=solve)
+
+
+def _as_guide(layer: Any, like: Tensor, linear_solver: LinearSolver | None) -> Layer:
+    """Return a law with the dtype and the device of `like`, whose solves are made for speed."""
+    if not isinstance(layer, Flow | QuasilinearLayer):
+        return layer
+    is_alike = all((p.dtype, p.device) == (like.dtype, like.device) for p in layer.parameters())
+    layer = copy.copy(layer) if is_alike else copy.deepcopy(layer).to(like)
+    if isinstance(layer, Flow):
+        layer.is_refined = False
+        return layer
+    structure: Any = for_products(layer._sparsity(0))
+    layout = _OnHost(*structure.layout)
+    layout.linear_solver = linear_solver
+    layer._assembly = layer.assembled(structure._replace(layout=layout))
+    return layer
+
+
+class Surrogate:
+    """A model for the equations of a problem. It stays on the problem's device.
+
+    Attributes:
+        is_stepper: Whether it is a `Flow`, which is inverted well enough by going back in time.
+    """
+
+    def __init__(self, problem: Problem, model: Layer, linear_solver: LinearSolver | None) -> None:
+        layers = model._flattened()
+        self.is_stepper = any(isinstance(layer, Flow) for layer in layers)
+        if any(isinstance(layer, Flow | QuasilinearLayer) for layer in layers):
+            model = Chain(*(_as_guide(layer, problem.y, linear_solver) for layer in layers))
+        self.problem = problem._replace(model=model)
 
     def starts(self, rows: list[int]) -> np.ndarray:
-        """Return the model's inverse, or its own guess where the search for that went astray."""
-        problem = self._take(rows)._replace(atol=0.0)
-        found = solve_model(problem, None, Tolerances.for_model(problem.y.dtype, 1e-5), 50)
+        """Return the model's inverse at the targets of these samples."""
+        return self._inverse(self._take(rows), None)
+
+    def corrected(self, sample: Sample) -> np.ndarray:
+        """Return where F would meet the target, if it differed from the model as it does at x."""
+        problem = self._take([sample.row])
+        x, residual = from_real_array(np.array(sample.point), problem.y)[:, None]
+        defect = residual - problem.residual(x)
+        return self._inverse(problem._replace(y=problem.y - defect), x)[0]
+
+    def _inverse(self, problem: Problem, x0: Tensor | None) -> np.ndarray:
+        """Invert the model, or return its own guess where the search for that went astray."""
+        if self.is_stepper:
+            return as_real_array(problem.start(None))
+        problem = problem._replace(atol=0.0)
+        found = solve_model(problem, x0, Tolerances.for_model(problem.y.dtype, 1e-5), 50)
         astray = ~found.converged & (found.residual_norm > found.history[:, 0])
         x = found.x
         if astray.any():
-            x = problem.start(None).where(astray[:, None], x)
+            x = problem.start(x0).where(astray[:, None], x)
         return as_real_array(x)
 
     def typical_sizes(self) -> np.ndarray | float:

@@ -354,7 +354,7 @@ class Verdict:
         """Move each unknown by a random part of its length, which is at least half."""
         sample = self.sample
         step = sample.inwards(sample.x, lengths * self.random.uniform(0.5, 1, len(lengths)))
-        (residual,) = yield from sample.probe([sample.x + step], "test")
+        (residual,) = yield from sample.probe([sample.x + step], "test", start=sample.point)
         return Secant(step, np.nan_to_num(residual - sample.residual, nan=0, posinf=0, neginf=0))
 
     def _finds_noise(self) -> Task[bool]:

@@ -14,7 +14,7 @@ from torch_mfn.layers.base import check_layer_type
 from .limits import check_size
 from .model_nodes import build_model, describe_model, first_non_finite
 
-FORMAT, VERSION = "torch-mfn", 2
+FORMAT, VERSION = "torch-mfn", 3
 
 
 def save(model: Layer, path: str | os.PathLike[str]) -> None:

@@ -15,6 +15,7 @@ from torch_mfn.domain import Graph, Grid
 from torch_mfn.layers import AxisLayer, Chain, Layer
 from torch_mfn.layers.axis_layer import Transpose
 from torch_mfn.layers.field_chain import FieldChain
+from torch_mfn.layers.flow import Flow
 from torch_mfn.layers.learned import LAYERS
 from torch_mfn.solvers import Inverse
 from torch_mfn.surrogate import Report
@@ -24,7 +25,7 @@ from .limits import check_size
 # Layers may be shared, so a small file could describe a chain too long to run.
 MAX_LAYERS, MAX_DEPTH = 1_000_000, 64
 _LEAVES = {kind.__name__: kind for kind in LAYERS}
-_CONTAINERS = (AxisLayer, Chain, FieldChain, Inverse)
+_CONTAINERS = (AxisLayer, Chain, FieldChain, Flow, Inverse)
 
 Node = dict[str, Any]
 
@@ -60,6 +61,8 @@ def _describe(layer: Any, node: Node) -> dict[str, Tensor]:
         return dict(layer.state_dict())
     if kind is Transpose:
         node["arguments"] = {"rows": layer.rows}
+    elif kind is Flow:
+        node["arguments"] = {"steps": layer.steps}
     elif kind is AxisLayer:
         node["grid"] = _describe_grid(layer.grid)
         node["arguments"] = {"axis": layer.axis, "context_fields": layer.context_fields}
@@ -96,7 +99,8 @@ def build_model(nodes: list[Node], tensors: dict[str, Tensor]) -> Layer:
         parts = node.get("layers", {})
         take = partial(lambda i, name: tensors.pop(f"{i}.{name}"), i)
         layers.append(_build(node, {name: layers[j] for name, j in parts.items()}, take))
-        lengths.append(1 + sum(lengths[j] for j in parts.values()))
+        repeats = layers[-1].steps if isinstance(layers[-1], Flow) else 1
+        lengths.append(1 + repeats * sum(lengths[j] for j in parts.values()))
         depths.append(1 + max((depths[j] for j in parts.values()), default=0))
         if lengths[-1] > MAX_LAYERS or depths[-1] > MAX_DEPTH:
             raise ValueError(
@@ -124,6 +128,8 @@ def _build(node: Node, parts: dict[str, Layer], take: Callable[[str], Tensor]) -
         return Inverse(parts["layer"])
     if kind == "AxisLayer":
         return AxisLayer(parts["layer"], cast(Grid, domain), **arguments)
+    if kind == "Flow":
+        return Flow(cast(Any, parts["layer"]), **arguments)
     if kind == "Transpose":
         return Transpose(**arguments)
     # On the meta device, a size that the file merely claims takes no memory.

@@ -8,7 +8,8 @@ fuses. `GraphLayer` is for any other pattern, and is plain torch around a sparse
 from .filter import Filter
 from .flux import FluxLayer
 from .graph_layer import GraphLayer
+from .quasilinear import QuasilinearLayer
 from .residual import BandedLayer, PointwiseLayer, TriangularLayer
 from .scaling import Scaling
 
-LAYERS = (BandedLayer, Filter, FluxLayer, GraphLayer, PointwiseLayer, Scaling, TriangularLayer)
+LAYERS = (BandedLayer, Filter, FluxLayer, GraphLayer, PointwiseLayer, QuasilinearLayer, Scaling, TriangularLayer)

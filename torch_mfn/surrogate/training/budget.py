@@ -53,6 +53,11 @@ class Budget:
         yield
         self.forgiven += max(0.0, self.elapsed - before - self.seconds / 4)
 
+    def affords(self, seconds: float) -> bool:
+        """Return whether there is room for another step, which will take about so long."""
+        has_time = self.elapsed - self.forgiven + seconds < self.seconds
+        return self.steps < self.limit and self.group.broadcast(float(has_time)) > 0
+
     def count_step(self, note: str) -> None:
         """Count one step of the optimiser, and show `note` beside the bar."""
         self.steps += 1

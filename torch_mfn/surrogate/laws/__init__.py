@@ -1,0 +1,1 @@
+"""Learning the local law of a large field, from a few evaluations of it."""
