@@ -50,7 +50,9 @@ class Iteration:
         refused: The last whole step of a new Jacobian that was not accepted, with its residual.
     """
 
-    def __init__(self, sample: Sample, sources: Sources, learner: Learner, guide: Guide | None) -> None:
+    def __init__(
+        self, sample: Sample, sources: Sources, learner: Learner, guide: Guide | None
+    ) -> None:
         sample.measure_sizes()
         self.sample = sample
         self.sources = sources

@@ -35,7 +35,9 @@ class Probe:
         self.length = min(length, 0.05)
         self.steps = self.sample.inwards(self.x, self.length * self.sizes)
 
-    def changes(self, direction: Any, count: int, is_jacobian: bool | None = None) -> Task[np.ndarray]:
+    def changes(
+        self, direction: Any, count: int, is_jacobian: bool | None = None
+    ) -> Task[np.ndarray]:
         """Return how F changes along so many directions, whose entries are at most 1.
 
         A law can learn from directions that move all the unknowns. For those, `is_jacobian` says

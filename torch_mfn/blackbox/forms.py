@@ -8,15 +8,12 @@ from scipy.sparse import csr_array
 from torch_mfn.domain import Domain, Graph, Grid
 from torch_mfn.layers import Chain, Layer
 from torch_mfn.layers.axis_layer import Transpose
-from torch_mfn.surrogate.laws.edges import Edges
+from torch_mfn.layers.learned.edges import Edges
+from torch_mfn.surrogate.laws.inference import MOST_CHANNELS, MOST_ENTRIES, suits
 from torch_mfn.surrogate.structure.geometry import guess_grid
 
-from .observations import MOST_PROBES
 from .search import CUT_OFF
 from .sources import Sources
-
-# With more channels, a law has too many terms.
-_MOST_CHANNELS = 6
 
 
 class Form(NamedTuple):
@@ -65,11 +62,7 @@ def find_form(sources: Sources, x: np.ndarray) -> Form | None:
     else:
         assert sources.differences is not None
         domain, stacked = _domain_of_pattern(sources.differences.substitution.pattern, sources, x)
-    if domain is None or domain.channels > _MOST_CHANNELS:
-        return None
-    edges = Edges(domain)
-    neighbours = np.diff(edges.adjacency.indptr)
-    return Form(edges, is_flow, stacked) if 0 < neighbours.max() < MOST_PROBES else None
+    return Form(Edges(domain), is_flow, stacked) if domain and suits(domain) else None
 
 
 def _domain_of_pattern(
@@ -77,7 +70,7 @@ def _domain_of_pattern(
 ) -> tuple[Domain | None, int]:
     """Return a domain whose neighbours the pattern keeps to. A grid tells directions apart."""
     n = len(x)
-    if np.diff(pattern.indptr).max() > MOST_PROBES:
+    if np.diff(pattern.indptr).max() > MOST_ENTRIES:
         return None, 1
     chosen = [0, n - 1, *np.random.default_rng(0).integers(n, size=4).tolist()]
     columns = {j: pattern[[j]].indices for j in chosen}
@@ -106,7 +99,7 @@ def _domain_of(
 def _count_channels(x: np.ndarray) -> int:
     """Return the least stride at which entries are far more alike than side by side, or 1."""
     beside = abs(np.diff(x)).mean()
-    for stride in range(2, _MOST_CHANNELS + 1):
+    for stride in range(2, MOST_CHANNELS + 1):
         if len(x) % stride == 0 and abs(x[stride:] - x[:-stride]).mean() < beside / 2:
             return stride
     return 1

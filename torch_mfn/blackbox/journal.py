@@ -62,7 +62,9 @@ class Journal:
     def write(self) -> None:
         """Bring the file up to date."""
         if self.folder:
-            counts = {name: vars(self)[name] for name in ("run", "decisions", "seconds", "training")}
+            counts = {
+                name: vars(self)[name] for name in ("run", "decisions", "seconds", "training")
+            }
             text = json.dumps({"format": _FORMAT, **counts, "rounds": list(self.rounds.items())})
             write_atomically(self.folder / "solver.json", text.encode())
 

@@ -17,7 +17,7 @@ import torch
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.layers import Chain, Layer
 from torch_mfn.modes import untracked
-from torch_mfn.surrogate import Report
+from torch_mfn.surrogate.laws import medium
 from torch_mfn.surrogate.laws.inference import HOPELESS, POOR_FIT, Inference, expected_seconds
 from torch_mfn.surrogate.training.budget import Budget
 
@@ -193,9 +193,9 @@ class Learner:
         observations = self.observations
         needs_slope = is_flow and self.observed == 0
         # A residual has its Jacobian to fall back on, so it may risk only a little on probes.
-        is_small = is_flow or edges.probe_count < _RISK * self.residual.count
+        is_small = is_flow or medium.probe_count(edges) < _RISK * self.residual.count
         needs_medium = self.wants_medium and not self.has_medium and is_small
-        probes = needs_slope + needs_medium * (1 + edges.probe_count)
+        probes = needs_slope + needs_medium * (1 + medium.probe_count(edges))
         points = probes + len(observations.others) + len(observations.probes) + 1
         size = len(edges.here) * edges.domain.channels**2
         expected = expected_seconds(size, points, is_flow, self.wants_medium or not is_flow)
@@ -216,7 +216,9 @@ class Learner:
         self.surcharge *= 4
         return model
 
-    def _probe(self, sample: Sample, at: Point, directions: np.ndarray, is_medium: bool) -> Task[None]:
+    def _probe(
+        self, sample: Sample, at: Point, directions: np.ndarray, is_medium: bool
+    ) -> Task[None]:
         probe = Probe(sample, at, np.maximum(sample.sizes, abs(at.x)), "training")
         probe.use_length(sample.precision ** (1 / 3))
         yield from probe.changes(directions.__getitem__, len(directions), is_medium)
@@ -232,7 +234,7 @@ class Learner:
         # Were these unknowns no field after all, their mean might be nowhere near some of them.
         reach = 8 * sample.sizes
         x = sample.inside(uniform.clip(sample.x - reach, sample.x + reach))
-        directions = edges.probes(np.random.default_rng(self.seed))[:, places]
+        directions = medium.probes(edges, np.random.default_rng(self.seed))[:, places]
         self._charge(sample, start)
         (residual,) = yield from sample.probe([x], "training")
         at = Point(x, residual) if np.isfinite(residual).all() else sample.point
@@ -250,24 +252,9 @@ class Learner:
         with torch.inference_mode(False), untracked():
             data = self.observations.evaluations(self.form.order)
             inference = Inference(self.form.edges, data, self.form.is_flow, budget, random)
-            earlier = self.model and self.model[len(self.model) // 2]
+            earlier = self.model._layers[len(self.model) // 2] if self.model else None
             model = self.form.for_user(inference.run(earlier))
-        model.report = Report(
-            architecture=inference.name,
-            forward_error=inference.misfit,
-            inverse_error=inference.misfit,
-            contraction=inference.misfit,
-            evaluations=len(data.x),
-            training_samples=len(data.x),
-            validation_samples=0,
-            failed_samples=0,
-            weights=inference.law.weight.numel(),
-            steps=budget.steps,
-            seconds=budget.elapsed,
-            history=(),
-            channels=inference.law.channels,
-            structure=str(self.form.edges.domain),
-        )
+        model.report = inference.report()
         self._charge(sample, start)
         if inference.misfit < math.inf:
             self.journal.keep(self.decisions, model)

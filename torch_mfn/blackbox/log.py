@@ -35,5 +35,10 @@ class Record:
     def of(sample: Sample) -> "Record":
         spent = {purpose: sample.spent[purpose] for purpose in _PURPOSES}
         return Record(
-            sample.status, len(sample.history), spent, sample.start, sample.source, sample.training_seconds
+            sample.status,
+            len(sample.history),
+            spent,
+            sample.start,
+            sample.source,
+            sample.training_seconds,
         )

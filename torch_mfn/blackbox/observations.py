@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torch_mfn.surrogate.laws.evaluations import Evaluations
+from torch_mfn.surrogate.laws.inference import MOST_ENTRIES, MOST_SCALARS
 
 from .sample import Point, Sample
 from .sizes import norm
@@ -15,12 +16,8 @@ from .sizes import norm
 _MOST = 12
 _LEAST = 4
 _NUMBERS = 2**22
-# The evaluations of a Jacobian that can serve to measure a medium.
-MOST_PROBES = 32
 # A trial that made the residual this many times larger has left the states that matter.
 _WILD = 10
-# A longer context is a field, which no polynomial can take.
-_MOST_SCALARS = 4
 # Two states are as good as one if they are closer than this, beside their size.
 _APART = 1e-2
 
@@ -64,7 +61,7 @@ class Observations:
         self.added += 1
         secant = _Secant(start, end, sample.y, sample.context)
         is_first = self.probes[0].start.x is start.x if self.probes else self.takes_probes
-        if is_probe and is_first and len(self.probes) < MOST_PROBES:
+        if is_probe and is_first and len(self.probes) < MOST_ENTRIES:
             self.probes.append(secant)
             return
         if self.others:
@@ -83,13 +80,13 @@ class Observations:
         """Return the secants with their unknowns in this order. The latest comes last."""
         secants = self.probes + self.others
         places: dict[tuple[int, int], int] = {}
-        rows = []
+        rows: list[tuple[np.ndarray, ...]] = []
 
         def place(point: Point, secant: _Secant) -> int:
             key = id(point.x), id(point.residual)
             if key not in places:
                 places[key] = len(rows)
-                context = secant.context if len(secant.context) <= _MOST_SCALARS else np.empty(0)
+                context = secant.context if len(secant.context) <= MOST_SCALARS else np.empty(0)
                 rows.append((point.x[order], (point.residual + secant.y)[order], context))
             return places[key]
 

@@ -164,8 +164,9 @@ class Sample:
             residuals = (yield Request(None, self.row, some)) - self.y
             found[first : first + chunk] = residuals
             self.charge(len(some), purpose)
-            for end in map(Point, some, residuals) if start else ():
-                self.observe(self, start, end, is_jacobian)
+            if start is not None:
+                for end in map(Point, some, residuals):
+                    self.observe(self, start, end, is_jacobian)
         return found
 
     def move(self, x: np.ndarray, residual: np.ndarray) -> None:

@@ -123,7 +123,9 @@ class Search:
         probe = Probe(sample, sample.point, np.maximum(sample.sizes, abs(sample.x)), "search")
         self._calibrate(probe, sample.point)
         columns = self.random.integers(self.n, size=1 if self.domain else 2)
-        yield from self._add_columns(probe, columns if self.domain else np.r_[0, self.n - 1, columns])
+        yield from self._add_columns(
+            probe, columns if self.domain else np.r_[0, self.n - 1, columns]
+        )
 
     def _calibrate(self, probe: Probe, at: Point) -> None:
         """Set the length of the probes, and the size of the terms that rounding is judged by."""

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from .sizes import norm
+from .trust_region import REACH
 
 # The solutions that are kept, the numbers that they may take, and the nearest ones that are used.
 _MEMORY = 256
@@ -63,7 +64,9 @@ class Starts:
         if missed.any():
             # A time stepper is close to the identity.
             found |= {"target": y, "shifted interpolation": x + missed}
-            if (step := correction(x, missed)) is not None:
+            step = correction(x, missed)
+            # F may have changed since that Jacobian was measured, so this is bounded as a step is.
+            if step is not None and abs(step).max() <= REACH * (abs(x).max() or math.inf):
                 found["corrected interpolation"] = x + step
         return found | self._extrapolated(context)
 

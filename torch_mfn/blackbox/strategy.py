@@ -55,7 +55,8 @@ class Strategy:
 
     Attributes:
         solves: The targets so far.
-        costs: The evaluations of the last solves, without probes, by whether the user's model led them.
+        costs: The evaluations of the last solves, without probes, by whether `given` led them.
+        given: The user's model, or one from a checkpoint of the first format.
         reference: The norm of the residual at the first start where y was zero.
     """
 
@@ -113,7 +114,9 @@ class Strategy:
         usable = [sample for sample in wave if np.isfinite(sample.y + sample.x0).all()]
         model = self._leader()
         with constant_weights() if model is None else constant_weights_of(model, problem.y):
-            surrogate = None if model is None else Surrogate(problem, model, self.sources.linear_solver)
+            surrogate = (
+                None if model is None else Surrogate(problem, model, self.sources.linear_solver)
+            )
             guesses = self._guesses(usable, surrogate, warm_start)
             solves = {sample: Solve(sample, self.sources, self.learner) for sample in usable}
             tasks = [
@@ -266,11 +269,13 @@ class Strategy:
         return not (norm(change) <= verdict.goal and (change <= allowed).all())
 
     def best_model(self) -> Layer | None:
-        """Return the model that was trained last, or else the frozen Jacobian if the user gave none."""
+        """Return the latest law, or else the frozen Jacobian if the user gave no model."""
         like = self.residual.like
         if self.learner.model is not None:
             model = self.learner.model
-            return model if like.is_cpu and like.dtype == torch.float64 else deepcopy(model).to(like)
+            return (
+                model if like.is_cpu and like.dtype == torch.float64 else deepcopy(model).to(like)
+            )
         matrix = self.sources.measured()
         if self.given is not None or matrix is None:
             return None if self.given is self.users else self.given
@@ -279,7 +284,9 @@ class Strategy:
         return Chain(GraphLayer(csr_array(matrix.matrix), point, value, inputs=inputs, hidden=0))
 
     @np.errstate(all="ignore")
-    def _learn_from(self, solve: Solve, guesses: dict[str, np.ndarray], leader: Layer | None) -> None:
+    def _learn_from(
+        self, solve: Solve, guesses: dict[str, np.ndarray], leader: Layer | None
+    ) -> None:
         sample = solve.sample
         jacobian = solve.guide and solve.guide.jacobian
         if sample.status != Status.CONVERGED and not sample.noise_level > 0:

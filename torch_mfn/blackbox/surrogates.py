@@ -40,7 +40,9 @@ class _OnHost(Layout):
 
     def factorise(self, values: np.ndarray) -> Any:
         sizes = np.ones(len(self.starts) - 1)
-        matrix = Matrix(self.matrix(values.astype(np.float64)), sizes, sizes, "", self.linear_solver)
+        matrix = Matrix(
+            self.matrix(values.astype(np.float64)), sizes, sizes, "", self.linear_solver
+        )
 
         def solve(columns: np.ndarray, _: str) -> np.ndarray:
             return np.stack([matrix.inverse(b.astype(np.float64)) for b in columns.T], 1)

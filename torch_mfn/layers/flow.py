@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mfn.checks import as_count
+from torch_mfn.domain import Grid
 from torch_mfn.linalg import Jacobian, Product
 from torch_mfn.linalg.sparse import add_at, take
 
@@ -23,7 +24,9 @@ def runge_kutta(stages: Sequence[Function], u: Tensor, h: float) -> Tensor:
     """Take one step of the classical method, with a function for each of its four stages."""
     slope = stages[0](u)
     total = u.add(slope, alpha=h / 6)
-    for stage, time, weight in zip(stages[1:], (h / 2, h / 2, h), (h / 3, h / 3, h / 6), strict=True):
+    for stage, time, weight in zip(
+        stages[1:], (h / 2, h / 2, h), (h / 3, h / 3, h / 6), strict=True
+    ):
         slope = stage(u.add(slope, alpha=time))
         total = total.add(slope, alpha=weight)
     return total
@@ -78,6 +81,9 @@ class Flow(Layer):
 
     def initial_guess(self, y: Tensor, context: Tensor | None) -> Tensor:
         return self.advanced(y, context, -self.steps)
+
+    def _resized(self, old: Grid, new: Grid) -> Layer:
+        return Flow(self.layer._resized(old, new), self.steps)
 
     @property
     def _has_exact_jacobian(self) -> bool:

@@ -75,9 +75,13 @@ def warn_if_singular(data: Dataset, units: Normalisation) -> None:
         )
 
 
+def is_poor(report: Report) -> bool:
+    """Return whether the report shows that the surrogate will save little or nothing."""
+    return (report.contraction or 0) >= 0.6 or not report.inverse_error < 0.5
+
+
 def warn_if_poor(report: Report) -> None:
-    """Warn if the report shows that the surrogate will save little or nothing."""
-    if (report.contraction or 0) >= 0.6 or not report.inverse_error < 0.5:
+    if is_poor(report):
         warnings.warn(
             f"This surrogate will be of little help.\n{report}\nThe map may not be invertible on "
             "these inputs, or not local on its domain. Otherwise give more time or data.",

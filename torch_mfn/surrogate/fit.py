@@ -87,7 +87,7 @@ def fit(
         True
     """
     # This stands on SciPy's sparse matrices, which take long to import.
-    from . import pipeline
+    from . import gathering, pipeline
 
     _check_options(model, structure, seconds, steps)
     group, folder = ProcessGroup.of(distributed), None if checkpoint is None else Path(checkpoint)
@@ -103,15 +103,16 @@ def fit(
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
         saved = Checkpoint(folder and folder / "training.safetensors", group)
-        options = pipeline.Options(model, domain, structure, channels, uniform, seed)
+        takes_laws = model is None and not saved.stages
+        options = gathering.Options(model, domain, structure, channels, uniform, seed, takes_laws)
         if callable(y):
             y = OnArrays.wrap(y, may_need_tensors=True) if isinstance(x, np.ndarray) else y
             evaluate = evaluator(y, shape, folder and folder / "evaluations.sqlite", group)
-            gathered = pipeline.from_residual(evaluate, inputs, known, options, saved.version)
+            gathered = gathering.from_residual(evaluate, inputs, known, options, saved.version)
         else:
             outputs = _outputs(y, inputs, x.shape, len(shape))
             group.check_same("y", outputs)
-            gathered = pipeline.from_pairs(Dataset.of_pairs(inputs, outputs, known), options)
+            gathered = gathering.from_pairs(Dataset.of_pairs(inputs, outputs, known), options)
         settings = (
             gathered.structure,
             gathered.domain.channels,

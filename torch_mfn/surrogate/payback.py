@@ -19,7 +19,7 @@ from torch_mfn.modes import untracked
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.vectors import to_device, to_host
 
-from .assessment import expected_evaluations
+from .assessment import expected_evaluations, is_poor
 from .dataset import Dataset
 from .report import Report
 from .structure.discovery import Frozen
@@ -56,7 +56,8 @@ def with_break_even(
     if report.expected_evaluations is None:
         return report
     rival = _rival_evaluations(model, held, frozen)
-    saved = rival - report.expected_evaluations
+    # The rival was measured on the model, which says nothing of F if the model is poor.
+    saved = 0.0 if is_poor(report) else rival - report.expected_evaluations
     spent = report.evaluations - report.structure_evaluations
 
     def solves(cost: float, saving: float) -> float:

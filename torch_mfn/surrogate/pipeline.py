@@ -1,24 +1,18 @@
-"""The work of `fit`, once its arguments are checked: gathering the data, and training on it."""
+"""The work of `fit` on the data that it has gathered: training, choosing and reporting."""
 
 import math
-import time
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_mfn.domain import Domain, Graph, Grid, Line
+from torch_mfn.domain import Domain, Graph, Line
 from torch_mfn.layers import AxisLayer, BandedLayer, Chain, Filter, FluxLayer, Layer, Scaling
 from torch_mfn.layers.axis_layer import Transpose
 from torch_mfn.layers.learned.network import NetworkLayer
-from torch_mfn.simulator.sampling import Evaluate
 from torch_mfn.solvers import Inverse
-from torch_mfn.solvers.noise import Noise
-from torch_mfn.surrogate.structure import probing
 from torch_mfn.surrogate.structure.analysis import Analysis, analyse
-from torch_mfn.surrogate.structure.channels import count_channels
-from torch_mfn.surrogate.structure.discovery import Findings, discover, with_uniform_model
+from torch_mfn.surrogate.structure.discovery import Findings, Frozen
 from torch_mfn.surrogate.structure.normalisation import Normalisation, with_small_units
 from torch_mfn.surrogate.training import growth
 from torch_mfn.surrogate.training.budget import Budget
@@ -28,182 +22,138 @@ from torch_mfn.surrogate.training.migration import build_first_release
 from torch_mfn.surrogate.training.model_selection import ModelSelection
 
 from . import assessment, payback
-from .dataset import Dataset, probe_length
+from .dataset import Dataset
 from .floor import choose_frozen, corrected, is_better, regress_frozen
+from .gathering import Gathered, Options
+from .laws.large_fields import fit_law, takes_a_law
 from .recipes import Recipe, build_all, smooths
 
 _VALIDATION_NUMBERS = 2**14
 
 
-class Options(NamedTuple):
-    """The arguments of `fit` that decide what is trained."""
-
-    model: Layer | None
-    domain: Grid | Graph | None
-    structure: str
-    channels: int
-    uniform: bool
-    seed: int
-
-
-class Gathered(NamedTuple):
-    """The data, and all that is known of the map before training.
-
-    Attributes:
-        domain: The one to train on, in which a grid of one axis has become a `Line`.
-        structure: For a line, the one that the user or the probes have named, or "auto".
-        findings: What the search for the Jacobian found, if there was one.
-        evaluations: All those of the residual, and `probes` those that this search took.
-        call: The seconds that one of them took.
-    """
-
-    data: Dataset
-    domain: Domain
-    structure: str
-    findings: Findings | None = None
-    evaluations: int = 0
-    probes: int = 0
-    call: float = math.inf
-
-
-def _as_trained(domain: Domain) -> Domain:
-    is_line = isinstance(domain, Grid) and len(domain.sizes) == 1
-    return Line(domain.sites, domain.channels) if is_line else domain
-
-
-def _first_guess(x: Tensor, y: Tensor, options: Options) -> tuple[Domain, str]:
-    """Return the user's domain, or else a line, and the structure as far as the user gave it."""
-    if (domain := options.domain) is None:
-        channels = count_channels(x, y) if options.channels == 1 else options.channels
-        return Line(x.shape[1] // channels, channels), options.structure
-    is_ring = isinstance(domain, Grid) and domain.periodic == (True,)
-    return _as_trained(domain), "periodic" if is_ring else options.structure
-
-
-def from_pairs(data: Dataset, options: Options) -> Gathered:
-    """Return measured pairs with their domain."""
-    return Gathered(data, *_first_guess(data.x, data.y, options))
-
-
-def from_residual(
-    evaluate: Evaluate, x: Tensor, context: Tensor, options: Options, checkpoint_version: int,
-    known: Findings | None = None,
-) -> Gathered:  # fmt: skip
-    """Evaluate the residual at the inputs, find its Jacobian unless it is `known`, and probe it."""
-    counts, times = [], []
-
-    def counted(x: Tensor, context: Tensor) -> Tensor:
-        start, values = time.perf_counter(), evaluate(x, context)
-        counts.append(len(x))
-        times.append(time.perf_counter() - start)
-        return values
-
-    good = probing.require_some((y := counted(x, context)).isfinite().all(1))
-    (domain, structure), findings = _first_guess(x[good], y[good], options), None
-    # A model for any n can make no use of a Jacobian of this n, unless it knows the grid.
-    any_length = options.uniform and options.domain is None
-    if options.model is None and not any_length and checkpoint_version > 1:
-        given = options.domain or structure != "auto"
-        shape = options.domain or Grid(
-            domain.sites, channels=domain.channels, periodic=structure == "periodic"
-        )
-        findings = known or discover(
-            counted, x[good], context[good], shape, bool(given), options.seed
-        )
-        if known and known.domain.shape == (x.shape[1],) and isinstance(known.domain, Grid):
-            # Only the data can show the channels of a line.
-            findings = known._replace(domain=shape)
-        findings = with_uniform_model(counted, x[good], findings)
-    probes = sum(counts[1:])
-    # A mesh may have edges so short that the usual step bends them. On a line it is kept as ever,
-    # so that the values in an earlier release's cache still serve.
-    length = (
-        findings.length if findings and not isinstance(_as_trained(findings.domain), Line) else None
-    )
-    (noise := Noise()).observe(y[good].numpy(force=True))
-    if noise.relative > 1e-10 and checkpoint_version > 1:
-        length = probe_length(x.dtype, noise.relative)
-    data, seen = probing.sample(counted, x, y, context, domain, length)
-    if findings and findings.stacked > 1:
-        data, seen = data.mapped(Transpose(findings.stacked)), "auto"
-    domain = _as_trained(findings.domain) if findings else domain
-    structure, count = seen if structure == "auto" else structure, sum(counts)
-    return Gathered(data, domain, structure, findings, count, probes, sum(times) / count)
-
-
 def train(gathered: Gathered, options: Options, budget: Budget, checkpoint: Checkpoint) -> Chain:
-    """Train the user's model, or choose among the recipes, and return the chain with its report."""
-    data, domain, structure, findings = gathered[:4]
-    if budget.seconds < math.inf:
-        with budget.compiling():
-            _compile_kernels(data.x)
-    windowed = False
-    may_cut = options.model is None and structure != "periodic"
-    if may_cut and isinstance(domain, Line) and (windowed := data.is_few_long_records(domain)):
-        data, domain = data.windows(domain.with_structure(structure))
-    training, validation = data.split()
-    held = validation if validation is training else validation.draw(_VALIDATION_NUMBERS)
-    is_uniform = windowed or (options.uniform and not isinstance(domain, Graph))
-    units = Normalisation(training, domain, by_site=not is_uniform)
-    assessment.warn_if_singular(training, units)
-
-    floor, analyses = None, list[Analysis]()
-    if options.model is None:
-        models = findings.linear_models if findings and not windowed else []
-        if not (models or isinstance(domain, Line)):
-            models = [regress_frozen(training, held, units, budget)]
-        frozen, floor = choose_frozen(models, held, units, budget) if models else (None, None)
-        floor = corrected(floor, training) if floor and units.by_site else floor
-        if floor and findings:
-            budget.limit_default(payback.seconds_repaid(floor.score, gathered.call, data.x.dtype))
-        ways = [units]
-        if smooths(units) and isinstance(domain, Line) and not windowed:
-            ways.append(Normalisation(training, domain, units.by_site, fit_inverse=True))
-        for way in ways:
-            analyses += (
-                one._replace(frozen=frozen)
-                for one in analyse(training, held, way, structure, windowed)
-            )
-        build = build_first_release if checkpoint.version == 1 else build_all
-        candidates = [
-            _candidate(recipe, layers, known, training, held, budget)
-            for known in (analyses if budget.seconds else [])
-            for recipe, layers in build(known)
-        ]
+    """Return the model for the user's vectors, with its report."""
+    data, domain, _, findings = gathered[:4]
+    if options.takes_laws and takes_a_law(domain, data.context):
+        chain = fit_law(data, gathered.medium, domain, options.uniform, budget)
     else:
-        chain = options.model if isinstance(options.model, Chain) else Chain(options.model)
-        chain = units.around(chain._layers) if _is_unitless(chain) else chain
-        candidates = [Candidate("given", chain, units, None, held, budget)]
-
-    # A measured record is noisy and its filters are wide, so solves add much cost and little news.
-    forward_first = (windowed or structure == "causal") and not data.probed
-    selection = ModelSelection(training, domain, budget, checkpoint, forward_first)
-    trained = selection.run(candidates) if candidates else floor
-    assert trained is not None
-    best = trained
-    if analyses and units.by_site:
-        best = corrected(best, training)
-    if floor and is_better(floor, best):
-        best, floor.history = floor, trained.history
-        floor.name = f"{_kind((trained.known or analyses[0]).domain)} {floor.name}"
-    chain = best.units.forward_map(best.model)
-    chain = with_small_units(chain, training.x) if units.by_site else chain
-    report = assessment.report_on(chain, best, units, training)
-    linear = (trained.known or analyses[0]).linear if analyses else None
+        chain = _Training(gathered, options, budget, checkpoint).run()
     report = replace(
-        report,
+        chain.report,
         evaluations=gathered.evaluations,
-        reach=linear.reach if linear else None,
         structure=findings and _describe(findings),
         structure_evaluations=gathered.probes,
     )
-    at_mean = findings.linear_models[0] if findings and findings.linear_models else None
-    call = budget.group.broadcast(gathered.call)
-    report = payback.with_break_even(report, chain, held, None if windowed else at_mean, call)
     if findings and findings.stacked > 1:
         chain = Chain(Transpose(findings.stacked), *chain._layers, Transpose(domain.sites))
     chain.report = report
     return chain
+
+
+class _Training:
+    """The training of the user's model or of the recipes, on data that it has split and scaled."""
+
+    def __init__(
+        self, gathered: Gathered, options: Options, budget: Budget, checkpoint: Checkpoint
+    ) -> None:
+        self.gathered = gathered
+        self.options = options
+        self.budget = budget
+        self.checkpoint = checkpoint
+        data, domain, structure = gathered[:3]
+        if budget.seconds < math.inf:
+            with budget.compiling():
+                _compile_kernels(data.x)
+        self.windowed = False
+        may_cut = options.model is None and structure != "periodic"
+        if may_cut and isinstance(domain, Line) and data.is_few_long_records(domain):
+            self.windowed = True
+            data, domain = data.windows(domain.with_structure(structure))
+        self.training, self.held = data.split()
+        if self.held is not self.training:
+            self.held = self.held.draw(_VALIDATION_NUMBERS)
+        is_uniform = self.windowed or (options.uniform and not isinstance(domain, Graph))
+        self.units = Normalisation(self.training, domain, by_site=not is_uniform)
+        findings = gathered.findings
+        self.linear_models = findings.linear_models if findings and not self.windowed else []
+
+    def run(self) -> Chain:
+        """Return the best model, with its report."""
+        assessment.warn_if_singular(self.training, self.units)
+        if self.options.model is not None:
+            return self._reported(self._select([self._given(self.options.model)]), None)
+        frozen, floor = self._floor()
+        analyses = self._analyses(frozen)
+        build = build_first_release if self.checkpoint.version == 1 else build_all
+        candidates = [
+            _candidate(recipe, layers, analysis, self.training, self.held, self.budget)
+            for analysis in (analyses if self.budget.seconds else [])
+            for recipe, layers in build(analysis)
+        ]
+        trained = self._select(candidates) if candidates else floor
+        assert trained is not None
+        analysis = trained.known or analyses[0]
+        best = corrected(trained, self.training) if self.units.by_site else trained
+        if floor and is_better(floor, best):
+            best = floor
+            best.history = trained.history
+            best.name = f"{_kind(analysis.domain)} {floor.name}"
+        return self._reported(best, analysis.linear.reach if analysis.linear else None)
+
+    def _given(self, model: Layer) -> Candidate:
+        chain = model if isinstance(model, Chain) else Chain(model)
+        chain = self.units.around(chain._layers) if _is_unitless(chain) else chain
+        return Candidate("given", chain, self.units, None, self.held, self.budget)
+
+    def _floor(self) -> tuple[Frozen | None, Candidate | None]:
+        """Return the Jacobian that chains start from, and the best model that needs no training."""
+        units = self.units
+        models = self.linear_models
+        if not models and isinstance(units.domain, Line):
+            return None, None
+        models = models or [regress_frozen(self.training, self.held, units, self.budget)]
+        frozen, floor = choose_frozen(models, self.held, units, self.budget)
+        if units.by_site:
+            floor = corrected(floor, self.training)
+        if self.gathered.findings:
+            repaid = payback.seconds_repaid(floor.score, self.gathered.call, self.held.x.dtype)
+            self.budget.limit_default(repaid)
+        return frozen, floor
+
+    def _analyses(self, frozen: Frozen | None) -> list[Analysis]:
+        """Study the map, and if it smooths then its inverse too."""
+        units = self.units
+        ways = [units]
+        if smooths(units) and isinstance(units.domain, Line) and not self.windowed:
+            ways.append(Normalisation(self.training, units.domain, units.by_site, fit_inverse=True))
+        return [
+            analysis._replace(frozen=frozen)
+            for way in ways
+            for analysis in analyse(
+                self.training, self.held, way, self.gathered.structure, self.windowed
+            )
+        ]
+
+    def _select(self, candidates: list[Candidate]) -> Candidate:
+        # A measured record is noisy and its filters are wide, so solves add cost and little news.
+        is_record = self.windowed or self.gathered.structure == "causal"
+        forward_first = is_record and not self.training.probed
+        selection = ModelSelection(
+            self.training, self.units.domain, self.budget, self.checkpoint, forward_first
+        )
+        return selection.run(candidates)
+
+    def _reported(self, best: Candidate, reach: int | None) -> Chain:
+        gathered = self.gathered
+        chain = best.units.forward_map(best.model)
+        if self.units.by_site:
+            chain = with_small_units(chain, self.training.x)
+        report = assessment.report_on(chain, best, self.units, self.training)
+        report = replace(report, reach=reach, evaluations=gathered.evaluations - gathered.probes)
+        at_mean = self.linear_models[0] if self.linear_models else None
+        call = self.budget.group.broadcast(gathered.call)
+        chain.report = payback.with_break_even(report, chain, self.held, at_mean, call)
+        return chain
 
 
 def _kind(domain: Domain) -> str:
@@ -214,7 +164,7 @@ def _describe(findings: Findings) -> str:
     domain, models = findings.domain, findings.linear_models
     words = f"{domain}" + ", with its fields laid end to end" * (findings.stacked > 1)
     if not models:
-        return f"{words}, with no finite Jacobian at the typical input"
+        return words
     return f"{words}, with {models[0].matrix.nnz / domain.n:.1f} entries in a row of the Jacobian"
 
 

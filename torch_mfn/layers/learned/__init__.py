@@ -12,4 +12,13 @@ from .quasilinear import QuasilinearLayer
 from .residual import BandedLayer, PointwiseLayer, TriangularLayer
 from .scaling import Scaling
 
-LAYERS = (BandedLayer, Filter, FluxLayer, GraphLayer, PointwiseLayer, QuasilinearLayer, Scaling, TriangularLayer)
+LAYERS = (
+    BandedLayer,
+    Filter,
+    FluxLayer,
+    GraphLayer,
+    PointwiseLayer,
+    QuasilinearLayer,
+    Scaling,
+    TriangularLayer,
+)

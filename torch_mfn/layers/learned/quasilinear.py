@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
 from itertools import accumulate, combinations_with_replacement, pairwise
 from math import comb
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,12 +20,16 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_mfn.checks import as_count, check_state
+from torch_mfn.domain import Grid
 from torch_mfn.linalg import Jacobian
 from torch_mfn.linalg.sparse import take
 from torch_mfn.precision import full_precision
 
 from .modulation import ContextEncoding
 from .network import LearnedLayer
+
+if TYPE_CHECKING:
+    from .edges import Edges
 
 # The cost of a regression grows as the square of its terms, so many variables get a low degree.
 _MOST_DEGREE = 4
@@ -59,7 +63,7 @@ def _derivatives(variables: int, linear: int) -> np.ndarray:
 
 
 def _evaluate_monomials(variables: Tensor, linear: int, known: Tensor) -> Tensor:
-    """Return the monomials of `(samples, variables, edges)` values, and then those times each known."""
+    """Return the monomials of `(samples, variables, edges)`, and those times each known number."""
     values: dict[tuple[int, ...], Tensor] = {(): variables.new_ones(()).expand_as(variables[:, 0])}
     each = variables.unbind(1)
     for factors in _monomials(len(each) - linear, linear)[1:]:
@@ -76,7 +80,7 @@ class EdgeValues(NamedTuple):
         drop: What K multiplies, for each channel.
         monomials: Those of the edge's variables. They are one site's values, or else the mean,
             the drop and any drop on the opposite edge.
-        slopes: The derivative of each variable, which is zero beyond its range, if it was asked for.
+        slopes: The derivative of each variable, if asked for. It is zero beyond its range.
     """
 
     drop: Tensor
@@ -85,10 +89,11 @@ class EdgeValues(NamedTuple):
 
 
 class QuasilinearLayer(LearnedLayer):
-    """The law above. `surrogate.laws` makes one for a domain, and fits it by least squares.
+    """The law above, which `surrogate.laws` fits by least squares.
 
-    Edges are sorted by their kind, such as a direction on a grid, and then by their first site. Those of the last kinds lead to
-    the ground, where u is zero: past a face of a grid, and lastly from every site, for its reaction.
+    Edges are sorted by their kind, such as a direction on a grid, and then by their first site.
+    Those of the last kinds lead to the ground, where u is zero. They cross a face of a grid, or
+    stand for the reaction at a site.
 
     Args:
         sites: The number of sites.
@@ -114,7 +119,7 @@ class QuasilinearLayer(LearnedLayer):
     centre: Tensor
     unit: Tensor
     roughness: Tensor
-    # The least and the greatest u, and then the same for a drop times its gain, `(2, 2 * channels, 1)`.
+    # The least and the greatest u, and then those of a drop times its gain.
     limits: Tensor
     # The least and the greatest of each known parameter.
     context_limits: Tensor
@@ -151,11 +156,15 @@ class QuasilinearLayer(LearnedLayer):
         self.has_opposites = bool(has_opposites)
         couples = [True] * len(coupled) + [False] * len(grounded)
         self.polynomials = (1 + features) * channels * (1 + context)
-        self.sizes = [self.polynomials * len(_monomials(*self._variables(kind))) for kind in couples]
+        self.sizes = [
+            self.polynomials * len(_monomials(*self._variables(kind))) for kind in couples
+        ]
         self.weight = nn.Parameter(torch.zeros(channels, sum(self.sizes)), requires_grad=False)
         self.register_buffer("here", torch.zeros(edges, dtype=torch.int64))
         self.register_buffer("there", torch.zeros(sum(coupled), dtype=torch.int64))
-        self.register_buffer("opposite", torch.zeros(sum(coupled) * has_opposites, dtype=torch.int64))
+        self.register_buffer(
+            "opposite", torch.zeros(sum(coupled) * has_opposites, dtype=torch.int64)
+        )
         self.register_buffer("medium", torch.zeros(channels, channels, varying))
         self.register_buffer("features", torch.zeros(channels, features, varying))
         self.register_buffer("offset", torch.zeros(channels, sites))
@@ -163,6 +172,30 @@ class QuasilinearLayer(LearnedLayer):
         self.register_buffer("context_limits", torch.zeros(2, context))
         for name in ("centre", "unit", "roughness"):
             self.register_buffer(name, torch.ones(channels, 1))
+
+    @staticmethod
+    def on(edges: "Edges", is_varying: bool, context: int) -> "QuasilinearLayer":
+        """Return the law that is zero on these edges, in float64."""
+        domain = edges.domain
+        features = max(2, domain.channels) * is_varying
+        sizes = domain.sites, domain.channels, edges.coupled, edges.grounded
+        law = QuasilinearLayer(*sizes, features, edges.is_grid, context).double()
+        for name in ("here", "there", "opposite"):
+            setattr(law, name, torch.from_numpy(getattr(edges, name)))
+        return law
+
+    def _resized(self, old: Grid, new: Grid) -> "QuasilinearLayer":
+        from .edges import Edges
+
+        edges = Edges(new)
+        if not (edges.is_grid and self.has_opposites) or self.medium.numel():
+            raise ValueError(f"This law holds on {old} alone, and cannot be carried to {new}.")
+        law = QuasilinearLayer.on(edges, False, self._encoding.scalars).to(self.weight)
+        law.weight = self.weight
+        law.offset += self.offset.median(1, True).values
+        for name in ("centre", "unit", "roughness", "limits", "context_limits"):
+            setattr(law, name, getattr(self, name))
+        return law
 
     def _check_loaded(self) -> None:
         ends = torch.cat([self.here, self.there])
@@ -204,12 +237,16 @@ class QuasilinearLayer(LearnedLayer):
     def absorb_constants(self) -> None:
         """Move the constant terms of the polynomials into the medium, which changes no value."""
         for edges, weights in zip(self.kinds(), self.weight.split(self.sizes, 1), strict=True):
-            constants = weights.unflatten(1, (1 + self.features.shape[1], self.channels, -1))[..., 0]
+            constants = weights.unflatten(1, (1 + self.features.shape[1], self.channels, -1))[
+                ..., 0
+            ]
             features = pad(self.features[..., edges], (0, 0, 1, 0), value=1)
             self.medium[..., edges] += constants.mT @ features
             constants.zero_()
 
-    def on_edges(self, u: Tensor, known: Tensor, edges: Any, is_coupled: bool, slopes: bool = False) -> EdgeValues:
+    def on_edges(
+        self, u: Tensor, known: Tensor, edges: Any, is_coupled: bool, slopes: bool = False
+    ) -> EdgeValues:
         """Return the parts of the law on these edges, for normalised fields `u`."""
         drop = variables = take(u, self.here[edges])
         limits = self.limits[:, : self.channels]
@@ -251,8 +288,10 @@ class QuasilinearLayer(LearnedLayer):
                 run = slice(start, min(start + length, edges.stop))
                 yield run, weights, kind < len(self.coupled)
 
-    def _coefficients(self, weights: Tensor, edges: slice, on: EdgeValues, maps: np.ndarray) -> Tensor:
-        """Return K and any derivatives that `maps` gives, as `(samples, k, channels, channels, edges)`."""
+    def _coefficients(
+        self, weights: Tensor, edges: slice, on: EdgeValues, maps: np.ndarray
+    ) -> Tensor:
+        """Return K and the derivatives in `maps`, `(samples, k, channels, channels, edges)`."""
         channels = self.channels
         weights = weights.reshape(-1, maps.shape[1]) @ weights.new_tensor(maps)
         found = weights.view(-1, on.monomials.shape[1]) @ on.monomials

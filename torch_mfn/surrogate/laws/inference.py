@@ -10,15 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mfn.domain import Domain
 from torch_mfn.layers import Layer
 from torch_mfn.layers.flow import Flow
 from torch_mfn.layers.learned import QuasilinearLayer
+from torch_mfn.layers.learned.edges import Edges
+from torch_mfn.surrogate.report import Report
 from torch_mfn.surrogate.training.budget import Budget
 
-from .edges import Edges, restricted
+from . import medium
 from .evaluations import Evaluations
+from .patches import hops_to_patches, restricted
 from .regression import Regression
 
+# With more channels a law has too many terms, and with longer rows it takes too many probes.
+MOST_CHANNELS = 6
+MOST_ENTRIES = 32
+# A longer context is taken for a field, which the law does not read.
+MOST_SCALARS = 4
 # A law that misses this part of a secant gains as fast as a solve can use.
 GOOD_FIT = 3e-3
 # One that misses the first part may lack a medium, and one that misses the second is of no use.
@@ -39,6 +48,12 @@ _MARGIN = 0.15
 _SMOOTHINGS = (16, 4, 1, 0, 0)
 # The seconds that the law takes on one edge of one sample, until that has been measured.
 _EDGE_SECONDS = 4e-8
+
+
+def suits(domain: Domain) -> bool:
+    """Return whether a law can be fitted on a domain."""
+    neighbours = np.diff(domain._adjacency().indptr).max()
+    return domain.channels <= MOST_CHANNELS and 0 < neighbours < MOST_ENTRIES
 
 
 def expected_seconds(edges: int, points: int, is_flow: bool, is_varying: bool) -> float:
@@ -78,14 +93,33 @@ class Inference:
         self.random = random
         self.misfit = math.inf
         self.edge_seconds = _EDGE_SECONDS
-        self.law = edges.blank_law(False, data.context.shape[1])
+        self.law = QuasilinearLayer.on(edges, False, data.context.shape[1])
         self.every_site = torch.arange(edges.domain.sites)
 
-    @property
-    def name(self) -> str:
-        """What a report calls the model."""
-        kind = "grid" if self.edges.is_grid else "graph"
-        return f"{kind} {'time stepper' if self.steps else 'law'}" + ", varying" * self.is_varying
+    def report(self) -> Report:
+        """Return what is known of the law. Each of its errors is given as the misfit."""
+        name = "grid" if self.edges.is_grid else "graph"
+        name += " time stepper" if self.steps else " law"
+        return Report(
+            architecture=name + ", varying" * self.is_varying,
+            forward_error=self.misfit,
+            inverse_error=self.misfit,
+            contraction=self.misfit,
+            evaluations=len(self.data.x),
+            training_samples=len(self.data.x),
+            validation_samples=0,
+            failed_samples=0,
+            weights=self.law.weight.numel(),
+            steps=self.budget.steps,
+            seconds=self.budget.group.broadcast(self.budget.elapsed),
+            history=(),
+            channels=self.law.channels,
+            structure=str(self.edges.domain),
+        )
+
+    def validate(self, data: Evaluations) -> None:
+        """Take the misfit from other evaluations."""
+        self.misfit = Regression(self.law, data, self.steps, self.every_site).misfit
 
     def run(self, earlier: Layer | None = None) -> Layer:
         """Return the model. A flow goes on from an `earlier` one, unless that is far off now."""
@@ -102,7 +136,7 @@ class Inference:
     def _from_nothing(self, is_varying: bool) -> None:
         """Fit a new law, and keep it unless the present one is as good."""
         before = self.law, self.steps, self.misfit
-        self.law = self.edges.blank_law(is_varying, self.data.context.shape[1])
+        self.law = QuasilinearLayer.on(self.edges, is_varying, self.data.context.shape[1])
         self.steps = min(self.steps, 2)
         self.misfit = math.inf
         self._set_units()
@@ -221,22 +255,24 @@ class Inference:
     def _smoothed(self, values: Tensor, passes: int) -> Tensor:
         """Smooth the differences from the first point, along which the probes lie."""
         fields = (values - values[0]).view(len(values), self.law.sites, -1).transpose(0, 1)
-        smooth = self.edges.smoothed(fields.flatten(1), passes).view(fields.shape)
+        smooth = medium.smoothed(self.edges, fields.flatten(1), passes).view(fields.shape)
         return values[0] + smooth.transpose(0, 1).flatten(1)
 
     def _smooth_step(self, regression: Regression) -> None:
-        medium = self.law.medium
-        before = medium.clone()
+        own = self.law.medium
+        before = own.clone()
         regression.fit_medium()
-        medium.copy_(before + self.edges.smoothed_medium(self.law, medium - before))
+        own.copy_(before + medium.smoothed_medium(self.edges, self.law, own - before))
 
     def _fit_weights(self, errors: Tensor | None) -> float:
-        """Fit the shared weights on patches, more of them where `errors` are large. Return the misfit."""
+        """Fit the shared weights on patches, drawn more where `errors` are. Return the misfit."""
         law = self.law
         if self.is_varying:
-            self.edges.describe_medium(law)
+            medium.describe_medium(self.edges, law)
         extremes = self._set_limits()
-        hops = torch.from_numpy(self.edges.patches(extremes if errors is None else errors, self.random))
+        hops = torch.from_numpy(
+            hops_to_patches(self.edges, extremes if errors is None else errors, self.random)
+        )
         is_kept = hops <= (_RIM if self.steps else 1)
         part = law if is_kept.all() else restricted(law, is_kept)
         rows = (hops[is_kept] == 0).nonzero()[:, 0]

@@ -66,7 +66,7 @@ class Regression:
             self.scales = (self.scales / lengths).sqrt()
         self.row_units = (1 / units).expand(-1, law.sites)
         if not steps:
-            # A few stiff rows, such as those of a mesh's shortest edges, must not be all that counts.
+            # A few stiff rows, as at a mesh's shortest edges, must not be all that counts.
             responses = (self.scales * changes).square().mean(0).sqrt()
             usual = responses.median(1, True).values.maximum(1e-3 * responses.amax(1, True))
             self.row_units = 1 / responses.maximum(usual).clamp(min=1e-300)
@@ -97,7 +97,7 @@ class Regression:
             # A secant is as lost as the state that it starts from.
             lost = (self._field(self.gaps) * self.row_units).square().mean(1, True)
             squares += lost[self.data.pairs[0]] / 10
-        # A few rows that the integration has lost must not steer the fit. These are Cauchy's weights.
+        # A few rows that the integration has lost must not steer the fit, so weigh as Cauchy does.
         squares = squares.nan_to_num(1e30).clamp(max=1e30) / _OUTLIER**2
         trust = (1 + squares).rsqrt()
         self.weights = trust * self.scales * self.row_units
@@ -108,7 +108,7 @@ class Regression:
             self.misfit = math.inf
 
     def fit_offset(self) -> None:
-        """Make the values right on average, and the time steps short enough, after any other step."""
+        """After any other step, make the values right on average and the time steps short."""
         law = self.law
         anchors = self.middle[self.anchors], self.data.context[self.anchors]
         rates, entries = law.evaluate(*anchors, self.steps > 0)

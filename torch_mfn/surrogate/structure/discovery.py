@@ -79,13 +79,24 @@ class NoJacobianError(ValueError):
 
 
 def discover(
-    evaluate: Evaluate, x: Tensor, context: Tensor, domain: Domain, given: bool, seed: int,
-) -> Findings:  # fmt: skip
-    """Probe a residual that is finite at the inputs `x`. A domain not `given` is a guess."""
+    evaluate: Evaluate,
+    x: Tensor,
+    context: Tensor,
+    domain: Domain,
+    given: bool,
+    seed: int,
+    suffices: Callable[[Domain], bool],
+) -> Findings:
+    """Probe a residual that is finite at the inputs `x`. A domain not `given` is a guess.
+
+    If a grid is found that `suffices`, the Jacobian is not measured.
+    """
     random = np.random.default_rng(seed % 2**63)
     # A Jacobian can be singular or undefined at the mean input and at no real one.
     for point, known in ((x.mean(0), context.mean(0)), (x[0], context[0])):
-        found = _discover_at(evaluate, x, point, known, domain, given, random)
+        found = _discover_at(evaluate, x, point, known, domain, given, random, suffices)
+        if suffices(found.domain):
+            return found
         matrices = [stored_pattern(model.matrix) for model in found.linear_models]
         if matrices and (row := unmatched_row(matrices[0])) is None:
             return found
@@ -99,9 +110,15 @@ def discover(
 
 
 def _discover_at(
-    evaluate: Evaluate, x: Tensor, point: Tensor, context: Tensor,
-    domain: Domain, given: bool, random: np.random.Generator,
-) -> Findings:  # fmt: skip
+    evaluate: Evaluate,
+    x: Tensor,
+    point: Tensor,
+    context: Tensor,
+    domain: Domain,
+    given: bool,
+    random: np.random.Generator,
+    suffices: Callable[[Domain], bool],
+) -> Findings:
     probe = Differences(evaluate, point, context, _spread(x, domain), probe_length(x.dtype))
     checks = random.standard_normal((_CHECKS, domain.n))
     answers = _calibrate(probe, checks) if probe.value.isfinite().all() else np.nan
@@ -121,6 +138,8 @@ def _discover_at(
     sizes = np.where(sizes > probe.noise, sizes, 0).reshape(len(spikes), domain.sites, -1).max(2)
 
     guess, stacked = (domain, 1) if given else guess_grid(spikes, sizes, domain.channels)
+    if guess is not None and suffices(guess):
+        return Findings(guess, stacked, [])
     order = np.arange(domain.n).reshape(stacked, -1).T.ravel()
     matrix, is_line = (
         None,
