@@ -22,6 +22,7 @@ NAMES = (
     "scaling",
     "grids",
     "jobs",
+    "steppers",
     "published",
     "overhead",
     "memory",

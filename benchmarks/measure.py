@@ -1,8 +1,12 @@
 """Timing contenders side by side, after checking that they agree."""
 
 import math
+import multiprocessing
+import re
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -41,6 +45,17 @@ def best_times(contenders: Contenders) -> dict[str, float]:
                 if time.perf_counter() > end:
                     break
     return best
+
+
+def in_a_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a new process, so that its peak of memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def megabytes(field: str) -> float:
+    """Return the resident memory, "VmRSS", or its peak, "VmHWM". This needs Linux."""
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
 def as_array(result: Any) -> np.ndarray:

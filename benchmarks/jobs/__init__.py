@@ -1,15 +1,13 @@
-"""Eleven jobs of many solves: `Solver` with no training, beside the method of an expert.
+"""Eleven jobs of many solves: `Solver` beside the method of an expert.
 
 Each run has a process of its own, so that its peak of memory can be read. Every call of F counts,
 and every answer is compared with the expert's. `python -m benchmarks.jobs NAME` runs one job.
 """
 
 import ctypes
-import multiprocessing
-import re
 import statistics
+import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +17,7 @@ from numpy.linalg import norm
 
 import torch_mfn as mfn
 
-from ..measure import table
+from ..measure import in_a_process, megabytes, table
 from . import flows, heat, libraries
 
 JOBS = {
@@ -46,7 +44,7 @@ class Run(NamedTuple):
     megabytes: float = 0.0
 
 
-def by_solver(job, residual, tolerances, told, jacobian=None):
+def by_solver(job, residual, tolerances, told, jacobian=None, seconds=0):
     """Yield the answers of a `Solver`, which may be told what the expert knows."""
 
     def batch(points, contexts=None):
@@ -55,7 +53,7 @@ def by_solver(job, residual, tolerances, told, jacobian=None):
 
     known = {"sparsity": job.pattern, "scale": job.typical, "linear_solver": job.linear_solver}
     solver = mfn.Solver(
-        batch, jacobian=jacobian, seconds=0, progress=False, **(known if told else {})
+        batch, jacobian=jacobian, seconds=seconds, progress=False, **(known if told else {})
     )
     x = job.x0
     for (p, y), tolerance in zip(job.cases(), tolerances, strict=True):
@@ -69,7 +67,7 @@ def by_solver(job, residual, tolerances, told, jacobian=None):
 
 
 def measure(job, method):
-    """Run "expert", "told", "untold" or "tangent" on a job, and check each residual."""
+    """Run "expert", "told", "untold", "trained" or "tangent" on a job, and check each residual."""
     seconds_inside = []
 
     def residual(x, p):
@@ -83,7 +81,8 @@ def measure(job, method):
         solves = job.expert(job, residual, tolerances)
     else:
         jacobian = job.tangent if method == "tangent" else None
-        solves = by_solver(job, residual, tolerances, method != "untold", jacobian)
+        training = 60 * (method == "trained")
+        solves = by_solver(job, residual, tolerances, method != "untold", jacobian, training)
     answers = []
     seconds = 0.0
     for (p, y), tolerance in zip(job.cases(), tolerances, strict=True):
@@ -96,10 +95,6 @@ def measure(job, method):
     return Run(np.array(answers), len(seconds_inside), seconds - sum(seconds_inside))
 
 
-def _megabytes(field):
-    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-
-
 def _measure_by_name(name, method):
     """Run a job, and add how far it raises the resident memory. This needs Linux."""
     # Neither side is charged for importing modules.
@@ -108,16 +103,15 @@ def _measure_by_name(name, method):
     # The memory that building the job has freed, and its peak, would hide that of a small run.
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
-    before = _megabytes("VmRSS")
-    return measure(job, method)._replace(megabytes=_megabytes("VmHWM") - before)
+    before = megabytes("VmRSS")
+    return measure(job, method)._replace(megabytes=megabytes("VmHWM") - before)
 
 
 def compare(name):
     """Return the run of each method, once their answers have been seen to agree."""
     runs = {}
-    for method in ("expert", "told", "untold", "tangent")[: 3 + (name == "rubber")]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            runs[method] = pool.submit(_measure_by_name, name, method).result()
+    for method in ("expert", "told", "untold", "trained", "tangent")[: 4 + (name == "rubber")]:
+        runs[method] = in_a_process(_measure_by_name, name, method)
         expected = runs["expert"].answers
         assert abs(runs[method].answers - expected).max() <= 1e-4 * abs(expected).max()
     return runs
@@ -128,16 +122,23 @@ def run(names=JOBS):
     ratios = []
     for name in names:
         runs = compare(name)
-        expert = runs.pop("expert")
-        ratios.append([runs[key].evaluations / expert.evaluations for key in ("told", "untold")])
-        for method, label in (("told", name), ("tangent", f"{name}, with its tangent")):
-            if ours := runs.get(method):
-                untold = f"{runs['untold'].evaluations:,}" * (method == "told")
-                counts = [f"{expert.answers.shape[1]:,}", expert.evaluations, ours.evaluations]
-                seconds = f"{ours.seconds:.2f} / {expert.seconds:.2f}"
-                memory = f"{ours.megabytes:.0f} / {expert.megabytes:.0f}"
-                rows.append([label, *map(str, counts), untold, seconds, memory])
+        expert = runs["expert"]
+        ours = [runs[method] for method in ("told", "untold", "trained")]
+        ratios.append([each.evaluations / expert.evaluations for each in ours])
+        timed = expert, runs["told"], runs["trained"]
+        rows.append(
+            [
+                name,
+                f"{expert.answers.shape[1]:,}",
+                *(f"{each.evaluations:,}" for each in (expert, *ours)),
+                " / ".join(f"{each.seconds:.2f}" for each in timed),
+                " / ".join(f"{each.megabytes:.0f}" for each in timed),
+            ]
+        )
+        if tangent := runs.get("tangent"):
+            rows.append([f"{name}, with its tangent", "", "", str(tangent.evaluations), *[""] * 4])
+        print(rows[-1], file=sys.stderr, flush=True)
     means = [f"{statistics.geometric_mean(column):.2f}" for column in zip(*ratios, strict=True)]
     rows.append(["geometric mean of the ratio", "", "", *means, "", ""])
-    header = ["job", "n", "the expert", "told", "told nothing", "seconds outside F", "MB"]
-    return table(header, rows)
+    header = ["job", "n", "the expert", "told", "told nothing", "told, `seconds=60`"]
+    return table([*header, "seconds outside F", "MB"], rows)
