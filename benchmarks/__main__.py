@@ -23,6 +23,7 @@ NAMES = (
     "grids",
     "jobs",
     "steppers",
+    "spin_up",
     "published",
     "overhead",
     "memory",

@@ -3,7 +3,7 @@
 Each run has a process of its own. `python -m benchmarks.steppers NAME` runs one row.
 """
 
-import math
+import itertools
 import sys
 import time
 from contextlib import suppress
@@ -19,13 +19,13 @@ from training import steppers
 from .measure import in_a_process, megabytes, table
 
 _TOLERANCE = 1e-8
-_MOST = 600
+_MOST = 200
 # For each row: the problem, whether the solver is told its domain, and the targets.
 ROWS = {
     "front, 128²": (partial(steppers.front, 128), True, 4),
     "drift, 128²": (partial(steppers.drift, 128), True, 4),
     "two species, 128²": (partial(steppers.species, 128), True, 4),
-    "two species in a fast flow, 128²": (partial(steppers.species, 128, 1.5), True, 4),
+    "two species in a fast flow, 128²": (partial(steppers.species, 128, 1.5), True, 2),
     "front, 32³": (partial(steppers.front, 32, 3), True, 4),
     "a mesh of 30,000": (partial(steppers.mesh, 30_000), True, 4),
     "front, 512², told nothing": (partial(steppers.front, 512), False, 4),
@@ -40,7 +40,7 @@ def anderson(error, x, memory=30):
     gram = np.empty((memory, memory))
     residual = error(x)
     step = -residual
-    for k in range(_MOST):
+    for k in itertools.count():
         x = x + step
         change = error(x) - residual
         residual = residual + change
@@ -56,27 +56,36 @@ def newton_krylov(error, x):
     scipy.optimize.newton_krylov(error, x, f_tol=0.0)
 
 
-def by_peer(peer, error, x0, tolerance):
-    """Return the first point at which a peer meets the tolerance, and its evaluations."""
-    points = []
+def by_peer(peer, error, x0, size, most=_MOST):
+    """Return the first point that meets the tolerance and its cost, or else how near it came.
+
+    `size` gives that of a point's target.
+    """
+    misses = []
+    found = []
 
     def watched(x):
         residual = error(x)
-        points.append(x.copy() if norm(residual) <= tolerance(x) else None)
-        if points[-1] is not None or len(points) == _MOST:
+        misses.append(norm(residual) / size(x))
+        if misses[-1] <= _TOLERANCE:
+            found.append(x.copy())
+        if found or len(misses) == most:
             raise StopIteration
         return residual
 
     with suppress(StopIteration, ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         peer(watched, x0)
-    return points[-1], len(points) if points[-1] is not None else math.inf
+    return (
+        (found[0], len(misses)) if found else (None, f"{np.nanmin(misses):.0e} after {len(misses)}")
+    )
 
 
 def measure(name, peer=None):
     """Return the evaluations of each solve, and the seconds of all, those of one call, and MB."""
     build, is_told, count = ROWS[name]
     problem = build()
-    truths = problem.draw(count, np.random.default_rng(0))
+    # A peer keeps nothing from one solve for the next, so it gets only the first.
+    truths = problem.draw(count, np.random.default_rng(0))[: 1 if peer else count]
     shape = truths.shape[1:]
 
     def flat(x):
@@ -84,20 +93,20 @@ def measure(name, peer=None):
 
     start = time.perf_counter()
     targets = [flat(truth.ravel()) for truth in truths]
-    call = (time.perf_counter() - start) / count
+    call = (time.perf_counter() - start) / len(truths)
     start = time.perf_counter()
     options = {"domain": problem.domain, "seconds": 120} if is_told else {}
     solver = mfn.Solver(flat, progress=False, **options)
     costs = []
     for y, truth in zip(targets, truths, strict=True):
         if peer:
-            x, cost = by_peer(
-                peer, lambda x, y=y: flat(x) - y, y, lambda _, y=y: _TOLERANCE * norm(y)
-            )
+            x, cost = by_peer(peer, lambda x, y=y: flat(x) - y, y, lambda _, y=y: norm(y))
         else:
             y = y.reshape(shape) if is_told else y
-            solution = solver.solve(y, y)
+            solution = solver.solve(y, y, max_evaluations=_MOST, check=False)
             x, cost = solution.x, int(solution.evaluations)
+            if not solution.converged:
+                x, cost = None, f"{solution.residual_norm / norm(y):.0e} after {cost}"
         assert x is None or abs(x.ravel() - truth.ravel()).max() < 1e-3
         costs.append(cost)
     return costs, time.perf_counter() - start, call, megabytes("VmHWM")
@@ -111,7 +120,7 @@ def run(names=ROWS):
         rows.append(
             [
                 name,
-                *(", ".join(map(str, each)).replace("inf", "fails") for each in costs),
+                *(", ".join(map(str, each)) for each in costs),
                 f"{min(calls):.2f}",
                 *(" / ".join(f"{v:,.0f}" for v in figures) for figures in (seconds, memory)),
             ]

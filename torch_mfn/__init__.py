@@ -21,6 +21,7 @@ from .layers import (
 from .linalg import LU, Band, Jacobian, Product, SingularError, solve_banded
 from .simulator import Simulator
 from .solvers import (
+    Branch,
     Condition,
     ConvergenceError,
     Inverse,
@@ -42,6 +43,7 @@ __all__ = [
     "AxisLayer",
     "Band",
     "BandedLayer",
+    "Branch",
     "Chain",
     "Condition",
     "ConvergenceError",

@@ -4,7 +4,7 @@ Each function returns the figure, to show or to `savefig`.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,12 @@ from torch import Tensor
 from torch_mfn.blackbox import Solver
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
-from torch_mfn.solvers import Solution
+from torch_mfn.solvers import Branch, Solution
 from torch_mfn.surrogate import Report
 
 from .domain import Graph, Grid
 
-__all__ = ["convergence", "cost", "fields", "training"]
+__all__ = ["branch", "convergence", "cost", "fields", "training"]
 
 _MOST_CURVES = 200
 
@@ -220,3 +220,33 @@ def cost(solvers: Solver | Mapping[str, Solver | Sequence[float]], *, axes: Any 
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, frameon=False)
     return axes.figure
+
+
+def branch(found: Branch, measure: Callable[[Any], Any] | None = None, *, axes: Any = None) -> Any:
+    """Draw a branch against its parameter, with a dot at each fold and a cross where it failed.
+
+    Args:
+        found: The result of `Solver.follow`.
+        measure: Takes one solution and returns the number to draw. By default that is its entry of
+            the largest size.
+        axes: The matplotlib axes to draw on. By default a new figure is made.
+
+    Example:
+        >>> found = Solver(lambda x, p: x**2 + p**2 - 1).follow([1.0], 0, 2)
+        >>> branch(found).axes[0].get_xlabel()
+        'parameter'
+    """
+    axes = _axes(axes)
+    largest = "the largest entry of x"
+    values = np.array([float((measure or _largest_entry)(x)) for x in found.x])
+    parameter = np.array(found.parameter.tolist())
+    folds = [abs(parameter - fold).argmin() for fold in found.folds.tolist()]
+    marks = {"marker": "x", "markevery": [-1]} if found.status and len(values) else {}
+    (curve,) = axes.plot(parameter, values, **marks)
+    axes.plot(parameter[folds], values[folds], "o", color=curve.get_color())
+    axes.set(xlabel="parameter", ylabel="" if measure else largest)
+    return axes.figure
+
+
+def _largest_entry(x: Any) -> Any:
+    return x.reshape(-1)[abs(x).argmax()]

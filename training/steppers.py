@@ -83,6 +83,20 @@ def drift(side: int) -> FieldProblem:
     return _on_a_grid(rate, (side, side))
 
 
+def spin_up(side: int, damping: float) -> FieldProblem:
+    """A tracer with sources, sinks and a drift. Its steady state is the stepper's fixed point."""
+    (source,) = smooth_field(1, (side, side), np.random.default_rng(5))
+
+    def rate(u: np.ndarray) -> np.ndarray:
+        total = 0.3 * source - damping * u * (1 + u * u)
+        for speed, (before, after) in zip((0.15, 0.1), _beside(u, 2), strict=True):
+            total -= speed * (1 + u / 4) * (after - before) / (2 * SPACING)
+            total += 0.004 * (before - 2 * u + after) / SPACING**2
+        return total
+
+    return _on_a_grid(rate, (side, side))
+
+
 def species(side: int, speed: float = 0.6) -> FieldProblem:
     """Prey and predators, which a periodic flow of cells stirs."""
     angles = 2 * np.pi * max(1, side // 64) * np.arange(side) / side

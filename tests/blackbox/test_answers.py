@@ -68,6 +68,7 @@ def test_numpy_in_gives_numpy_out_and_tensors_give_tensors():
     torch.testing.assert_close(solution.x, torch.ones(2, 3).asinh(), rtol=1e-4, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in sinh")
 def test_a_residual_that_changes_costs_evaluations_and_gives_no_false_answer():
     random, gain = np.random.default_rng(0), [1.0]
     solver, y = mfn.Solver(lambda x: gain[0] * coupled(x), steps=40), random.normal(size=(8, 20))

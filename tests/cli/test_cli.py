@@ -129,6 +129,26 @@ def test_solve_needs_no_model_and_says_what_it_read(capsys):
     assert "y.csv[:5]: shape (5, 12), taken as 5 samples of 12 numbers" in capsys.readouterr().out
 
 
+def test_solve_takes_a_pattern_and_scales_and_finds_fixed_points():
+    pattern = scipy.sparse.diags([1.0] * 5, range(-2, 3), (12, 12)).tocsr()
+    scipy.io.mmwrite("pattern.mtx", pattern)
+    scipy.sparse.save_npz("pattern.npz", pattern)
+    np.savetxt("pattern.csv", pattern.toarray(), delimiter=",")
+    np.save("sizes.npy", np.ones(12))
+    for matrix, scale in (("mtx", "1e0"), ("npz", "sizes.npy"), ("csv", "2")):
+        line = f"solve helpers:smooth y.csv[:2] --sparsity pattern.{matrix} --scale {scale}"
+        assert run(f"{line} -o found.npy") == 0
+        assert np.allclose(np.load("found.npy"), np.load("x.npy")[:2], atol=1e-6)
+    assert run("solve helpers:smooth y.csv[:2,:8] --sparsity pattern.mtx -o found.npy") == 2
+
+    Path("heron.py").write_text("def step(x, p): return (x + p / x) / 2")
+    np.save("squares.npy", np.array([[4.0], [9.0]]))
+    for start in ("sizes.npy", "--start sizes.npy"):
+        assert run(f"solve heron:step {start} --fixed-point --context squares.npy -o r.npy") == 0
+        assert np.allclose(np.load("r.npy"), [[2] * 12, [3] * 12])
+    assert run("solve heron:step -o r.npy") == 2
+
+
 def test_a_third_axis_draws_a_warning_and_complex_numbers_come_back_complex(capsys):
     z = randn(2, 3, 6).numpy() + 1j * randn(2, 3, 6).numpy()
     np.save("z.npy", z)

@@ -60,7 +60,7 @@ DOUBLINGS = [{"type": "Chain", "layers": {"0": i, "1": i}} for i in range(40)]
         (b"", "not a model file"),
         (forged([AFFINE])[:-3], "cut short"),
         (safetensors.torch.save({"w": torch.ones(1)}), "no torch-mfn model"),
-        (forged([AFFINE], version="3"), "version 3.*Upgrade"),
+        (forged([AFFINE], version="99"), "version 99.*Upgrade"),
         (forged([{"type": "os.system", "arguments": {}}]), "damaged"),
         (forged([{"type": "BandedLayer", "arguments": {"hidden": 10**12}}]), "size mismatch"),
         (forged([AFFINE, *DOUBLINGS]), "more than 1000000 layers"),

@@ -137,7 +137,8 @@ class Iteration:
         # What has no correct digit is left out, or a prediction would amplify it.
         x = self.sample.x
         if norm(step) < math.inf:
-            self.sample.estimate = np.where(abs(x) > 8 * abs(step), x + step, 0)
+            error = np.maximum(8 * abs(step), self.sample.rounding_errors())
+            self.sample.estimate = np.where(abs(x) > error, x + step, 0)
         return Status.CONVERGED
 
     def _find_guide(self) -> Task[bool]:
@@ -145,7 +146,7 @@ class Iteration:
         if self.guide is not None:
             yield from self.guide.begin(self.sample, self._weights(self.guide))
             return True
-        if not self.sources.is_cheap(self.sample) and (yield from self._use_identity()):
+        if self.sources.begins_with_identity(self.sample) and (yield from self._use_identity()):
             return True
         return (yield from self._buy(math.inf))
 
@@ -205,19 +206,22 @@ class Iteration:
         most = math.exp(-max(_LEAST_GAIN, recent_rate(guide.errors)))
         if model is None or not model.report.contraction < most:
             return None
-        surrogate = Surrogate(sample.problem, model, self.sources.linear_solver)
+        surrogate = Surrogate(sample, model, self.sources.linear_solver)
         other = Guide(SurrogateJacobian(surrogate, sample.x), Secants(np.ones(len(sample.x))))
         yield from other.begin(sample, self._weights(other))
         step = -other.error
-        if other.length(step) > _SHORT * other.length(sample.x):
+        if other.length(step) > _SHORT * other.length(sample.x) and not sample.is_fixed_point:
             step = surrogate.corrected(sample) - sample.x
         reach = REACH * sample.largest if sample.x.any() else math.inf
-        if not (abs(step) < reach).all():
+        fraction = min((reach / abs(step)).min(), 1)
+        # The steps of a spin-up are far shorter than its way, so there a long one is no bad sign.
+        if not (fraction == 1 or (fraction > 0 and sample.is_fixed_point)):
             return None
-        trial = sample.advance(step)
+        trial = sample.advance(fraction * step)
         residual = yield from sample.try_point(trial)
         error = yield from other.jacobian.solve(residual)
-        contraction = other.length(error) / (other.length(other.error) or 1e-300)
+        missed = other.length(error - (1 - fraction) * other.error)
+        contraction = missed / (fraction * other.length(other.error) or 1e-300)
         if contraction < most and norm(residual) < sample.size:
             self.learner.adopt(model, contraction, len(sample.history) + ahead)
             self.guide = other
@@ -259,12 +263,12 @@ class Iteration:
         if self.is_fine:
             fine = self.verdict.magnitudes
             if isinstance(guide.jacobian, Matrix):
-                fine = np.fmin(fine, guide.jacobian.felt_sizes(sample.x, abs(sample.y)))
+                fine = np.fmin(fine, guide.jacobian.felt_sizes(sample.x, abs(sample.target)))
             fine = np.maximum(np.maximum(fine, abs(sample.x)), self.verdict.floor)
             sizes = np.where(fine > 0, fine, sizes)
         elif isinstance(guide.jacobian, Identity) and sample.scale is None:
-            # A multiple of the identity takes all unknowns to be in one unit anyway.
-            sizes = np.full(len(sizes), sizes.max())
+            # A multiple of the identity takes all unknowns to be in one unit, unless it is G's -I.
+            sizes = sizes if sample.is_fixed_point else np.full(len(sizes), sizes.max())
         elif sample.scale is None and isinstance(guide.jacobian, Matrix) and not guide.is_new:
             # What may be mere rounding error gets its turn once lengths are measured finely.
             sizes = np.maximum(sizes, 10 * NEGLIGIBLE * sizes.max())

@@ -1,7 +1,6 @@
 """The one way from a solve to the user's function, which counts, times and records every call."""
 
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,6 +17,7 @@ from torch_mfn.solvers.noise import Noise
 from torch_mfn.solvers.vectors import as_real_array, from_real_array
 
 from .journal import Journal
+from .tasks import Call, Calls, Result
 
 
 class MixingError(ValueError):
@@ -28,11 +28,12 @@ class Residual:
     """Maps `(k, n)` points in float64 to the values of F, whatever F itself takes.
 
     Args:
-        function: The user's.
+        function: The user's, or None if they make the calls themselves.
         journal: The record of the run.
         shape: That of one sample.
         like: An empty tensor with the dtype and the device that the function expects.
         takes_arrays: Whether it gets NumPy arrays.
+        is_fixed_point: Whether the function is G, so that F(x) is G(x) - x.
 
     Attributes:
         count: The evaluations so far, with those that a checkpoint stood in for.
@@ -43,12 +44,14 @@ class Residual:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Any,
         journal: Journal,
         shape: tuple[int, ...],
         like: Tensor,
         takes_arrays: bool,
+        is_fixed_point: bool,
     ) -> None:
+        self.is_fixed_point = is_fixed_point
         self.function = function
         self.journal = journal
         self.shape = shape
@@ -76,22 +79,42 @@ class Residual:
         self.journal.write()
         self.first = self.count
 
-    def __call__(self, x: np.ndarray, context: Tensor | None) -> np.ndarray:
-        values = self._recalled(x, context) if self.cache else self.compute(x, context)
+    def evaluate(self, x: np.ndarray, context: Tensor | None) -> Calls[np.ndarray]:
+        """Return the values of F at these points, and count them."""
+        values = yield from self._counted(x, context)
+        return values - x if self.is_fixed_point else values
+
+    def _counted(self, x: np.ndarray, context: Tensor | None) -> Calls[np.ndarray]:
+        values = (yield from self._recalled(x, context)) if self.cache else (yield Call(x, context))
         self.count += len(x)
-        if not self.rows_checked:
-            self._note_witness(x, context, values)
         if self.like.dtype == torch.float64:
             self.noise.observe(values)
+        if not self.rows_checked:
+            self._note_witness(x, context, values)
         return values
 
-    def compute(self, x: np.ndarray, context: Tensor | None, function: Any = None) -> np.ndarray:
-        """Call the function, with no regard to the checkpoint or the count."""
+    def drive(self, calls: Calls[Result]) -> Result:
+        """Make each call that some work asks for, and return its result."""
+        try:
+            call = next(calls)
+            while True:
+                try:
+                    values = self._compute(*call)
+                except BaseException as error:
+                    call = calls.throw(error)
+                else:
+                    call = calls.send(values)
+        except StopIteration as stop:
+            return stop.value
+
+    def _compute(self, x: np.ndarray, context: Tensor | None, arrived: Any) -> np.ndarray:
         start = time.perf_counter()
         if self.takes_arrays and self.like.dtype == torch.float64:
             values = self._on_float64_arrays(x, context)
         else:
-            function = function or (self._on_arrays if self.takes_arrays else self.function)
+            function = self._on_arrays if self.takes_arrays else self.function
+            if arrived and isinstance(function, Simulator):
+                function = partial(function._batch, arrived=arrived)
             points = from_real_array(x, self.like)
             values = as_real_array(call_residual(function, self.shape, points, context))
         self.journal.seconds += time.perf_counter() - start
@@ -110,7 +133,7 @@ class Residual:
             return values.reshape(x.shape).copy()
         return checked_value(values, torch.from_numpy(points)).numpy()
 
-    def _recalled(self, x: np.ndarray, context: Tensor | None) -> np.ndarray:
+    def _recalled(self, x: np.ndarray, context: Tensor | None) -> Calls[np.ndarray]:
         """Return the values from the checkpoint, or else compute them and add them to it.
 
         Each is kept under its place in the run. So it never stands in for a later call at the same
@@ -125,11 +148,11 @@ class Residual:
         if missing := [i for i in range(len(x)) if i not in found]:
             keep = partial(self.cache.add, [keys[i] for i in missing])
             known = None if context is None else context[missing]
-            if isinstance(self.function, Simulator):
-                # Its values are kept as they arrive, and a call that raised is not kept at all.
-                new = self.compute(x[missing], known, partial(self.function._batch, arrived=keep))
-            else:
-                new = self.compute(x[missing], known)
+            # The decisions that led to this call must outlive the process, as its value will.
+            self.journal.write()
+            new = yield Call(x[missing], known, keep)
+            # A simulator keeps its values as they arrive, and none of a call that raised.
+            if not isinstance(self.function, Simulator):
                 keep(dict(enumerate(new)))
             found |= dict(zip(missing, new, strict=True))
         return self._rounded(np.stack([found[i] for i in range(len(x))]))
@@ -148,15 +171,16 @@ class Residual:
         allowed = relative * (largest + 1e-3 * largest.max())
         self.witness = x[row], None if context is None else context[row], values[row], allowed
 
-    def check_rows(self) -> None:
+    def check_rows(self) -> Calls[None]:
         """See that a row of the last batch has the same value alone. It takes two calls at most."""
         if self.witness is None:
             return
         x, context, value, allowed = self.witness
-        first = self(x, context)
+        first = yield from self._counted(x, context)
         difference = abs(first - value)[0]
         if (difference > allowed).any():
-            noise = 100 * abs(self(x, context) - first).max()
+            second = yield from self._counted(x, context)
+            noise = 100 * abs(second - first).max()
             for i in np.flatnonzero(difference > allowed + noise)[:1]:
                 raise MixingError(
                     f"The residual mixes the rows of a batch: output {i} of one row changes by "

@@ -16,7 +16,7 @@ from torch_mfn.modes import users_default_device
 from torch_mfn.solvers.problem import Problem
 from torch_mfn.solvers.solution import Shapes, Solution
 from torch_mfn.solvers.vectors import as_real_array, from_real_array, to_host
-from torch_mfn.sparsity.matrices import as_sparse, stored_pattern
+from torch_mfn.sparsity.matrices import as_sparse, identity, stored_pattern
 from torch_mfn.sparsity.ordering import unmatched_row
 
 from .calls import Residual
@@ -67,9 +67,11 @@ def as_matrix(name: str, matrix: Any, like: Tensor) -> csr_array:
     return csr_array(kron(found.real, np.eye(2)) + kron(imaginary, turn))
 
 
-def as_pattern(sparsity: Any, like: Tensor) -> csr_array:
+def as_pattern(sparsity: Any, residual: Residual) -> csr_array:
     """Return the pattern of a user's matrix, with any zeros that it stores."""
-    pattern = stored_pattern(as_matrix("sparsity", sparsity, like))
+    pattern = stored_pattern(as_matrix("sparsity", sparsity, residual.like))
+    if residual.is_fixed_point:
+        pattern = csr_array(pattern + identity(pattern.shape[0]))
     if (row := unmatched_row(pattern)) is not None:
         raise ValueError(
             f"Every matrix with this sparsity is singular: row {row} and those like it have "
@@ -113,7 +115,8 @@ def call_jacobian(jacobian: Callable[..., Any], residual: Residual, sample: Samp
     n = residual.like.shape[1]
     if tuple(np.shape(matrix)) == 2 * residual.shape and len(residual.shape) > 1:
         matrix = matrix.reshape(n, n)
-    return as_matrix("The result of jacobian", matrix, residual.like)
+    found = as_matrix("The result of jacobian", matrix, residual.like)
+    return csr_array(found - identity(len(sample.x)) * 1.0) if residual.is_fixed_point else found
 
 
 def as_samples(
@@ -159,6 +162,7 @@ def as_samples(
             limit=limit,
             dtype=np.float64 if is_double else np.float32,
             noise=residual.noise,
+            is_fixed_point=residual.is_fixed_point,
             scale=scale,
             typical=0.0 if scale is None else scale,
         )

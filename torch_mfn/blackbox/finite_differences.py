@@ -100,7 +100,7 @@ class Differences:
         (change,) = yield from probe.changes(lambda _: direction, 1, False)
         sample = probe.sample
         terms = abs(matrix) @ direction + abs(change)
-        constant = abs(probe.residual) + abs(sample.y)
+        constant = abs(probe.residual) + abs(sample.target)
         rounding = 100 * sample.precision * (terms / probe.length + constant)
         allowed = max(_WRONG, self.tolerance, 30 * probe.length) * terms + rounding
         excess = np.nan_to_num(abs(change - matrix @ direction) / allowed)

@@ -98,6 +98,10 @@ class Matrix(Jacobian):
         shift = np.diag(diagonal) if is_dense else scipy.sparse.diags(diagonal)
         return Matrix(self.matrix + shift, self.point, self.sizes, self.source, self.linear_solver)
 
+    def transposed(self) -> "Matrix":
+        """Return the transpose, whose unknowns are in the units of one over an equation."""
+        return Matrix(self.matrix.T, self.point, self.row_weights, self.source, self.linear_solver)
+
     def solve(self, b: np.ndarray) -> Task[np.ndarray]:
         yield from ()
         return self.inverse(b) if b.ndim == 1 else np.array([self.inverse(row) for row in b])

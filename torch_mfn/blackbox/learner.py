@@ -174,7 +174,9 @@ class Learner:
             start = time.perf_counter()
             self.form = find_form(sources, sample.x if sample.x.any() else sample.y)
             self._charge(sample, start)
-            if self.form is None:
+            # The fixed point of a stencil is better served by the factors of its own Jacobian.
+            if self.form is None or (sample.is_fixed_point and not self.form.is_flow):
+                self.form = None
                 self.is_on = False
                 self.observations = Observations(self.n)
                 return

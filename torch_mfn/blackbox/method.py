@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from torch_mfn.solvers.solution import POOR_GUIDE, Status
+from torch_mfn.solvers.solution import AT_A_FOLD, POOR_GUIDE, Status
 
 from .anderson import Iteration
 from .continuation import march
@@ -18,12 +18,16 @@ from .sources import Sources
 from .surrogates import SurrogateJacobian
 from .tasks import Task
 
+# Just past a fold, the least residual is below this fraction of the target.
+_CLOSE = 0.1
+
 
 class Solve:
     """Takes a sample to its solution, or to its best point and the reason why that is none.
 
     Attributes:
         iteration: The latest run, once a start has had a finite residual.
+        cut: The part of Newton's step that was trusted where a run stalled at the best point.
     """
 
     def __init__(self, sample: Sample, sources: Sources, learner: Learner) -> None:
@@ -31,10 +35,16 @@ class Solve:
         self.sources = sources
         self.learner = learner
         self.iteration: Iteration | None = None
+        self.cut = 1.0
 
     @property
     def guide(self) -> Guide | None:
         return self.iteration.guide if self.iteration else None
+
+    @property
+    def is_at_a_fold(self) -> bool:
+        """Whether it has stalled close to the target, where the Jacobian is nearly singular."""
+        return self.cut < AT_A_FOLD and self.sample.best_size < _CLOSE * self.sample.reference
 
     def run(self, starts: Iterable[tuple[str, np.ndarray]], guides: list[Guide]) -> Task[None]:
         """Solve from these named starts. A first guide, if there is one, is taken from the list."""
@@ -48,6 +58,7 @@ class Solve:
         if sample.status == Status.CONVERGED:
             return
         sample.return_to_best()
+        sample.step_length = min(sample.step_length, self.cut)
         if isinstance(jacobian, Matrix) and sample.slope_error >= POOR_GUIDE:
             # A surrogate is not the cause of a failure that the true slopes have met too.
             sample.slope_error = math.nan
@@ -58,26 +69,44 @@ class Solve:
                 sample.status = Status.SINGULAR
                 sample.singular_row = jacobian.empty_row()
 
+    def is_contradicted_by(self, residual: np.ndarray) -> bool:
+        """Return whether another residual at the last point would have given another status."""
+        sample = self.sample
+        change = abs(residual - sample.residual)
+        if sample.status != Status.CONVERGED:
+            return norm(residual) < math.inf and not norm(change) <= 1e-3 * sample.size
+        if sample.until:
+            return not sample.until(sample.x, residual)
+        assert self.iteration is not None
+        verdict = self.iteration.verdict
+        allowed = np.maximum(verdict.allowed, sample.rtol * abs(sample.target))
+        return not (norm(change) <= verdict.goal and (change <= allowed).all())
+
     def _from_starts(
         self, starts: Iterable[tuple[str, np.ndarray]], guides: list[Guide]
     ) -> Task[Status]:
         sample = self.sample
         origin = None
+        directions: tuple[int, ...] = (0, 1, -1)
         waiting = iter(starts)
         evaluated: list[tuple[str, Point]] = []
         while start := (yield from self._next_start(waiting, evaluated)):
             sample.start, origin = start
             sample.origin = origin
             sample.move(*origin)
-            if not sample.y.any():
+            if not (sample.y.any() or sample.is_fixed_point):
                 sample.reference = max(sample.reference, sample.size)
             if (status := (yield from self._iterate(guides))) is not None:
                 return status
             guides += self._lasting()
+            if self.is_at_a_fold and self.sources.kept:
+                # The branch of the earlier solutions has ended. Only the flow leads to another.
+                directions = (1,)
+                break
         if origin is None:
             return Status.NON_FINITE
 
-        for direction in (0, 1, -1):
+        for direction in directions:
             sample.move(*origin)
             while (yield from march(sample, self.sources, direction)):
                 if (status := (yield from self._iterate([]))) is not None:
@@ -108,6 +137,8 @@ class Solve:
         guide = guides.pop() if guides else None
         self.iteration = Iteration(self.sample, self.sources, self.learner, guide)
         status = yield from self.iteration.run()
+        if self.iteration.crawls and self.sample.size < 1.1 * self.sample.best_size:
+            self.cut = min(self.cut, self.iteration.region.fraction, self.sample.step_length)
         return None if status == Status.STALLED and not self.sample.noise_level > 0 else status
 
     def _lasting(self) -> list[Guide]:

@@ -23,11 +23,14 @@ _APART = 1e-2
 
 
 class _Secant(NamedTuple):
-    """Two points with their residuals, and the target and the context that those are for."""
+    """Two points with their residuals, and the target and the context that those are for.
+
+    The target is None for a fixed point, where it is the point itself.
+    """
 
     start: Point
     end: Point
-    y: np.ndarray
+    y: np.ndarray | None
     context: np.ndarray
 
 
@@ -59,7 +62,7 @@ class Observations:
         if not norm(end.residual - start.residual) < np.inf:
             return
         self.added += 1
-        secant = _Secant(start, end, sample.y, sample.context)
+        secant = _Secant(start, end, None if sample.is_fixed_point else sample.y, sample.context)
         is_first = self.probes[0].start.x is start.x if self.probes else self.takes_probes
         if is_probe and is_first and len(self.probes) < MOST_ENTRIES:
             self.probes.append(secant)
@@ -87,7 +90,8 @@ class Observations:
             if key not in places:
                 places[key] = len(rows)
                 context = secant.context if len(secant.context) <= MOST_SCALARS else np.empty(0)
-                rows.append((point.x[order], (point.residual + secant.y)[order], context))
+                value = point.residual + (point.x if secant.y is None else secant.y)
+                rows.append((point.x[order], value[order], context))
             return places[key]
 
         pairs = [(place(one.start, one), place(one.end, one)) for one in secants]

@@ -5,9 +5,10 @@ from typing import Any
 
 from torch_mfn.layers import Layer
 from torch_mfn.modes import eager
+from torch_mfn.solvers.black_box import check_residual
 from torch_mfn.solvers.solution import Solution
 
-from .solver import Solver
+from .solver import Options, Solver
 
 _LIMIT_WITH_SURROGATE = 200
 
@@ -15,7 +16,7 @@ _LIMIT_WITH_SURROGATE = 200
 @eager
 def root(
     residual: Callable[..., Any],
-    y: Any,
+    y: Any = None,
     surrogate: Layer | None = None,
     x0: Any = None,
     *,
@@ -24,12 +25,14 @@ def root(
     jacobian: Callable[..., Any] | None = None,
     linear_solver: Callable[[Any], Any] | None = None,
     scale: Any = None,
+    fixed_point: bool = False,
     rtol: float | None = None,
     atol: Any = None,
     until: Callable[[Any, Any], Any] | None = None,
     warm_start: bool = False,
     bounds: tuple[Any, Any] | None = None,
     max_evaluations: int | None = None,
+    differentiable: bool = False,
     distributed: bool = False,
     check: bool = True,
 ) -> Solution:
@@ -58,6 +61,7 @@ def root(
         jacobian: A function that gives the Jacobian, as for `Solver`.
         linear_solver: What to use in place of SciPy's `splu`, as for `Solver`.
         scale: The typical size of each unknown, as for `Solver`.
+        fixed_point: Whether to solve x = residual(x), as for `Solver`.
         rtol: By default 1e-8 in float64 and 1e-5 in float32.
         atol: For the residual. It is 0 by default, and may be a tensor that broadcasts against `y`.
         until: `until(x, r)` for one sample, in place of the default test.
@@ -66,13 +70,13 @@ def root(
             `y`. The residual is never called outside them, and a start outside is moved onto them.
         max_evaluations: The limit on calls for each sample. It is 200 with a surrogate, and
             600 + n without.
+        differentiable: Whether x has first derivatives with respect to y and the context.
         distributed: Divide the samples among the ranks of torch.distributed, which all make this
             call and get the whole result.
         check: Whether a failed sample raises `ConvergenceError`. Its `.solution` holds them all.
 
     Returns:
-        A `Solution`, whose `evaluations` count the calls of `residual` for each sample. No gradient
-        flows through it.
+        A `Solution`, whose `evaluations` count the calls of `residual` for each sample.
 
     Raises:
         ConvergenceError: If a sample fails, and `check` is true.
@@ -88,6 +92,9 @@ def root(
             "distributed=True needs a surrogate, as a Solver learns from one target after "
             "another. Fit one first, or give each rank its own targets."
         )
+    if differentiable and distributed:
+        raise ValueError("No gradient passes between ranks. Give each its own targets instead.")
+    check_residual(residual)
     if surrogate is not None and max_evaluations is None:
         max_evaluations = _LIMIT_WITH_SURROGATE
     solver = Solver(
@@ -97,12 +104,11 @@ def root(
         jacobian=jacobian,
         linear_solver=linear_solver,
         scale=scale,
+        fixed_point=fixed_point,
         bounds=bounds,
         seconds=0,
         progress=False,
     )
     at_once = surrogate is not None and not warm_start
-    solution = solver._solve(
-        y, x0, context, rtol, atol, until, warm_start, max_evaluations, at_once, distributed
-    )
-    return solution._checked(check)
+    options = Options(rtol, atol, until, warm_start, max_evaluations, differentiable, at_once)
+    return solver._solve(y, x0, context, options, distributed)._checked(check)

@@ -26,6 +26,8 @@ _FIELD = 16
 _TAIL = 1e-2
 # An entry below this fraction of both its neighbours stands alone.
 _ALONE = 1e-6
+# The error of a long computation, in units of its dtype's epsilon.
+_ROUNDING = 1e3
 
 
 class Point(NamedTuple):
@@ -51,6 +53,7 @@ class Sample:
         limit: The evaluations that it may have.
         dtype: The real type in which F gets its points.
         noise: What is known of the errors in F, which all samples share.
+        is_fixed_point: Whether F(x) is G(x) - x, and y is zero.
         scale: The size of each unknown, if the user has given it.
         typical: The size below which an unknown is as good as zero, where that is known.
         observe: It is shown each secant, and whether that is one of a Jacobian's probes.
@@ -60,6 +63,7 @@ class Sample:
         estimate: The solution after one more step, for which F has not been called.
         history: The norm of the residual at each evaluation. A probe repeats the last.
         spent: The evaluations, by what they were for.
+        replayed: The hashes of the points whose values came from a checkpoint.
         start: The name of the start, and `source` that of the last Jacobian.
     """
 
@@ -77,6 +81,7 @@ class Sample:
     limit: int
     dtype: type
     noise: Noise
+    is_fixed_point: bool = False
     scale: np.ndarray | None = None
     typical: float | np.ndarray = 0.0
     earlier_sizes: tuple[Any, Any] = (0.0, 0.0)
@@ -93,6 +98,7 @@ class Sample:
     noise_level: float = math.nan
     history: list[float] = field(default_factory=list)
     spent: Counter[str] = field(default_factory=Counter)
+    replayed: set[int] = field(default_factory=set)
     start: str = ""
     source: str = ""
     training_seconds: float = 0.0
@@ -114,15 +120,26 @@ class Sample:
         return Point(self.x, self.residual)
 
     @property
+    def target(self) -> np.ndarray:
+        """What the user's function must give at the present point: y, or for a fixed point x."""
+        return self.x if self.is_fixed_point else self.y
+
+    @property
     def precision(self) -> float:
         """The relative error of F's values, to which finite differences are sized."""
         return max(self.eps, self.noise.relative)
+
+    def set_context(self, p: float) -> None:
+        """Make the context one number."""
+        self.context = np.array([p])
+        self.known = self.problem.y.new_tensor([p])
 
     def forget(self) -> None:
         """Forget the points that it has been to, but not what they cost."""
         self.limit += len(self.history)
         self.size = self.best_size = math.inf
         self.steps = 0
+        self.replayed.clear()
 
     def charge(self, count: int, purpose: str) -> None:
         """Count evaluations that do not move it."""
@@ -176,6 +193,8 @@ class Sample:
         self.residual = residual
         self.size = norm(residual)
         self.largest = np.maximum(self.largest, abs(x))
+        if self.is_fixed_point:
+            self.reference = norm(np.maximum(abs(x), self.typical)) or self.size
         if was_zero and self.best_size < math.inf:
             self.measure_sizes()
         if self.size < self.best_size:
@@ -198,6 +217,19 @@ class Sample:
             self.earlier_sizes = self.sizes, self.largest
         elif np.any(self.earlier_sizes[0]):
             self.sizes, self.largest = self.earlier_sizes
+
+    def rounding_errors(self) -> np.ndarray | float:
+        """Return the error allowed in each unknown that is only rounding error, and else zero.
+
+        A symmetry leaves such unknowns in a fixed point. They show at the start, since all are
+        outputs of one computation, and later steps amplify them.
+        """
+        if not self.is_fixed_point or self.scale is not None:
+            return 0.0
+        x, residual = self.origin
+        sizes = abs(x) + abs(residual)
+        is_rounding = (sizes > 0) & (sizes <= _ROUNDING * self.eps * sizes.max())
+        return is_rounding * self.eps ** (2 / 3) * abs(self.x).max()
 
     def tail_sizes(self) -> np.ndarray | float:
         """Return the least size by which to measure each unknown where a field fades out.

@@ -134,7 +134,7 @@ class Search:
         probe.use_length(sample.precision**0.4)
         moved = abs(probe.x - at.x) / probe.sizes
         terms = abs(probe.residual - at.residual) / (moved.max() or 1) + abs(probe.residual)
-        self.terms = terms + abs(sample.y) + 1e-300
+        self.terms = terms + abs(sample.target) + 1e-300
 
     def _above_rounding(self, probe: Probe, changes: np.ndarray) -> np.ndarray:
         """Return which of these changes, with a row for each moved unknown, show a coupling.

@@ -126,14 +126,19 @@ class Sources:
             return len(self.differences.mixes(sample.precision))
         return self.n if self.n <= _FEW else self.search.price
 
-    def is_cheap(self, sample: Sample) -> bool:
-        """Return whether to measure a Jacobian before trying to do without one."""
+    def begins_with_identity(self, sample: Sample) -> bool:
+        """Return whether to try to do without a Jacobian before measuring one."""
+        if sample.is_fixed_point:
+            return not self.function
         is_known = self.function or self.differences or self.n <= _FEW
         most = min(max(_FEW, 0.7 * self.n), sample.left / 2)
-        return bool(is_known) and self.price(sample) <= most
+        return not is_known or self.price(sample) > most
 
     def identity(self, sample: Sample) -> Task[Guide | None]:
         """Find a slope from a short step along the residual, the first Krylov vector anyway."""
+        if sample.is_fixed_point:
+            # The first step is then that of the plain iteration, from x to G(x).
+            return Guide(Identity(-1.0), Secants(np.ones(self.n)))
         x = sample.x
         reach = sample.largest / 2 if x.any() else math.inf
         length = sample.precision**0.25 * norm(sample.largest) / sample.size
@@ -157,7 +162,7 @@ class Sources:
         worth = min(self.policy.worth(saving), sample.left - 2)
         if self.price(sample) > worth:
             return None
-        sizes = _step_sizes(sample, old)
+        sizes = step_sizes(sample, old)
         for earlier in (old, self.measured()) if self.n >= _LARGE else ():
             if isinstance(earlier, Matrix) and not (self.kept and self._is_central(earlier)):
                 earlier.release()
@@ -253,11 +258,11 @@ class Sources:
         return matrix
 
 
-def _step_sizes(sample: Sample, old: Jacobian | None) -> np.ndarray:
+def step_sizes(sample: Sample, old: Jacobian | None) -> np.ndarray:
     """An unknown that has shrunk needs a shorter step, as far as F still feels that."""
     sizes = sample.sizes
     if isinstance(old, Matrix) and sample.scale is None:
-        felt = old.felt_sizes(sample.x, abs(sample.y))
+        felt = old.felt_sizes(sample.x, abs(sample.target))
         sizes = np.where(felt > 0, np.fmin(felt, sample.largest), sizes)
         sizes = np.maximum(sizes, sample.tail_sizes())
     return np.maximum(abs(sample.x), sizes)

@@ -1,10 +1,9 @@
 """What a `Solver` does for a batch: it takes the targets in waves, and learns between them."""
 
-import math
 import statistics
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
 from functools import partial
 from typing import Any
@@ -32,7 +31,7 @@ from .sizes import norm, sizes_of
 from .sources import Sources
 from .starts import Starts
 from .surrogates import Surrogate, SurrogateJacobian
-from .tasks import Request, run_together
+from .tasks import Call, Calls, Request, Result, Task, run_together
 
 # The solves over which a method's cost is judged, and the classical one's until it has been tried.
 _RECENT = 5
@@ -88,9 +87,13 @@ class Strategy:
         self.sizes: tuple[Any, Any] = 0.0, 0.0
 
     def solve(
-        self, samples: list[Sample], problem: Problem, warm_start: bool, at_once: bool
-    ) -> Iterator[int]:
-        """Solve in waves that double, unless all go `at_once`. Yield how many each wave solved."""
+        self,
+        samples: list[Sample],
+        warm_start: bool,
+        at_once: bool,
+        report: Callable[[int], None],
+    ) -> Calls[None]:
+        """Solve in waves that double, unless all go `at_once`. Report how many each has solved."""
         postponed = 0
         most = max(1, _WAVE // self.sources.n)
         while samples:
@@ -98,7 +101,7 @@ class Strategy:
             wave = samples[:count]
             samples = samples[count:]
             try:
-                self._solve_wave(wave, problem, warm_start)
+                yield from self._solve_wave(wave, warm_start)
             except Exception:
                 # A simulator that has never worked raises. The fault may be this one sample's.
                 if not (samples and postponed < _MOST_POSTPONED and self.residual.has_only_failed):
@@ -107,32 +110,35 @@ class Strategy:
                 postponed += 1
                 continue
             self.residual.journal.write()
-            yield sum(sample.status == Status.CONVERGED for sample in wave)
+            report(sum(sample.status == Status.CONVERGED for sample in wave))
 
-    def _solve_wave(self, wave: list[Sample], problem: Problem, warm_start: bool) -> None:
+    def run(self, tasks: dict[Sample, Task[Result]]) -> Calls[list[Result]]:
+        """Drive a task for each of some samples of one batch."""
+        evaluate = partial(self._evaluate, {sample.row: sample for sample in tasks})
+        return run_together(list(tasks.values()), evaluate)
+
+    def _solve_wave(self, wave: list[Sample], warm_start: bool) -> Calls[None]:
+        problem = wave[0].problem
         self.given = self.residual.journal.earlier_surrogate(self.solves) or self.given
         usable = [sample for sample in wave if np.isfinite(sample.y + sample.x0).all()]
         model = self._leader()
         with constant_weights() if model is None else constant_weights_of(model, problem.y):
-            surrogate = (
-                None if model is None else Surrogate(problem, model, self.sources.linear_solver)
-            )
+            surrogate = None
+            if model is not None:
+                surrogate = Surrogate(wave[0], model, self.sources.linear_solver)
             guesses = self._guesses(usable, surrogate, warm_start)
             solves = {sample: Solve(sample, self.sources, self.learner) for sample in usable}
-            tasks = [
-                self._task(solves[sample], guesses[sample], surrogate, len(usable) > 1, problem)
+            tasks = {
+                sample: self._task(solves[sample], guesses[sample], surrogate, len(usable) > 1)
                 for sample in usable
-            ]
-            replayed: set[tuple[int, int]] = set()
-            run_together(
-                tasks, partial(self._evaluate, {s.row: s for s in usable}, problem, replayed)
-            )
+            }
+            yield from self.run(tasks)
 
         for sample in usable:
             # Rows that mix spoil finite differences, which would be the true cause of a failure.
             if sample.status != Status.CONVERGED:
-                self._check_rows(sample)
-        if any(self._has_changed(solve, problem, replayed) for solve in solves.values()):
+                yield from self._check_rows(sample)
+        if (yield from self._has_changed(solves.values())):
             warnings.warn(
                 f"The residual no longer gives a value that {self.residual.journal.folder} holds "
                 "for it. It has changed or is noisy, so the solver starts afresh.",
@@ -142,7 +148,7 @@ class Strategy:
             self._begin()
             for sample in usable:
                 sample.forget()
-            self._solve_wave(wave, problem, warm_start)
+            yield from self._solve_wave(wave, warm_start)
             return
         for sample in wave:
             if sample in solves:
@@ -176,7 +182,7 @@ class Strategy:
             typical = _AS_ZERO * surrogate.typical_sizes()
             for sample in wave:
                 sample.typical = np.maximum(sample.typical, typical)
-            if warm_start or not wave[0].has_x0:
+            if (warm_start or not wave[0].has_x0) and not wave[0].is_fixed_point:
                 found = surrogate.starts([sample.row for sample in wave])
                 for sample, x in zip(wave, found, strict=True):
                     guesses[sample]["surrogate"] = x
@@ -188,8 +194,7 @@ class Strategy:
         guesses: dict[str, np.ndarray],
         surrogate: Surrogate | None,
         is_shared: bool,
-        problem: Problem,
-    ) -> Any:
+    ) -> Task[None]:
         sample = solve.sample
         sample.reference = norm(sample.y) or self.reference
         is_news = sample.has_x0 and self.starts.is_news(sample.x0)
@@ -215,58 +220,53 @@ class Strategy:
             uneven = sizes_of(x) * np.random.default_rng(0).uniform(0.3, 1, len(x))
             for move in _MOVES:
                 # From the real axis, no step leads to a complex root.
-                is_needed = problem.y.is_complex() and move == _MOVES[0]
+                is_needed = sample.problem.y.is_complex() and move == _MOVES[0]
                 if is_needed or not sample.steps:
                     yield "moved x0", x + sample.inwards(x, move * uneven)
 
         return solve.run(starts(), guides)
 
     def _evaluate(
-        self,
-        samples: dict[int, Sample],
-        problem: Problem,
-        replayed: set[tuple[int, int]],
-        requests: list[Request],
-    ) -> list[np.ndarray]:
+        self, samples: dict[int, Sample], requests: list[Request]
+    ) -> Calls[list[np.ndarray]]:
         """Return the values of F for these requests, from one call."""
         rows = [request.row for request in requests for _ in range(len(request.vectors))]
+        if not rows:
+            return [request.vectors for request in requests]
         points = np.concatenate([request.vectors for request in requests])
-        context = _context_of(problem, rows)
-        values = self.residual(points, context) if rows else points
-        replayed.update((rows[i], hash(points[i].tobytes())) for i in self.residual.replayed)
+        context = _context_of(samples[rows[0]].problem, rows)
+        values = yield from self.residual.evaluate(points, context)
+        for i in self.residual.replayed:
+            samples[rows[i]].replayed.add(hash(points[i].tobytes()))
         # Where rows mix, one sample's verdict would rest on the points of another.
-        if rows and rows[0] != rows[-1]:
-            self._check_rows(samples[rows[0]], rows.count(rows[0]))
+        if rows[0] != rows[-1]:
+            yield from self._check_rows(samples[rows[0]], rows.count(rows[0]))
         if len(requests) == 1:
             return [values]
         return np.split(values, np.cumsum([len(request.vectors) for request in requests[:-1]]))
 
-    def _check_rows(self, payer: Sample, owed: int = 0) -> None:
+    def _check_rows(self, payer: Sample, owed: int = 0) -> Calls[None]:
         """See that F keeps its rows apart, if this sample can pay for that beside what it owes."""
         if self.residual.witness is None or payer.left < 2 + owed:
             return
         count = self.residual.count
         try:
-            self.residual.check_rows()
+            yield from self.residual.check_rows()
         finally:
             payer.charge(self.residual.count - count, "test")
 
-    def _has_changed(self, solve: Solve, problem: Problem, replayed: set[tuple[int, int]]) -> bool:
-        """If a status rests on a value from the checkpoint, return whether F now gives another."""
-        sample = solve.sample
-        if not replayed or (sample.row, hash(sample.x.tobytes())) not in replayed:
-            return False
-        residual = self.residual.compute(sample.x[None], _context_of(problem, [sample.row]))[0]
-        residual -= sample.y
-        change = abs(residual - sample.residual)
-        if sample.status != Status.CONVERGED:
-            return norm(residual) < math.inf and not norm(change) <= 1e-3 * sample.size
-        if sample.until:
-            return not sample.until(sample.x, residual)
-        assert solve.iteration is not None
-        verdict = solve.iteration.verdict
-        allowed = np.maximum(verdict.allowed, sample.rtol * abs(sample.y))
-        return not (norm(change) <= verdict.goal and (change <= allowed).all())
+    def _has_changed(self, solves: Iterable[Solve]) -> Calls[bool]:
+        """Return whether F now gives another value than the checkpoint, on which a status rests.
+
+        What a user has told is taken on trust, since they may have no way to evaluate it again.
+        """
+        for solve in solves if self.residual.function else ():
+            sample = solve.sample
+            if sample.replayed and hash(sample.x.tobytes()) in sample.replayed:
+                (value,) = yield Call(sample.x[None], _context_of(sample.problem, [sample.row]))
+                if solve.is_contradicted_by(value - sample.target):
+                    return True
+        return False
 
     def best_model(self) -> Layer | None:
         """Return the latest law, or else the frozen Jacobian if the user gave no model."""
@@ -280,8 +280,14 @@ class Strategy:
         if self.given is not None or matrix is None:
             return None if self.given is self.users else self.given
         point, value = (to_device(part, like) for part in self.starts.latest_solution())
+        slopes = csr_array(matrix.matrix)
+        if self.residual.is_fixed_point:
+            # The diagonal of G' stays in the pattern, even where it is zero.
+            slopes = slopes.copy()
+            slopes.setdiag(slopes.diagonal() + 1)
+            value = point
         inputs = to_device(self.starts.latest(_TYPICAL)[0], like) if self.starts.added > 1 else None
-        return Chain(GraphLayer(csr_array(matrix.matrix), point, value, inputs=inputs, hidden=0))
+        return Chain(GraphLayer(slopes, point, value, inputs=inputs, hidden=0))
 
     @np.errstate(all="ignore")
     def _learn_from(

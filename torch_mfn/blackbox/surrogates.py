@@ -13,6 +13,7 @@ from torch_mfn.layers import Chain, Layer
 from torch_mfn.layers.flow import Flow
 from torch_mfn.layers.learned import QuasilinearLayer
 from torch_mfn.linalg.formats import for_products
+from torch_mfn.linalg.krylov import gmres
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.linalg.sparse import Layout
 from torch_mfn.solvers.iteration.criteria import Tolerances
@@ -28,6 +29,9 @@ from .tasks import Request, Task
 
 # The distance over which a model's Jacobian is not worth taking again, relative to x.
 _HOLDS = 3e-3
+# The most steps of GMRES, and the relative residual at which it stops.
+_KRYLOV = 100
+_ROUGH = 1e-3
 
 
 class _OnHost(Layout):
@@ -66,19 +70,31 @@ def _as_guide(layer: Any, like: Tensor, linear_solver: LinearSolver | None) -> L
     return layer
 
 
+class _LessIdentity(Linearization):
+    """G' - I, for a model of G. It is solved by GMRES, as closely as a model deserves."""
+
+    def multiply(self, v: Tensor) -> Tensor:
+        return super().multiply(v) - v
+
+    def solve(self, b: Tensor) -> Tensor:
+        return gmres(self.multiply, b, min(b.shape[-1], _KRYLOV), _ROUGH)[0]
+
+
 class Surrogate:
-    """A model for the equations of a problem. It stays on the problem's device.
+    """A model for the equations of the batch that a sample is in. It stays on their device.
 
     Attributes:
         is_stepper: Whether it is a `Flow`, which is inverted well enough by going back in time.
     """
 
-    def __init__(self, problem: Problem, model: Layer, linear_solver: LinearSolver | None) -> None:
+    def __init__(self, sample: Sample, model: Layer, linear_solver: LinearSolver | None) -> None:
+        problem = sample.problem
         layers = model._flattened()
         self.is_stepper = any(isinstance(layer, Flow) for layer in layers)
         if any(isinstance(layer, Flow | QuasilinearLayer) for layer in layers):
             model = Chain(*(_as_guide(layer, problem.y, linear_solver) for layer in layers))
         self.problem = problem._replace(model=model)
+        self.is_fixed_point = sample.is_fixed_point
 
     def starts(self, rows: list[int]) -> np.ndarray:
         """Return the model's inverse at the targets of these samples."""
@@ -126,14 +142,17 @@ class Surrogate:
         """Return the model's residuals at the points of each request."""
         problem, points = self._points(requests)
         ends = np.cumsum([len(request.vectors) for request in requests])
-        return np.split(as_real_array(problem.residual(points)), ends[:-1])
+        residuals = problem.residual(points) - self.is_fixed_point * points
+        return np.split(as_real_array(residuals), ends[:-1])
 
     def linearize(self, requests: list[Request]) -> list["SurrogateJacobian"]:
         """Return the model's Jacobian at the one point of each request."""
         problem, points = self._points(requests)
         factors = Linearization.of(problem.linearize(points)[1], points)
-        solve = partial(self._apply, factors, Linearization.solve)
-        multiply = partial(self._apply, factors, Linearization.multiply)
+        if self.is_fixed_point:
+            factors = _LessIdentity(*factors)
+        solve = partial(self._apply, factors, factors.solve)
+        multiply = partial(self._apply, factors, factors.multiply)
         return [
             SurrogateJacobian(self, request.vectors[0], place, solve, multiply)
             for place, request in enumerate(requests)
@@ -145,7 +164,7 @@ class Surrogate:
         vectors = np.zeros((most, factors.size, requests[0].vectors.shape[1]))
         for request in requests:
             vectors[: len(request.vectors), request.row] = request.vectors
-        found = as_real_array(apply(factors, from_real_array(vectors, self.problem.y)))
+        found = as_real_array(apply(from_real_array(vectors, self.problem.y)))
         return [found[: len(request.vectors), request.row].copy() for request in requests]
 
 

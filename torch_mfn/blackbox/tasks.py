@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 Result = TypeVar("Result")
 
@@ -26,26 +27,46 @@ class Request(NamedTuple):
     vectors: np.ndarray
 
 
+class Call(NamedTuple):
+    """Points at which the user's function is wanted, with a row of the context for each.
+
+    Attributes:
+        arrived: It may be given values as they arrive, by their row, so that a kill loses none.
+    """
+
+    x: np.ndarray
+    context: Tensor | None
+    arrived: Callable[[dict[int, np.ndarray]], None] | None = None
+
+
 Task = Generator[Request, Any, Result]
+# Work that stops for each call of F, so that either we or the user can make that call.
+Calls = Generator[Call, np.ndarray, Result]
 
 
 def run_together(
-    tasks: Sequence[Task[None]], evaluate: Callable[[list[Request]], Sequence[np.ndarray]]
-) -> None:
-    """Drive tasks to their ends. F is called only once every task that is left waits for it."""
+    tasks: Sequence[Task[Result]], evaluate: Callable[[list[Request]], Calls[list[np.ndarray]]]
+) -> Calls[list[Result]]:
+    """Drive tasks to their results. F is called only once every task that is left waits for it."""
     waiting: dict[int, Request] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))
-    while True:
-        # The tasks look at what is finite themselves. F is called under the user's own settings.
-        with np.errstate(all="ignore"):
-            for i, answer in answers.items():
-                try:
-                    waiting[i] = tasks[i].send(answer)
-                except StopIteration:
-                    continue
-        if not waiting:
-            return
-        service = next((request.service for request in waiting.values() if request.service), None)
-        chosen = sorted(i for i, request in waiting.items() if request.service == service)
-        found = (service or evaluate)([waiting.pop(i) for i in chosen])
-        answers = dict(zip(chosen, found, strict=True))
+    results = answers.copy()
+    try:
+        while True:
+            # The tasks look at what is finite themselves. F is called under the user's settings.
+            with np.errstate(all="ignore"):
+                for i, answer in answers.items():
+                    try:
+                        waiting[i] = tasks[i].send(answer)
+                    except StopIteration as stop:
+                        results[i] = stop.value
+            if not waiting:
+                return list(results.values())
+            service = next((one.service for one in waiting.values() if one.service), None)
+            chosen = sorted(i for i, request in waiting.items() if request.service == service)
+            requests = [waiting.pop(i) for i in chosen]
+            found = service(requests) if service else (yield from evaluate(requests))
+            answers = dict(zip(chosen, found, strict=True))
+    finally:
+        for task in tasks:
+            task.close()

@@ -104,7 +104,7 @@ class Verdict:
             self.allowed = sample.atol
             return True
         # After a step, a residual of zero may be one that has underflowed.
-        return not size and (x is sample.origin.x or bool(sample.y.all()))
+        return not size and (x is sample.origin.x or bool(sample.target.all()))
 
     def excess_of_norm(self) -> float:
         """Return the factor by which the residual's norm misses the tolerance."""
@@ -119,12 +119,12 @@ class Verdict:
     def limit_of_precision(self, jacobian: Jacobian, is_stuck: bool) -> Task[Status | None]:
         """Return the status of a sample that rounding or noise keeps from the tolerance."""
         sample = self.sample
-        if sample.size > 1e-2 * sample.reference and sample.y.any():
+        if sample.size > 1e-2 * sample.reference and sample.target.any():
             return None
-        if is_stuck and self.goal < sample.size <= 16 * sample.eps * norm(sample.y):
+        if is_stuck and self.goal < sample.size <= 16 * sample.eps * norm(sample.target):
             return Status.PRECISION_LIMIT
         if is_stuck and not isinstance(jacobian, Identity):
-            terms = (yield from jacobian.terms(sample.x)) + abs(sample.y)
+            terms = (yield from jacobian.terms(sample.x)) + abs(sample.target)
             is_rounding = (abs(sample.residual) <= 64 * sample.eps * terms).all()
             if is_rounding or (self.equations_met and sample.size <= self.goal):
                 return Status.PRECISION_LIMIT
@@ -152,7 +152,10 @@ class Verdict:
             return False
         if sample.size <= self.goal:
             return True
-        return not sample.y.all() and norm(step) <= _FAR_OFF * sample.eps * norm(sample.x)
+        if sample.is_fixed_point and sample.reference + sample.size < 1e-6 * norm(sample.origin.x):
+            # No tolerance relative to x is met on the way to a fixed point at the origin.
+            return True
+        return not sample.target.all() and norm(step) <= _FAR_OFF * sample.eps * norm(sample.x)
 
     def passes(self, jacobian: Jacobian, step: np.ndarray) -> Task[bool]:
         """Return whether the present point is a solution. It may evaluate F to find out."""
@@ -208,15 +211,18 @@ class Verdict:
         """Test with the terms that J gives, or any larger ones that a probe has shown."""
         sample = self.sample
         self.magnitudes = np.maximum(abs(sample.x), sample.typical)
+        self.magnitudes = np.maximum(self.magnitudes, sample.rounding_errors() / self.for_unknown)
         self.magnitudes = np.maximum(self.magnitudes, self.floor)
         self.own = self.magnitudes
         self.terms = yield from jacobian.terms(self.magnitudes)
         if np.any(sample.atol):
-            self.slack = yield from jacobian.inverse_terms(sample.atol + 0 * sample.y)
+            self.slack = yield from jacobian.inverse_terms(sample.atol + 0 * sample.target)
         if self._holds(np.maximum(self.terms, self.shown), step):
             return True
         # An unknown near zero is known no better than the equations that fix it.
-        known = np.maximum(self.terms, self.shown) + abs(sample.y) + self.noise / self.for_equation
+        known = (
+            np.maximum(self.terms, self.shown) + abs(sample.target) + self.noise / self.for_equation
+        )
         inherited = yield from jacobian.inverse_terms(known)
         # That would also excuse a weakly felt one, which unlike the other has never been larger.
         is_blurred = abs(sample.x) <= _FAR_OFF * sample.eps * inherited
@@ -237,7 +243,7 @@ class Verdict:
         steps, changes = (np.array(part) for part in zip(*secants, *self.probes, strict=True))
         predicted = abs((yield from jacobian.multiply(steps)))
         # A change that is lost in rounding shows no slope.
-        seen = np.where(abs(changes) > 4 * sample.eps * abs(sample.y), abs(changes), 0)
+        seen = np.where(abs(changes) > 4 * sample.eps * abs(sample.target), abs(changes), 0)
         ratios = seen / predicted
         gain = np.fmin(_SLACK * np.fmax.reduce(ratios), 1)
         terms = gain * self.terms
@@ -264,29 +270,34 @@ class Verdict:
         seen = np.zeros(len(sample.x))
         for step, change in secants:
             seen = np.fmax(seen, abs(change) / np.fmax.reduce(abs(step) / self.magnitudes))
-        allowed = sample.atol + self.for_equation * (abs(sample.y) + _SLACK**4 * seen)
+        allowed = sample.atol + self.for_equation * (abs(sample.target) + _SLACK**4 * seen)
         return bool((abs(self._beyond_rounding()) > allowed).any())
 
     def _beyond_rounding(self) -> np.ndarray:
         """Return the residual, with zero for each equation in which it is only rounding error."""
         sample = self.sample
-        rounding = np.maximum(self.noise, 4 * sample.eps * abs(sample.y))
+        rounding = np.maximum(self.noise, 4 * sample.eps * abs(sample.target))
         return np.where(abs(sample.residual) <= rounding, 0, sample.residual)
 
     def _holds(self, terms: np.ndarray, step: np.ndarray) -> bool:
         """Return whether the three conditions hold, for these terms and this step."""
         sample = self.sample
         size = abs(sample.residual)
-        self.allowed = sample.atol + self.for_equation * (terms + abs(sample.y)) + self.noise
+        self.allowed = sample.atol + self.for_equation * (terms + abs(sample.target)) + self.noise
+        if sample.is_fixed_point:
+            # Each equation is in the unit of its unknown, and need be no closer than that.
+            self.allowed = np.maximum(self.allowed, self.for_unknown * self.magnitudes)
         # An equation whose y is zero gives the norm no scale, and leaves it once it is at rounding.
         rounding = min(256 * sample.eps, max(sample.rtol / 8, 4 * sample.eps)) * terms
         goal = self.goal
-        if not sample.y.any() and sample.reference > (whole := norm(terms)):
+        if not sample.target.any() and sample.reference > (whole := norm(terms)):
             # The further off the start was, the less it says of how large y would be.
             goal = norm(np.atleast_1d(sample.atol)) + sample.rtol * whole * max(
                 whole / sample.reference, 1e-3
             )
-        in_norm = norm(np.where((sample.y == 0) & (size <= rounding), 0, size)) / max(goal, 1e-300)
+        in_norm = norm(np.where((sample.target == 0) & (size <= rounding), 0, size)) / max(
+            goal, 1e-300
+        )
         equations = np.fmax.reduce(size / self.allowed, initial=0)
         unknowns = abs(step) / (self.for_unknown * self.magnitudes + self.slack)
         self.equations_met = equations <= 1
@@ -360,7 +371,7 @@ class Verdict:
     def _finds_noise(self) -> Task[bool]:
         """Measure the rounding in F, if that may be all that some equations fail by."""
         sample = self.sample
-        rounding = 1e3 * sample.eps * (self.shown + abs(sample.y)).max()
+        rounding = 1e3 * sample.eps * (self.shown + abs(sample.target)).max()
         size = abs(sample.residual)
         is_due = (self.noise_tries < 2 or self.idle in (2, 3)) and sample.left > 2
         if not (
@@ -382,7 +393,7 @@ class Verdict:
         faint = float(np.finfo(sample.dtype).tiny) / sample.eps
         # A predicted start may lie that far out already.
         is_suspect = (sample.origin.residual != 0) | ((self.terms > 0) & (self.terms < faint))
-        flat = (sample.y == 0) & (sample.residual == 0) & is_suspect
+        flat = (sample.target == 0) & (sample.residual == 0) & is_suspect
         for secant in (*self._near_secants(), *self.probes) if flat.any() else ():
             flat &= abs(secant.change) < faint
         if not flat.any():

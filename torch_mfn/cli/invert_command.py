@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mfn.blackbox import Solver
+from torch_mfn.blackbox.solver import Options, Solver
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.files import data_file
 from torch_mfn.layers import Layer
@@ -61,15 +61,5 @@ def _solve(
     rank = ProcessGroup.of(is_distributed()).rank
     folder = options.checkpoint and options.checkpoint / f"invert-{rank}"
     solver = Solver(residual, model, seconds=0, checkpoint=folder, progress=False)
-    return solver._solve(
-        y,
-        None,
-        context,
-        options.rtol,
-        options.atol,
-        until=None,
-        warm_start=False,
-        limit=options.limit,
-        at_once=True,
-        distributed=is_distributed(),
-    )
+    asked = Options(options.rtol, options.atol, None, False, options.limit, False, at_once=True)
+    return solver._solve(y, None, context, asked, is_distributed())

@@ -4,6 +4,7 @@ import io
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -66,6 +67,21 @@ def read_with_names(source: str | os.PathLike[str]) -> Table:
     return table._replace(
         values=np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A", "E"])
     )
+
+
+def read_matrix(source: str) -> Any:
+    """Return a matrix from Matrix Market's format, from SciPy's `save_npz`, or from a data file."""
+    import scipy.io
+    import scipy.sparse
+
+    is_market = source.lower().endswith((".mtx", ".mtx.gz"))
+    if is_market or (source.lower().endswith(".npz") and os.path.isfile(source)):
+        try:
+            return scipy.io.mmread(source) if is_market else scipy.sparse.load_npz(source)
+        except Exception as error:  # The parsers raise every kind of error on a damaged file.
+            if is_market:
+                raise ValueError(f"Cannot read {source} as a matrix: {error}") from None
+    return read_data(source)
 
 
 def _as_floats(array: np.ndarray, source: object) -> np.ndarray:

@@ -22,7 +22,9 @@ _AIM, _ACCEPTED = 32, 1000
 _RESTARTS = 20
 
 
-def gmres(multiply: Callable[[Tensor], Tensor], b: Tensor, most: int) -> tuple[Tensor, Tensor]:
+def gmres(
+    multiply: Callable[[Tensor], Tensor], b: Tensor, most: int, rtol: float = 0.0
+) -> tuple[Tensor, Tensor]:
     """Solve for `(..., n)` sides, by at most so many steps of GMRES (Saad and Schultz, 1986).
 
     Returns:
@@ -53,7 +55,7 @@ def gmres(multiply: Callable[[Tensor], Tensor], b: Tensor, most: int) -> tuple[T
         column[..., k:] = length
         triangle[..., : k + 1, k] = column.where(running, triangle[..., : k + 1, k])
         side[..., k : k + 1] = upper[..., :1].where(running, 0)
-        running = running & (lower[..., :1].abs() > _AIM * eps)
+        running = running & (lower[..., :1].abs() > max(rtol, _AIM * eps))
         basis[..., k + 1, :], k = (v[..., 0, :] / last).where(running, 0), k + 1
     weights = torch.linalg.solve_triangular(triangle[..., :k, :k], side[..., :k, None], upper=True)
     return size * (weights.mT @ basis[..., :k, :])[..., 0, :], norm

@@ -8,9 +8,10 @@ from .diagnosis import Condition, condition
 from .inverse import Inverse
 from .invert import invert
 from .newton_step import newton_step
-from .solution import ConvergenceError, Solution, Status
+from .solution import Branch, ConvergenceError, Solution, Status
 
 __all__ = [
+    "Branch",
     "Condition", "ConvergenceError", "Inverse", "Solution", "Status",
     "condition", "invert", "newton_step",
 ]  # fmt: skip

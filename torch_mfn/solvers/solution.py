@@ -48,6 +48,12 @@ _FLAT_EQUATION = (
     "equation {row} depends on no unknown there, so the Jacobian is singular. Check that "
     "equation, or try another x0"
 )
+_FOLD = (
+    "it stalled where the Jacobian is nearly singular. A fold is likely, past which this branch "
+    "has no solution. Solver.follow goes round folds, or try another x0"
+)
+# If damping lets less than this fraction of a step through, the Jacobian is nearly singular.
+AT_A_FOLD = 1e-2
 # From this error of its slopes on, a surrogate is the likelier cause of a failure.
 POOR_GUIDE = 0.5
 _UNKNOWN = torch.tensor(torch.nan, device="cpu")
@@ -112,6 +118,8 @@ class Solution:
         layer = int(self.singular_layer[index])
         is_flat = status == Status.SINGULAR and layer < 0
         cause = _FLAT_EQUATION if is_flat else _EXPLANATIONS.get(status, "it converged")
+        if status == Status.STALLED and 0 < self.step_length[index] < AT_A_FOLD:
+            cause = _FOLD
         cause = cause.format(layer=layer, row=int(self.singular_row[index]), dtype=self.x.dtype)
         residual, steps = float(self.residual_norm[index]), int(self.steps[index])
         words = f"After {steps} steps, with a residual of {residual:.3g}, {cause}."
@@ -171,6 +179,25 @@ class Solution:
         if check and self.status.any():
             raise ConvergenceError(self)
         return self
+
+
+@dataclass(frozen=True)
+class Branch:
+    """The result of `Solver.follow`. It holds tensors, or NumPy arrays if the start was one.
+
+    Attributes:
+        x: The `(m, n)` solutions in their order along the branch. Each fold is among them.
+        parameter: The `(m,)` values of p. Unless it failed, the last is an end of the interval.
+        folds: The values of p at which the branch turned, in order.
+        status: A `Status`. Any but CONVERGED says why the branch ends early.
+        evaluations: The calls of the residual that it took.
+    """
+
+    x: Any
+    parameter: Any
+    folds: Any
+    status: Status
+    evaluations: int
 
 
 class ConvergenceError(RuntimeError):

@@ -85,7 +85,7 @@ def discover(
     domain: Domain,
     given: bool,
     seed: int,
-    suffices: Callable[[Domain], bool],
+    suffices: Callable[[Domain], bool] = lambda _: False,
 ) -> Findings:
     """Probe a residual that is finite at the inputs `x`. A domain not `given` is a guess.
 

@@ -1,0 +1,78 @@
+"""Local laws: their layers against dense autograd, and what a solver gains by fitting them."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import randn
+from torch.testing import assert_close
+
+import torch_mfn as mfn
+from benchmarks import jobs
+from torch_mfn.layers.flow import Flow
+from torch_mfn.layers.learned import QuasilinearLayer
+from torch_mfn.layers.learned.edges import Edges
+from training import fields, steppers
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [mfn.Grid(3, 4, channels=2, periodic=(True, False)), fields.membrane(20).domain],
+    ids=["grid", "graph"],
+)
+def test_a_law_and_its_flow_have_autograds_jacobian_and_survive_a_file(domain, tmp_path):
+    law = QuasilinearLayer.on(Edges(domain), True, 1)
+    with torch.no_grad():
+        for tensor in (law.weight, law.medium, law.features):
+            tensor.normal_(0, 0.02)
+        law.medium.diagonal()[-domain.sites :] += 1
+    x, context = 0.3 * randn(2, domain.n), randn(2, 1)
+    for layer in (law, Flow(law, 2)):
+        mfn.testing.check_layer(layer, x, context=context)
+        mfn.save(layer, tmp_path / "law")
+        assert_close(mfn.load(tmp_path / "law")(x, context), layer(x, context))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [steppers.drift(24), steppers.species(16), steppers.front(8, 3), steppers.mesh(400)],
+    ids=["varying", "two species", "cube", "mesh"],
+)
+def test_a_stepper_is_learned_within_its_first_solve(problem):
+    solver = mfn.Solver(problem.residual, domain=problem.domain, steps=200)
+    for truth in problem.draw(2, np.random.default_rng(0)):
+        y = problem.residual(truth[None])[0]
+        assert solver.solve(y, y).x == pytest.approx(truth, abs=1e-5)
+    first, second = solver.log
+    assert first.jacobian == second.jacobian == "surrogate"
+    assert first.evaluations <= 30
+    assert second.evaluations <= 12
+
+
+def test_a_grid_is_found_in_flat_vectors_and_its_law_is_fitted_on_patches():
+    problem = steppers.front(80)
+    (truth,) = problem.draw(1, np.random.default_rng(0))
+
+    def flat(x):
+        return problem.residual(x.reshape(-1, 80, 80)).reshape(x.shape)
+
+    y = flat(truth.ravel())
+    solution = mfn.Solver(flat, steps=40).solve(y, y)
+    assert solution.x == pytest.approx(truth.ravel(), abs=1e-5)
+    assert solution.evaluations <= 30
+
+
+def test_training_does_no_harm_where_no_law_helps():
+    job = jobs.heat.fold(9, 8)
+    untrained = jobs.measure(job, "told")
+    assert jobs.measure(job, "trained").evaluations <= 1.05 * untrained.evaluations + 8
+
+
+def test_the_probes_of_training_stay_near_the_data():
+    def residual(x):
+        seen.append((x.min(), x.max()))
+        return problem.residual(1e3 * (x - 5))
+
+    problem, seen = steppers.drift(16), []
+    y = problem.residual(problem.draw(1, np.random.default_rng(0)))[0]
+    mfn.Solver(residual, domain=problem.domain, scale=1e-3, steps=60).solve(y, 5 + y / 1e3)
+    assert abs(np.array(seen) - 5).max() < 0.05
