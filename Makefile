@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS) \
 	--constraint .ci/linters.txt --editable
 
-.PHONY: demo test format bench gpu docs
+.PHONY: demo test format bench gpu emulate docs
 
 demo: .venv/.plot
 	$(BIN)/python -m training.demo
@@ -20,6 +20,15 @@ bench: .venv/.bench
 
 gpu: .venv/.cuda
 	$(BIN)/python -m benchmarks.gpu
+
+# The Triton of each torch from 2.6 on.
+TRITONS ?= 3.2.0 3.3.1 3.4.0 3.5.1 3.6.0 3.7.1 3.9.0
+
+emulate: $(TRITONS:%=out/triton/%)
+	for folder in $^; do PYTHONPATH=$$folder $(BIN)/python -m tests.emulator.checks || exit 1; done
+
+out/triton/%: | .venv/.dev
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps --target $@ triton==$*
 
 format: .venv/.dev
 	$(BIN)/ruff format .

@@ -1,5 +1,7 @@
 from contextlib import nullcontext
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,15 +27,27 @@ def every_backend(request):
         yield
 
 
+@cache
+def _hasten():
+    """Have the interpreter prepare Triton's language once, and not at each call of a function."""
+    import triton.language as tl
+    from triton.runtime import interpreter
+
+    # Triton 3.2's interpreter lacks this type, which its compiler has.
+    interpreter.InterpreterBuilder.get_int1_ty = lambda _: tl.int1
+    if hasattr(interpreter, "_patch_lang"):
+        interpreter._patch_lang(SimpleNamespace(__globals__={"tl": tl, "core": tl.core}))
+        interpreter._patch_lang = lambda function: SimpleNamespace(restore=lambda: None)
+
+
 @pytest.fixture
 def quick_triton(monkeypatch):
     """The interpreter runs one block after another, so it is given few and large ones."""
     pytest.importorskip("triton")
-    from benchmarks.interpreter import hasten
     from torch_mfn.kernels.cuda import band_solves
 
     if not torch.cuda.is_available():
-        hasten()
+        _hasten()
         monkeypatch.setattr(band_solves, "ENOUGH_WARPS", 1)
         monkeypatch.setattr(band_solves, "SHARED_ENTRIES", 4096)
 

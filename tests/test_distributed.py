@@ -8,6 +8,7 @@ import on_ranks
 import pytest
 import torch
 from helpers import randn
+from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 import torch_mfn as mfn
@@ -61,3 +62,13 @@ def test_each_rank_takes_its_own_gpu_and_waits_for_a_slow_one(monkeypatch):
     assert ProcessGroup.of(True) == (6, 8)
     assert (asked["device"], asked["kind"]) == (2, "gloo")
     assert asked["timeout"].days > 7
+
+
+@pytest.mark.parametrize(("backends", "device"), [("cuda:nccl", "cuda"), ("cpu:gloo", "cpu")])
+def test_a_sum_is_taken_on_a_device_that_the_group_serves(backends, device, monkeypatch):
+    sent = []
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda: backends)
+    monkeypatch.setattr(torch.distributed, "all_reduce", lambda total: sent.append(total.device))
+    with FakeTensorMode():
+        ProcessGroup(0, 2).all_reduce(torch.empty(3, device=device))
+    assert [place.type for place in sent] == [device]

@@ -84,10 +84,12 @@ class ProcessGroup(NamedTuple):
         if self.size == 1:
             return values.detach().clone()
         # A group that the user started may serve GPUs alone.
-        needs_gpu = dist.get_backend() == "nccl"
-        total = values.detach().to("cuda" if needs_gpu else "cpu", copy=True)
-        dist.all_reduce(total)
-        return total.to(values.device)
+        needs_gpu = "cpu:" not in dist.get_backend_config()
+        if values.is_cuda if needs_gpu else values.is_cpu:
+            total = values.detach().clone()
+            dist.all_reduce(total)
+            return total
+        return self.all_reduce(values.to("cuda" if needs_gpu else "cpu")).to(values.device)
 
     def check_same(self, what: str, *tensors: Tensor | None) -> None:
         """Require that all ranks were given the same tensors, which the error calls `what`."""

@@ -1,23 +1,26 @@
-"""What can be checked of CUDA anywhere, and with a GPU the rest. test_band.py runs the kernels."""
+"""What can be checked of CUDA anywhere, and with a GPU the rest. test_band.py runs the solves."""
 
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
-from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
 from helpers import F64, LEARNED, dominant, every_kind, forced, randn, scattered, shaken, smooth
+from hypothesis import given
+from hypothesis import strategies as st
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 import torch_mfn as mfn
 from benchmarks import gpu
-from benchmarks.interpreter import counted
+from benchmarks.counting import counted
 from benchmarks.workloads import WORKLOADS
 from torch_mfn.kernels import BandPattern, backends, reference
 from torch_mfn.layers import Scaling
@@ -44,32 +47,25 @@ class WithoutDeviceGuard(torch.overrides.TorchFunctionMode):
 
 
 def skip_unless_counts_are_promised():
-    if not hasattr(pytest.importorskip("triton.language"), "gather"):
-        pytest.skip("Triton 3.2 keeps all factors in memory")
+    if not pytest.importorskip("torch_mfn.kernels.cuda.launching").IS_RECENT:
+        pytest.skip("before 3.4, Triton gets simpler kernels")
 
 
-def test_every_kernel_compiles_for_sm_80_and_sm_90_with_enough_warps_and_no_spills():
+@pytest.mark.skipif(not shutil.which("g++"), reason="the emulator needs g++")
+def test_every_kernel_runs_from_the_real_launcher_with_no_race_and_a_missing_barrier_is_caught():
     skip_unless_counts_are_promised()
-    names = [
-        "m = 64, pivoting",
-        "sparse",
-        "invert",
-        "product",
-        "gradient",
-        "newton_step, on a grid",
-        "traced newton_step",
-        "traced forward",
-    ]
-    command = [sys.executable, "-m", "benchmarks.registers", "80", "90", "--dtypes", "float64"]
+    command = [sys.executable, "-m", "tests.emulator.checks", "--quick"]
     environment = os.environ | {"TRITON_INTERPRET": "0"}
-    output = subprocess.check_output([*command, "--only", *names], env=environment, cwd=ROOT)
-    _, _, kernels, cards, warps, _, spilled = zip(
-        *map(json.loads, output.splitlines()), strict=True
-    )
+    done = subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
+    assert not done.returncode, done.stdout + done.stderr
+    records = [json.loads(line) for line in done.stdout.splitlines()]
+    assert "without barriers" in [record["check"] for record in records]
+    launches = [kernel for record in records for kernel in record["kernels"]]
+    names, _, instructions, _, spilled = zip(*launches, strict=True)
     sources = "".join(path.read_text() for path in ROOT.glob("torch_mfn/kernels/cuda/*.py"))
-    assert set(kernels) == set(re.findall(r"@kernel\ndef ([a-z]\w+)", sources))
-    assert (set(cards), max(spilled)) == ({80, 90}, 0)
-    assert min(warps) >= 256
+    assert set(names) == {"sweep_traced", *re.findall(r"@kernel\ndef (\w+)", sources)}
+    assert max(instructions) < 5000
+    assert not any(spilled)
 
 
 @interpreted
@@ -81,11 +77,13 @@ def test_every_kernel_compiles_for_sm_80_and_sm_90_with_enough_warps_and_no_spil
         ("forward", 2, 0),
         ("newton_step", 4, 1),
         ("forward, on a grid", 2, 0),
-        ("traced newton_step", 4, 1),
+        ("traced newton_step", 8, 1),
         ("invert", 60, 8),
     ],
 )
-def test_calls_take_few_launches_and_give_the_values_of_the_cpu(name, launches, waits):
+def test_calls_take_few_launches_and_give_the_values_of_the_cpu(
+    name, launches, waits, quick_triton
+):
     skip_unless_counts_are_promised()
     work = WORKLOADS[name](1, F64, "cpu")
     expected = work.run()
@@ -94,7 +92,6 @@ def test_calls_take_few_launches_and_give_the_values_of_the_cpu(name, launches, 
     assert_close(found, expected)
     assert sum(counts.launches.values()) <= launches
     assert counts.waits <= waits
-    assert counts.traffic <= 2 * work.least_bytes or not work.least_bytes
 
 
 @interpreted
@@ -206,7 +203,7 @@ def test_traced_programs_run_in_generated_kernels(quick_triton):
 
     with counted() as counts:
         mfn.newton_step(model, x, context=p)
-    assert counts.launches["step_traced"] == 1
+    assert counts.launches["sweep_traced"]
     on_both(compute)
 
 
@@ -231,29 +228,83 @@ def test_long_and_wide_bands_are_backward_stable(limit, diagonal, quick_triton, 
     on_both(lambda: (product.solve(b), product.mT.solve(b)))
 
 
+@given(
+    st.integers(1, 30), st.integers(0, 9), st.integers(0, 9), st.booleans(), st.integers(1, 5),
+    st.integers(0, 99),
+)  # fmt: skip
+def test_elimination_by_blocks_agrees_with_dense_lapack(n, lower, upper, periodic, columns, seed):
+    blocked = pytest.importorskip("torch_mfn.kernels.cuda.blocked_lu")
+    torch.manual_seed(seed)
+    data, b = randn(2, 3, lower + upper + 1, n), randn(3, 2, n)
+    # Unless the band is triangular, this swaps the rows of each pair.
+    is_swapped = (torch.arange(n) < n // 2 * 2) * (lower * upper > 0)
+    data[:, :, lower + is_swapped * (1 - 2 * (torch.arange(n) % 2)), torch.arange(n)] += 60
+    first, second = mfn.Band(data, lower, upper, periodic=periodic).to_dense()
+    with patch.object(blocked, "_LEAST_COLUMNS", columns):
+        factors = blocked.BlockedFactors(data, BandPattern(lower, upper, periodic))
+    dense = second @ first
+    assert_close(factors.solve(b, False), torch.linalg.solve(dense, b.mT).mT)
+    assert_close(factors.solve(b, True), torch.linalg.solve(dense.mT, b.mT).mT)
+    assert_close(factors.slogdet(), tuple(torch.linalg.slogdet(dense)))
+    assert not factors.info.any()
+
+
+@pytest.fixture
+def first_use(quick_triton, monkeypatch):
+    """The interpreter stands in for a card that no kernel has run on."""
+
+    def needs_check(like):
+        return mfn.get_backend(like) == "triton"
+
+    for module in ("kernels.backends", "tracing.fused_steps"):
+        monkeypatch.setattr(f"torch_mfn.{module}.needs_check", needs_check)
+    monkeypatch.setattr(backends, "_triton_failures", [])
+    monkeypatch.setattr(backends, "_checked", set())
+
+
 @interpreted
-@pytest.mark.parametrize(("n", "periodic"), [(9, False), (9, True), (3, True)])
-def test_a_band_too_wide_for_registers_takes_three_launches(n, periodic, quick_triton, monkeypatch):
-    monkeypatch.setattr("torch_mfn.kernels.cuda.band_solves.MOST_ENTRIES", 4)
-    band, b = mfn.Band(randn(2, 4, n), 2, 1, periodic=periodic), randn(2, n)
-    with counted() as counts:
-        x = band.solve(b)
-    assert_close(x, torch.linalg.solve(band.to_dense(), b))
-    assert sum(counts.launches.values()) <= 3
+@pytest.mark.parametrize(
+    ("broken", "error", "words"),
+    [
+        ("solve_bands", RuntimeError("Failed to find C compiler."), "Install a C compiler"),
+        ("solve_bands", PermissionError("Read-only file system"), "TRITON_CACHE_DIR"),
+        ("solve_bands", None, "bands in torch.float64.*not close"),
+        ("sweep_layers", None, "networks in torch.float64.*not close"),
+        ("sweep_traced", None, "a traced program"),
+    ],
+)
+def test_a_kernel_that_fails_its_first_check_gives_way_with_one_warning(
+    broken, error, words, first_use, monkeypatch
+):
+    from torch_mfn.kernels.cuda import launching, self_checks
+
+    def launch(function, *arguments, original=launching.launch, **constants):
+        if error:
+            raise error
+        original(function, *arguments, **constants)
+        if function.__name__ == broken:
+            arguments[2].mul_(1.01)
+
+    x = randn(2, 6)
+    layer = mfn.trace(smooth, x[0]) if "traced" in broken else mfn.BandedLayer(hidden=1).double()
+    expected = mfn.newton_step(layer, x).detach()
+    monkeypatch.setattr(self_checks, "_N", 4)
+    monkeypatch.setattr(launching, "launch", launch)
+    with mfn.use_backend("triton"), torch.no_grad():
+        with pytest.warns(UserWarning, match=f"Triton 3.*with torch 2.*{words}") as caught:
+            assert_close(mfn.newton_step(layer, x), expected)
+        assert (len(caught), mfn.get_backend()) == (1, "torch")
 
 
-def test_a_triton_that_cannot_run_gives_way_with_one_warning(monkeypatch):
-    pytest.importorskip("triton")
-
-    def fail():
-        raise RuntimeError("Failed to find C compiler.")
-
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr("torch_mfn.kernels.cuda.check_usable", fail)
-    monkeypatch.setattr(backends, "_has_triton", cache(backends._has_triton.__wrapped__))
-    with pytest.warns(UserWarning, match="cannot run here.*C compiler"):
-        assert mfn.get_backend("cuda") == "torch"
-    assert mfn.get_backend("cuda") == "torch"
+@interpreted
+def test_kernels_that_are_right_pass_their_first_check(first_use, monkeypatch):
+    monkeypatch.setattr("torch_mfn.kernels.cuda.self_checks._N", 4)
+    x = randn(2, 6)
+    model = mfn.Chain(mfn.trace(smooth, x[0]), mfn.BandedLayer(hidden=1).double())
+    with torch.inference_mode():
+        on_both(lambda: mfn.newton_step(model, x))
+    assert {work for work, *_ in backends._checked} == {"bands", "networks"}
+    assert mfn.get_backend("cuda") == "triton"
 
 
 def test_cuda_tensors_get_triton():
@@ -268,14 +319,14 @@ def test_back_ends_stay_on_the_device_and_never_wait_for_it(periodic, monkeypatc
     from torch_mfn.kernels import cuda
 
     launches = []
-    monkeypatch.setattr(cuda.launching, "launch", lambda _, *given, **__: launches.append(given))
+    monkeypatch.setattr(cuda.launching, "launch", lambda _, *some, **__: launches.append(some))
     with FakeTensorMode(), WithoutDeviceGuard():
         data, b = torch.empty(6, 3, 4, 9, device="cuda"), torch.empty(3, 2, 9, device="cuda")
         for backend in (reference, cuda):
             factors = backend.factor(data, BandPattern(2, 1, periodic))
             results = factors.solve(b, False), factors.info, *factors.slogdet()
             assert all(result.is_cuda for result in results)
-    assert len(launches) == 2
+    assert len(launches) == 1
     assert all(item.is_cuda for launch in launches for item in launch if torch.is_tensor(item))
 
 

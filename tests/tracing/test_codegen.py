@@ -179,3 +179,12 @@ def test_invalid_code_raises_before_llvm_can_end_the_process():
     used_too_soon = "define i64 @loop() {\n%a = add i64 %b, 1\n%b = add i64 %a, 1\nret i64 %b\n}"
     with pytest.raises(RuntimeError, match="invalid code"):
         machine_code._compile(used_too_soon, "loop")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_floor_of_a_quotient_is_that_of_eager_torch(dtype):
+    def program(u):
+        return u + (u / 0.7 + 1).floor() + (u / 0.7).ceil()
+
+    u = torch.arange(1, 200, dtype=dtype) * 0.7
+    assert torch.equal(mfn.trace(program, u)(u), program(u))

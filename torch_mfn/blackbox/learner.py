@@ -38,6 +38,8 @@ _FEWEST = 32
 _RISK = 0.05
 # A round may take this many times as long as expected, if the user has set no limit.
 _OVERRUN = 3
+# A time stepper's Jacobian with more entries than these has factors of gigabytes.
+_MOST_MEASURED = 2**23
 
 
 def overhead(n: int) -> float:
@@ -109,9 +111,10 @@ class Learner:
         """Return a new law, if one is worth its price to a solve with so many evaluations ahead."""
         if not self.is_on or self.is_busy or self.observations.added < self.observed + 2:
             return None
-        # At least one more solve is taken to follow.
-        saving = 2 * (ahead - GOOD_COST - self._in_evaluations(overhead(self.n)))
-        worth = min(self.lost + max(saving, 0), sample.left / 2)
+        saving = ahead - GOOD_COST - self._in_evaluations(overhead(self.n))
+        # At least one more solve is taken to follow, which would repeat the steps so far too.
+        saving = 2 * saving + sample.spent["steps"] if saving > 0 else 0
+        worth = min(self.lost + saving, sample.left / 2)
         self.is_busy = True
         try:
             if self.form is None:
@@ -133,10 +136,13 @@ class Learner:
     def _is_free(self) -> bool:
         return self.seconds is not None or self.steps is not None
 
+    @property
+    def _call_seconds(self) -> float:
+        return self.journal.seconds / max(self.residual.count, 1)
+
     def _in_evaluations(self, seconds: float) -> float:
         """Return what so much time is worth, which is nothing if the user has set it aside."""
-        call = self.journal.seconds / max(self.residual.count, 1)
-        return 0.0 if self._is_free else seconds / max(call, 1e-9)
+        return 0.0 if self._is_free else seconds / max(self._call_seconds, 1e-9)
 
     def _allowance(self, worth: float, evaluations: int, expected: float) -> float:
         """Return the seconds for a round, or 0 if it is not worth its price.
@@ -150,7 +156,10 @@ class Learner:
         journal.decisions = self.decisions
         if evaluations + self.surcharge + self._in_evaluations(expected) > worth:
             return 0.0
-        seconds = math.inf if self._is_free else _OVERRUN * expected
+        # A round that is cut short is wasted, so on a slow machine it may use up all its worth.
+        seconds = max(_OVERRUN * expected, worth * self._call_seconds)
+        if self._is_free:
+            seconds = math.inf
         if self.seconds is not None:
             seconds = self.seconds - journal.training
         if seconds < expected / 2 or self.steps_taken >= (self.steps or math.inf):
@@ -185,6 +194,8 @@ class Learner:
                 # The colours of a stencil that was cut off are too many, and the wrong ones.
                 self.observations.probes = []
                 self.observations.takes_probes = False
+                if self.n * search.entries > _MOST_MEASURED:
+                    search.price = math.inf
             else:
                 self.has_medium = self.form.is_uniform(self.observations.probes[0].start.x)
 

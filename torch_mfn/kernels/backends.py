@@ -2,14 +2,20 @@
 
 import importlib.util
 import os
+import subprocess
+import textwrap
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_mfn.modes import is_plain
+from torch_mfn.precision import full_precision
 
 from .complex_bands import factor_complex
 from .interface import Backend, Factors, NetworkKernels
@@ -30,6 +36,9 @@ class _Choice(threading.local):
 
 
 _chosen = _Choice()
+# Why Triton's kernels are not used, if they are not, and the checks that they have been given.
+_triton_failures: list[str] = []
+_checked: set[tuple[str, torch.device, torch.dtype]] = set()
 
 
 def get_backend(device: Tensor | torch.device | str = "cpu") -> str:
@@ -51,7 +60,8 @@ def get_backend(device: Tensor | torch.device | str = "cpu") -> str:
         kind = torch.device(device).type
     if not (name := _chosen.name):
         name = next(name for name, (_, native) in BACKENDS.items() if native in (kind, None))
-        return "torch" if name == "triton" and not _has_triton() else name
+        if name == "triton" and not (_triton_failures or _has_triton()):
+            _give_up_triton("is not installed", "Install torch-mfn[cuda]")
     if name not in BACKENDS:
         raise ValueError(f"{_VARIABLE} is {name!r}. Set it to one of {(*BACKENDS,)}, or unset it.")
     native = BACKENDS[name][1] or kind
@@ -60,28 +70,53 @@ def get_backend(device: Tensor | torch.device | str = "cpu") -> str:
             f"The {name} back end was chosen, but it runs on {native} and the tensors are on "
             f"{kind}. Move them, or choose 'torch'."
         )
-    return name
+    return "torch" if name == "triton" and _triton_failures else name
 
 
 @cache
 def _has_triton() -> bool:
-    """Return whether Triton can run here, and warn once if not."""
-    reason, remedy = "is not installed", "Install torch-mfn[cuda]"
-    if importlib.util.find_spec("triton"):
-        try:
-            if torch.cuda.is_available():
-                importlib.import_module(BACKENDS["triton"][0]).check_usable()
-            return True
-        except Exception as error:
-            cause = (str(error).strip().splitlines() or [""])[-1]
-            reason = f"cannot run here ({type(error).__name__}: {cause})"
-            remedy = "It needs a C compiler and a card that it supports. Provide those"
+    return importlib.util.find_spec("triton") is not None
+
+
+def _give_up_triton(reason: str, remedy: str) -> None:
+    _triton_failures.append(reason)
     warnings.warn(
         f"Triton {reason}, so CUDA solves use plain torch, with several launches for each row. "
         f"{remedy}, or accept this with use_backend('torch').",
         stacklevel=2,
     )
-    return False
+
+
+def needs_check(like: Tensor) -> bool:
+    """Return whether such tensors go to Triton's kernels on a real card."""
+    return like.is_cuda and is_plain(like) and get_backend(like) == "triton"
+
+
+def check_kernels(work: str, like: Tensor, pairs: Callable[[], Iterable[Any]]) -> None:
+    """Give Triton up, with a warning, unless each of its results agrees with plain torch's."""
+    tolerance = torch.finfo(like.dtype).eps ** 0.5
+    try:
+        with torch.inference_mode(False), torch.no_grad(), full_precision(like):
+            for found, expected in pairs():
+                torch.testing.assert_close(
+                    found, expected, rtol=tolerance, atol=tolerance, equal_nan=True
+                )
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        import triton
+
+        cause = textwrap.shorten(str(error), 300)
+        remedy = "Try another version of torch, and please report this"
+        if isinstance(error, OSError):
+            remedy = "Set TRITON_CACHE_DIR to a folder that can be written"
+        elif "C compiler" in cause or isinstance(error, subprocess.CalledProcessError):
+            remedy = "Install a C compiler and Python's headers"
+        _give_up_triton(
+            f"{triton.__version__} with torch {torch.__version__} fails a check of its kernels for "
+            f"{work} in {like.dtype} on {like.device} ({type(error).__name__}: {cause})",
+            remedy,
+        )
 
 
 @contextmanager
@@ -105,11 +140,24 @@ def use_backend(name: str) -> Iterator[None]:
         _chosen.name = previous
 
 
-def backend_for(tensor: Tensor) -> Backend:
-    """Return the functions that work on this tensor's device and dtype."""
+def backend_for(tensor: Tensor, work: str = "bands") -> Backend:
+    """Return the functions that work on this tensor's device and dtype.
+
+    `work` names the function of `cuda/self_checks.py` that covers the kernels that will be used.
+    """
     if tensor.is_cpu and not _chosen.name:
         return _load("numba", tensor.is_complex())
+    for name in ("bands", work) if needs_check(tensor) else ():
+        key = name, tensor.device, tensor.dtype.to_real()
+        if key not in _checked and not _triton_failures:
+            like = torch.empty(0, device=key[1], dtype=key[2])
+            check_kernels(name, like, partial(_self_check, name, like))
+            _checked.add(key)
     return _load(get_backend(tensor), tensor.is_complex())
+
+
+def _self_check(work: str, like: Tensor) -> Iterable[Any]:
+    return getattr(importlib.import_module("torch_mfn.kernels.cuda.self_checks"), work)(like)
 
 
 @cache
@@ -133,5 +181,5 @@ def kernels_for(
     shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], x: Tensor
 ) -> NetworkKernels | None:
     """Return compiled code for these networks on `(samples, n)` points, if the back end has any."""
-    make = backend_for(x).network_kernels if x.numel() else None
+    make = backend_for(x, "networks").network_kernels if x.numel() else None
     return None if make is None else make(shapes, offsets, x)

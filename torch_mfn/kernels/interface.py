@@ -122,7 +122,8 @@ class GeneratedKernels(Protocol):
     ) -> Any:
         """The step towards `y` and whether it is known to be finite, or the `Iterates` of a loop.
 
-        Every layer must have loops for its solve. The step is NaN where it would take pivoting.
+        A back end that has `iterate` lacks this. Every layer must have loops for its solve.
+        The step is NaN where it would take pivoting.
         """
 
 
@@ -147,6 +148,9 @@ class Backend(NamedTuple):
             network along a graph's edges runs in plain torch.
         generated_kernels: `generated_kernels(codes, order, counts)` returns `GeneratedKernels`.
             Without it, a traced program runs one torch operation at a time.
+        iterate: `iterate(step, context, x, y, loop)` returns the `Iterates` of a Newton loop, where
+            `step(context, x, y)` gives y - F(x) and the step. A back end with this solves with the
+            bands of a traced program as with any others, and is given no loop that carries.
         takes_free_weights: Whether its network kernels apply `dominant_coefficients` themselves,
             which saves some twenty launches.
         vector_bytes: The size of the vectors whose lanes the samples of a batch fill, or 0.
@@ -159,6 +163,7 @@ class Backend(NamedTuple):
     factor_sparse: Callable[[Tensor, FillPattern], SparseFactors] | None = None
     hidden_layer: Callable[[Tensor, Tensor, Tensor], HiddenLayer] | None = None
     generated_kernels: Callable[..., GeneratedKernels] | None = None
+    iterate: Callable[..., Iterates] | None = None
     takes_free_weights: bool = False
     vector_bytes: int = 0
 

@@ -74,3 +74,8 @@ class LayerCode(NamedTuple):
     linearize: tuple[Loop, ...]
     solve: tuple[Loop, ...] | None
     terms: tuple[Loop, ...]
+
+    @property
+    def carries(self) -> bool:
+        """Whether the turns of a loop for F(x) must be taken in order, as those of a solve are."""
+        return any(step.operation == "carry" for loop in self.value for step in loop.instructions)

@@ -31,7 +31,7 @@ class FusedAxes(FusedLayers):
 
     def _as_one(self, x: Tensor) -> "_NetworksOnGrid | None":
         check_state("x", x, REAL_OR_COMPLEX)
-        if not (is_plain(x) and x.numel() and backend_for(x).grid_kernels):
+        if not (is_plain(x) and x.numel() and backend_for(x, "networks").grid_kernels):
             return None
         key = FusedAxes, x.dtype, x.device, x.shape[-1], *self.layers
         one = remembered(key, partial(self._join, x))

@@ -103,7 +103,7 @@ class _Factors:
     def __init__(self, entries: Tensor, layout: Layout) -> None:
         self.batches: list[tuple[np.ndarray, Any]] = []
         left = np.arange(len(entries))
-        factor = backend_for(entries).factor_sparse if len(left) else None
+        factor = backend_for(entries, "sparse").factor_sparse if len(left) else None
         unusable: list[int] = []
         if factor and not sums_to_finite(entries):
             finite = entries.isfinite().all(1).numpy(force=True)

@@ -1,6 +1,8 @@
 """Consecutive traced layers as one, in generated kernels or with a loop's turns as one batch."""
 
 from collections import Counter
+from collections.abc import Iterator
+from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from torch_mfn.checks import check_state
 from torch_mfn.kernels import NewtonLoop, backend_for
+from torch_mfn.kernels.backends import check_kernels, needs_check
 from torch_mfn.layers.base import FusedLayers
 from torch_mfn.layers.constant_weights import remembered
 from torch_mfn.linalg import Jacobian, Product
@@ -39,10 +42,19 @@ class FusedSteps(FusedLayers):
         if not is_suited or is_tracked(x, *weights, *known) or not backend_for(x).generated_kernels:
             return [_OnTapes(self.layers)]
 
+        def has_code(layer: "ProgramLayer") -> bool:
+            generated = layer._generated(x.dtype)
+            if isinstance(generated, str):
+                return False
+            return not (backend_for(x).iterate and generated.code.carries)
+
         def split() -> list[_Compiled | _OnTapes]:
-            has_code = {one: not isinstance(one._generated(x.dtype), str) for one in self.distinct}
-            runs = groupby(self.layers, has_code.get)
-            return [_Compiled([*run], x) if fast else _OnTapes([*run]) for fast, run in runs]
+            runs = groupby(self.layers, {one: has_code(one) for one in self.distinct}.get)
+            pieces = [_Compiled([*run], x) if fast else _OnTapes([*run]) for fast, run in runs]
+            for piece in pieces:
+                if isinstance(piece, _Compiled) and piece.is_new and needs_check(x):
+                    check_kernels("a traced program", x, partial(piece.beside_tapes, x, context))
+            return pieces if backend_for(x).generated_kernels else [_OnTapes(self.layers)]
 
         return remembered((*self.layers, x.dtype, x.device), split)
 
@@ -70,7 +82,10 @@ class FusedSteps(FusedLayers):
         if others or not isinstance(first, _Compiled) or not first.solves:
             return None
         x, known = first.rows(x, context)
-        return first.kernels.newton(first.numbers, known, x, y, loop)
+        iterate = backend_for(x).iterate
+        if iterate is None:
+            return first.kernels.newton(first.numbers, known, x, y, loop)
+        return loop and iterate(first.residual_and_step, known, x, y, loop)
 
 
 class _Compiled:
@@ -93,7 +108,9 @@ class _Compiled:
         self.checkers = [sizes[key] for key in sorted(sizes)]
         order, kept = tuple(map(places.get, layers)), _KERNELS.setdefault(layers[0], {})
         make: Any = backend_for(like).generated_kernels
-        if (key := (make, *(id(own.code) for own in generated), order)) not in kept:
+        key = make, like.device, *(id(own.code) for own in generated), order
+        self.is_new = key not in kept
+        if self.is_new:
             if len(kept) >= _MOST_KEPT:
                 kept.clear()
             counts = [sum(map(len, own)) for own in numbers]
@@ -115,6 +132,21 @@ class _Compiled:
             factors.append(layer._product(stored[: shape.numel()].view(shape)))
             stored = stored[shape.numel() :]
         return y.view(x.shape), factors
+
+    def residual_and_step(self, context: Tensor | None, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+        value, factors = self.linearize(x, context)
+        return y - value, Product(factors)._solve(y - value, False)[0]
+
+    def beside_tapes(self, x: Tensor, context: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the value and a product with the Jacobian for one sample, by both ways."""
+        x, context = self.rows(x, context)
+        x, context = x[:1], None if context is None else context[:1]
+        tapes = _OnTapes(self.layers)
+        (_, factors), (y, expected) = (one.linearize(x, context) for one in (self, tapes))
+        products = [Product(each)._multiply(x, False) for each in (factors, expected)]
+        for found, right in ((self(x, context), y), products):
+            size = right.abs().nan_to_num(0, 0).max() + torch.finfo(x.dtype).tiny
+            yield found / size, right / size
 
 
 class _OnTapes:

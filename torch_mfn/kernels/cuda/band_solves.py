@@ -11,13 +11,14 @@ from torch import Tensor
 from torch_mfn.kernels.patterns import BandPattern
 
 from . import launching
+from .blocked_lu import BlockedFactors
 from .cyclic_reduction import solve_tile, solve_tiles
 from .launching import adjacent, kernel, power_of_two, warps_for
 from .register_lu import eliminate_and_substitute, turns
-from .stored_lu import StoredFactors
 
 # The most rows in a tile of cyclic reduction, and the most entries in a tile of active rows.
-MOST_ROWS, MOST_ENTRIES = 1024, 8192
+MOST_ROWS = 1024
+MOST_ENTRIES = 8192 if launching.IS_RECENT else 8
 # Small systems share a warp, up to so many entries, once there are enough warps to fill a card.
 SHARED_ENTRIES, ENOUGH_WARPS = 128, 2048
 
@@ -103,15 +104,15 @@ class BandFactors:
         self.data, self.pattern = adjacent(data.detach().clone() if copy else data), pattern
 
     @cached_property
-    def _stored(self) -> StoredFactors:
-        return StoredFactors(self.data, self.pattern)
+    def _blocked(self) -> BlockedFactors:
+        return BlockedFactors(self.data, self.pattern)
 
     @property
     def info(self) -> Tensor:
-        return self._stored.info
+        return self._blocked.info
 
     def slogdet(self) -> tuple[Tensor, Tensor]:
-        return self._stored.slogdet()
+        return self._blocked.slogdet()
 
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
         return self.stages(b, transposed, every=False)[0]
@@ -122,10 +123,10 @@ class BandFactors:
         (systems, sides, n), layers = b.shape, len(data)
         sizes = tile_of(pattern, n, n, transposed)
         rows, columns = sizes["ROWS"], sizes["COLUMNS"]
-        if rows * columns > MOST_ENTRIES or not launching.CAN_GATHER:
-            return self._stored.stages(b, transposed, every)
+        if rows * columns > MOST_ENTRIES:
+            return self._blocked.stages(b, transposed, every)
         count, tile, together = systems * sides, 0, 1
-        if max(pattern.lower, pattern.upper) <= 1 and not pattern.periodic:
+        if max(pattern.lower, pattern.upper) <= 1 and not pattern.periodic and launching.IS_RECENT:
             tile = min(power_of_two(max(n, 2)), MOST_ROWS)
         else:
             most = min(SHARED_ENTRIES // (rows * columns), count // ENOUGH_WARPS)

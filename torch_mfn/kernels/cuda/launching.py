@@ -16,10 +16,15 @@ from torch import Tensor
 
 # Threads in a warp, and the most warps that a block is given.
 WARP, MOST_WARPS = 32, 8
-# Triton 3.2 cannot exchange numbers within a tile, and spills small tiles. It keeps rows in memory.
-CAN_GATHER = hasattr(tl, "gather")
-# Left to itself, the assembler may spill a few bytes in order to fit one more block on a processor.
-OPTIONS = {"enable_fp_fusion": True, "maxnreg": 255}
+VERSION = tuple(map(int, triton.__version__.split(".")[:2]))
+# Before 3.4, Triton prints up to sixty times the code where the threads of a tile share numbers.
+IS_RECENT = VERSION >= (3, 4)
+# Each product is rounded, as in eager torch. Fused with a sum, it would also make the threads that
+# share that sum disagree in its last bit.
+OPTIONS: dict[str, Any] = {"enable_fp_fusion": False}
+if not torch.version.hip:
+    # Left to itself, NVIDIA's assembler may spill a few bytes to fit one more block on a processor.
+    OPTIONS["maxnreg"] = 255
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -68,13 +73,3 @@ def integers(values: Any, device: torch.device) -> Tensor:
     """Return a table that kernels read, which may outlive any inference mode that it is made in."""
     with torch.inference_mode(False):
         return torch.from_numpy(np.array(values, np.int64)).to(device)
-
-
-@kernel
-def _store_one(target: tl.tensor) -> None:
-    tl.store(target, 1.0)
-
-
-def check_usable() -> None:
-    """Raise whatever Triton does if it cannot compile for the present card, or launch on it."""
-    launch(_store_one, 1, 1, torch.empty(1, device="cuda"))

@@ -91,7 +91,7 @@ class NetworkKernels:
         """With `y`, the value is taken from that."""
         x, layers, width = adjacent(x), len(self.shapes), bands * self.pattern.width
         tile = self._tile(2 if self.options["VARYING"] else 1)
-        resident = self.n <= tile and launching.CAN_GATHER
+        resident = self.n <= tile and launching.IS_RECENT
         slots = layers if states else 0 if resident else 2
         result, kept = x.new_empty(x.shape), x.new_empty(slots, *x.shape)
         data = x.new_empty(layers, self.samples, width, self.n)
@@ -113,7 +113,9 @@ class NetworkKernels:
         known = states.new_empty(1, 1) if modulation is None else modulation.detach().contiguous()
         grads, weights_grad = torch.zeros_like(states), weights.new_zeros(weights.shape)
         known_grad = known if modulation is None else torch.zeros_like(known)
-        has_bands, tile = bands_grad is not None and bands_grad.numel() > 0, self._tile(4)
+        has_bands = bands_grad is not None and bands_grad.numel() > 0
+        # Before 3.7, Triton holds several copies of each array, and would spill them.
+        tile = self._tile(4 if launching.VERSION >= (3, 7) else 16)
         bands = bands_grad if has_bands and bands_grad is not None else states
         launching.launch(
             pull_back_layers, self.samples, warps_for(tile * self.units // 2),
@@ -145,10 +147,13 @@ class NetworkKernels:
         return stages[0]
 
     def _residual_and_step(
-        self, weights: Tensor, x: Tensor, y: Tensor, modulation: Tensor | None
+        self, weights: Tensor, modulation: Tensor | None, x: Tensor, y: Tensor
     ) -> tuple[Tensor, Tensor]:
-        residual, _, bands = self.sweep(weights, x, modulation, states=False, bands=True, y=y)
-        return residual, self.factor(bands).solve(residual[:, None], False)[:, 0]
+        # Samples may have left the batch that these kernels were made for.
+        fewer = copy.copy(self)
+        fewer.samples = len(x)
+        residual, _, bands = fewer.sweep(weights, x, modulation, states=False, bands=True, y=y)
+        return residual, fewer.factor(bands).solve(residual[:, None], False)[:, 0]
 
     def newton(
         self,
@@ -158,24 +163,10 @@ class NetworkKernels:
         y: Tensor,
         loop: NewtonLoop | None,
     ) -> Any:
+        step = partial(self._residual_and_step, weights)
         if loop is None:
-            return self._residual_and_step(weights, x, y, modulation)[1], False
-        return step_measures.iterate(partial(self._measured_step, weights), modulation, x, y, loop)
-
-    def _measured_step(
-        self, weights: Tensor, modulation: Tensor | None, x: Tensor, y: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        # Samples have left the batch that these kernels were made for.
-        fewer = copy.copy(self)
-        fewer.samples = len(x)
-        x, y, tile = adjacent(x), adjacent(y), min(power_of_two(self.n), 256)
-        result, found = x.new_empty(x.shape), x.new_empty(len(x), step_measures.COUNT)
-        launching.launch(
-            step_measures.measure_steps, len(x), warps_for(tile), found, result, x, y,
-            *fewer._residual_and_step(weights, x, y, modulation), self.n, x.stride(0), y.stride(0),
-            TILE=tile,
-        )  # fmt: skip
-        return result, found
+            return step(modulation, x, y)[1], False
+        return step_measures.iterate(step, modulation, x, y, loop)
 
     def unpack(self, bands: Tensor) -> list[Tensor]:
         return [

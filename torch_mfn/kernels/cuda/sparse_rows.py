@@ -114,6 +114,7 @@ def substitute_rows(
                 _subtract_row(x, value * scale, lu, columns, start, stop, WARP)
             else:
                 value -= _row_times(x, lu, columns, start, stop, WARP)
+                tl.debug_barrier()
             tl.store(x + i, value * scale)
             tl.debug_barrier()
 

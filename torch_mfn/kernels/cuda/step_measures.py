@@ -1,9 +1,8 @@
-"""Newton's method on a GPU: a kernel takes each step, and the host judges it by six numbers.
+"""Newton's method on a GPU: kernels take each step, and the host judges it by five numbers.
 
 With r the residual and d the step, those are the squared norms of x, r and d, and the largest
-entries of |r| / |y|, |r| / (|y| + |J| |x|) and |d| / |x|. There |r| is kept well above underflow,
-and |J| |x| counts only for a single traced layer. No step is damped. A sample whose correction does
-not clearly shrink is handed back, as in `cpu/newton_loop.py`.
+entries of |r| / |y| and |d| / |x|. There |r| is kept well above underflow. No step is damped. A
+sample whose correction does not clearly shrink is handed back, as in `cpu/newton_loop.py`.
 """
 
 from collections.abc import Callable
@@ -16,9 +15,10 @@ from torch import Tensor
 
 from torch_mfn.kernels.interface import Iterates, NewtonLoop
 
-from .launching import kernel
+from . import launching
+from .launching import adjacent, kernel, power_of_two, warps_for
 
-COUNT = 6
+# Steps that shrink more slowly than this are better damped.
 _CONTRACTION = 0.75
 
 
@@ -29,7 +29,7 @@ def iterate(
     y: Tensor,
     loop: NewtonLoop,
 ) -> Iterates:
-    """Run a loop, where `step(known, x, y)` returns x plus the step, and its measures."""
+    """Run a loop, where `step(known, x, y)` returns y - F(x) and the Newton step."""
     records, history = loop.blank_records(len(x))
     found = x.clone(memory_format=torch.contiguous_format)
     samples = np.arange(len(x))
@@ -44,14 +44,13 @@ def iterate(
         return (part <= loop.norm * whole) & (loop.least < whole) & (whole < np.inf)
 
     for count in range(loop.limit + 1):
-        after, measures = step(known, x, y)
-        squares, (beside_y, beside_terms, moved) = np.split(measures.numpy(force=True).T, 2)
+        after, measures = measured(x, y, *step(known, x, y))
+        squares, (beside_y, moved) = np.split(measures.numpy(force=True).T, [3])
         size, residual, correction = np.sqrt(squares)
         records["evaluations"][samples] += 1
         small = is_small(residual, target[samples]) | ~has_target[samples]
         small &= is_small(correction, size)
-        met = (beside_y <= loop.equation) | (beside_terms <= loop.rounding)
-        converged = small & met & (moved <= loop.unknown)
+        converged = small & (beside_y <= loop.equation) & (moved <= loop.unknown)
         accepted = converged | (correction < _CONTRACTION * records["correction"][samples])
         goes_on = accepted & ~converged & (records["was_small"][samples] == 0)
 
@@ -77,53 +76,48 @@ def iterate(
     return Iterates(found, records, history)
 
 
+def measured(x: Tensor, y: Tensor, residual: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """Return x plus the step, and the `(samples, 5)` measures."""
+    vectors = [adjacent(vector).contiguous() for vector in (x, y, residual, step)]
+    result = x.new_empty(x.shape)
+    found = x.new_empty(len(x), 5)
+    tile = min(power_of_two(x.shape[1]), 256)
+    launching.launch(
+        measure_steps, len(x), warps_for(tile), found, result, *vectors, x.shape[1], TILE=tile
+    )
+    return result, found
+
+
 @triton.jit
 def _larger(ratios: tl.tensor, earlier: tl.tensor, live: tl.tensor) -> tl.tensor:
     return tl.where(live & (ratios > earlier), ratios, earlier)
 
 
-@triton.jit
-def measure(
+@kernel
+def measure_steps(
     found: tl.tensor, result: tl.tensor, x: tl.tensor, y: tl.tensor, residual: tl.tensor,
-    step: tl.tensor, terms: tl.tensor, n: tl.tensor, TERMS: tl.constexpr, TILE: tl.constexpr,
+    step: tl.tensor, n: tl.tensor, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Write one sample's measures to `found`, and x plus the step to `result`."""
+    sample = tl.program_id(0).to(tl.int64)
     zeros = tl.zeros((TILE,), x.dtype.element_ty)
     # The least residual that is believed.
     floor = tl.full((), 1e-250 if zeros.dtype == tl.float64 else 1e-32, zeros.dtype)
-    x_norm, r_norm, d_norm, beside_y, beside_terms, moved = zeros, zeros, zeros, zeros, zeros, zeros
+    x_norm, r_norm, d_norm, beside_y, moved = zeros, zeros, zeros, zeros, zeros
     for start in range(0, n, TILE):
-        i = start + tl.arange(0, TILE)
-        live = i < n
-        point, r, d = (
-            tl.load(x + i, live, 0),
-            tl.load(residual + i, live, 0),
-            tl.load(step + i, live, 0),
-        )
-        x_norm, r_norm, d_norm = x_norm + point * point, r_norm + r * r, d_norm + d * d
-        size, scale = tl.abs(r) + floor, tl.abs(tl.load(y + i, live, 0))
-        beside_y = _larger(size / scale, beside_y, live)
-        if TERMS:
-            scale += tl.load(terms + i, live, 0)
-        beside_terms = _larger(size / scale, beside_terms, live)
+        live = start + tl.arange(0, TILE) < n
+        i = sample * n + start + tl.arange(0, TILE)
+        point = tl.load(x + i, live, 0)
+        r = tl.load(residual + i, live, 0)
+        d = tl.load(step + i, live, 0)
+        x_norm += point * point
+        r_norm += r * r
+        d_norm += d * d
+        beside_y = _larger((tl.abs(r) + floor) / tl.abs(tl.load(y + i, live, 0)), beside_y, live)
         moved = _larger(tl.abs(d / point), moved, live)
         tl.store(result + i, point + d, live)
+    found += 5 * sample
     tl.store(found, tl.sum(x_norm))
     tl.store(found + 1, tl.sum(r_norm))
     tl.store(found + 2, tl.sum(d_norm))
     tl.store(found + 3, tl.max(beside_y))
-    tl.store(found + 4, tl.max(beside_terms))
-    tl.store(found + 5, tl.max(moved))
-
-
-@kernel
-def measure_steps(
-    found: tl.tensor, result: tl.tensor, x: tl.tensor, y: tl.tensor, residual: tl.tensor,
-    step: tl.tensor, n: tl.tensor, x_stride: tl.tensor, y_stride: tl.tensor, TILE: tl.constexpr,
-) -> None:  # fmt: skip
-    sample = tl.program_id(0).to(tl.int64)
-    at = sample * n
-    measure(
-        found + 6 * sample, result + at, x + sample * x_stride, y + sample * y_stride,
-        residual + at, step + at, step, n, False, TILE,
-    )  # fmt: skip
+    tl.store(found + 4, tl.max(moved))

@@ -220,7 +220,7 @@ class FusedNetworks(FusedLayers):
         """Return the shapes and the coefficients for a kernel that works on these tensors."""
 
         def compute() -> tuple[tuple[NetworkShape, ...], Tensor]:
-            free = is_plain(x) and backend_for(x).takes_free_weights and x.numel() > 0
+            free = is_plain(x) and backend_for(x, "networks").takes_free_weights and x.numel() > 0
             if free:
                 every = [one for layer in self.layers for one in (layer.weight, layer.variation)]
                 free = not is_tracked(x, *others, *(one for one in every if one is not None))

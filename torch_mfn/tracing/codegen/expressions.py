@@ -22,6 +22,8 @@ class Body:
         self.instructions: list[Instruction] = []
         self.known: dict[Instruction, Scalar] = {}
         self.uniform: set[int] = set()
+        # The products with a reciprocal that stand for quotients, with the operands of those.
+        self.quotients: dict[int, tuple[int, int]] = {}
 
     def emit(self, operation: str, *operands: Any, number: float = 0) -> "Scalar":
         """Return the result of an instruction. A Python number as an operand is a literal."""
@@ -35,6 +37,20 @@ class Body:
 
     def scalar(self, value: Any) -> "Scalar":
         return value if isinstance(value, Scalar) else self.emit("literal", number=float(value))
+
+    def exactly(self, result: "Scalar") -> "Scalar":
+        """Return the same with every quotient rounded as torch rounds it, as a floor needs."""
+        needed = {result.index}
+        for i in reversed(range(result.index + 1)):
+            if i in needed:
+                needed.update(self.quotients.get(i) or self.instructions[i].operands)
+        found: dict[int, Scalar] = {}
+        for i in sorted(needed):
+            operation, operands, number = self.instructions[i]
+            if i in self.quotients:
+                operation, operands = "div", self.quotients[i]
+            found[i] = self.emit(operation, *(found[k] for k in operands), number=number)
+        return found[result.index]
 
     def partials(self, result: "Scalar", inputs: set[int]) -> "dict[int, Scalar]":
         """Return the derivatives of a result by those of these instructions that it depends on.
@@ -83,7 +99,8 @@ class Scalar:
         return number if operation == "literal" else None
 
     def apply(self, operation: str, *others: Any) -> "Scalar":
-        return self.body.emit(operation, self, *others)
+        first = self.body.exactly(self) if operation == "floor" else self
+        return self.body.emit(operation, first, *others)
 
     def select(self, chosen: Any, other: Any) -> "Scalar":
         return self.apply("select", chosen, other)
@@ -111,7 +128,9 @@ class Scalar:
         """A divisor that is the same in every turn is inverted once."""
         other = self.body.scalar(other)
         if other.index in self.body.uniform and self.index not in self.body.uniform:
-            return self * (1 / other)
+            product = self.apply("mul", 1 / other)
+            self.body.quotients[product.index] = self.index, other.index
+            return product
         return self.apply("div", other)
 
     __radd__, __rmul__ = __add__, __mul__

@@ -44,12 +44,12 @@ class Workspace:
             if (chosen := addresses == kind).any():
                 turns = np.arange(len(addresses))
                 places = turns - 1 - np.maximum.accumulate(np.where(chosen, -1, turns))
-                if (count := int(places.max()) + 1) > len(self.filled.get(kind, ())):
-                    self.filled[kind] = (
-                        self.allocate(TEMPORARY, count)
-                        if kind == DISCARDED
-                        else self.constant(np.full(count, kind == ONE))
-                    )
+                count = int(places.max()) + 1
+                if kind == DISCARDED:
+                    # Each store has its own, or the threads of a GPU would race for them.
+                    self.filled[kind] = self.allocate(TEMPORARY, count)
+                elif count > len(self.filled.get(kind, ())):
+                    self.filled[kind] = self.constant(np.full(count, kind == ONE))
                 addresses = np.where(chosen, self.filled[kind][places], addresses)
         return addresses
 
