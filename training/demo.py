@@ -1,4 +1,4 @@
-"""The whole method: solve runs of targets on a line, a grid and a mesh, with no training set."""
+"""The whole method, with no training set: runs of small targets, and one large field."""
 
 import argparse
 import math
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import torch_mfn as mfn
 
-from . import baselines, protocol, rivals, sweeps
+from . import baselines, protocol, rivals, steppers, sweeps
 
 # For each: the problem, and its size.
 _PROBLEMS = {
@@ -62,11 +62,35 @@ def plot(results: dict[str, dict[str, list[float]]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
+def undo_a_stepper(options: argparse.Namespace) -> None:
+    """Recover a large field from the state that it led to, and draw both."""
+    problem = steppers.front(options.side)
+    (truth,) = problem.draw(1, np.random.default_rng(options.seed))
+    y = problem.residual(truth[None])[0]
+    print(f"\nOn a large grid: front, with {y.size:,} unknowns", flush=True)
+    seconds = None if options.steps else options.seconds
+    solver = mfn.Solver(
+        problem.residual, domain=problem.domain, seconds=seconds, steps=options.steps
+    )
+    solution = solver.solve(y, y)
+    error = abs(np.asarray(solution.x) - truth).max()
+    print(f"  {solver.evaluations} evaluations, and no site is off by more than {error:.0e}")
+
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    *panels, last = figure.subplots(1, 3)
+    for panel, title, field in zip(panels, ("given: y", "found: x"), (y, solution.x), strict=True):
+        panel.imshow(field, cmap="RdBu_r", vmin=-1, vmax=1)
+        panel.set(title=title, xticks=[], yticks=[])
+    mfn.plot.convergence(solution, axes=last)
+    figure.savefig(options.out / "field.png", dpi=110)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=40, help="training time for each problem")
     parser.add_argument("--steps", type=int, help="optimiser steps, in place of a time")
     parser.add_argument("--targets", type=int, default=32)
+    parser.add_argument("--side", type=int, default=256, help="that of the large grid")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("out"))
     options = parser.parse_args()
@@ -75,7 +99,8 @@ def main() -> None:
     print(f"Back end: {mfn.get_backend()}. The first run compiles its kernels, and caches them.")
     print("These residuals are cheap, so the solver is told to train as if they were not.")
     plot({title: run(title, options) for title in _PROBLEMS}, options.out / "demo.png")
-    print(f"\nThe plot is {options.out / 'demo.png'}.")
+    undo_a_stepper(options)
+    print(f"\nThe pictures are demo.png and field.png in {options.out}.")
 
 
 if __name__ == "__main__":

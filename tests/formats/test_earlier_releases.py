@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from torch.testing import assert_close
 
 import torch_mfn as mfn
+from training import steppers
 
 FOLDER = Path(__file__).parent
 
@@ -71,8 +72,8 @@ def test_a_checkpoint_of_the_first_release_keeps_its_evaluations_and_its_best_we
     assert_close(model(x), y)
 
 
-@pytest.mark.parametrize("name", ["2-grid", "2-graph"])
-def test_a_file_of_format_2_still_gives_the_same_values(name):
+@pytest.mark.parametrize("name", ["2-grid", "2-graph", "3-flow", "3-law"])
+def test_a_file_of_format_2_or_3_still_gives_the_same_values(name):
     stored = safetensors.torch.load_file(FOLDER / f"{name}-values.safetensors")
     model = mfn.load(FOLDER / f"{name}.safetensors")
     assert_close(model(stored["x"], stored["context"]), stored["y"], rtol=1e-10, atol=1e-10)
@@ -87,3 +88,18 @@ def test_a_solvers_checkpoint_keeps_its_evaluations(tmp_path):
     solver, y = mfn.Solver(residual, checkpoint=folder, progress=False), np.array([1.25, 4.0])
     assert solver.solve(y, np.ones(2)).x == pytest.approx([1, 2])
     assert sum(calls) < solver.evaluations
+
+
+def test_a_solvers_checkpoint_of_the_second_format_keeps_its_evaluations_and_its_law(tmp_path):
+    problem = steppers.front(8)
+    folder, told = shutil.copytree(FOLDER / "3-solver", tmp_path / "checkpoint"), []
+    truth, y = np.load(FOLDER / "3-solver.npy")
+    solver = mfn.Solver(None, domain=problem.domain, steps=40, checkpoint=folder)
+    run = solver.begin(y, y)
+    while not run.done:
+        told.extend(run.ask()[0])
+        run.tell(problem.residual(*run.ask()))
+    assert run.solution.x == pytest.approx(truth, abs=1e-6)
+    assert len(told) < solver.evaluations
+    law = mfn.load(next(folder.glob("law-*")))
+    assert law(torch.tensor(truth).flatten()).tolist() == pytest.approx(y.ravel(), abs=0.05)

@@ -33,12 +33,14 @@ def test_each_example_reaches_its_answer(path, capsys):
 
 
 def test_the_demo_prints_its_comparison_and_writes_its_plot(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["demo", "--steps=10", "--targets=2", f"--out={tmp_path}"])
+    options = ["--steps=10", "--targets=2", "--side=12", f"--out={tmp_path}"]
+    monkeypatch.setattr(sys, "argv", ["demo", *options])
     demo.main()
     rows = re.findall(r"(torch-mfn|frozen Jacobian) +2 .* (\d+)\n", capsys.readouterr().out)
     assert [name for name, _ in rows] == ["torch-mfn", "frozen Jacobian"] * 3
     assert all(int(a[1]) < 1.5 * int(b[1]) for a, b in zip(rows[::2], rows[1::2], strict=True))
-    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    for name in ("demo.png", "field.png"):
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_wheel_holds_the_whole_package_and_nothing_else(tmp_path):

@@ -193,7 +193,7 @@ def test_a_dask_cluster_does_the_evaluations_and_may_lose_a_worker(tmp_path):
 
 
 def test_the_guide_goes_from_a_c_program_to_answers_through_a_kill(rod, tmp_path):
-    page = (ROOT / "docs" / "programs.md").read_text("utf-8")
+    page = (ROOT / "docs" / "cli.md").read_text("utf-8").split("\n## ")[1]
     prepare, solve = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
