@@ -19,8 +19,7 @@ from .layers import (
     TriangularLayer,
 )
 from .linalg import LU, Band, Jacobian, Product, SingularError, solve_banded
-from .simulator import Simulator
-from .solvers import (
+from .newton import (
     Branch,
     Condition,
     ConvergenceError,
@@ -31,6 +30,7 @@ from .solvers import (
     invert,
     newton_step,
 )
+from .simulator import Simulator
 from .surrogate import Report, fit
 from .tracing import TracedChain, TraceError, trace
 

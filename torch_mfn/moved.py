@@ -1,4 +1,4 @@
-"""Where the first release kept its classes, so that what it pickled still loads.
+"""Where earlier releases kept their classes, so that what they pickled still loads.
 
 A pickle names the module and the name of each class. The old modules are put in `sys.modules` as
 stand-ins, which import a class from its present place when it is asked for.
@@ -25,10 +25,10 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "layers.residual": ("layers", {}),
     "layers.scaling": ("layers", {}),
     "linalg.band": ("linalg", {}),
-    "newton.diagnosis": ("solvers", {}),
-    "newton.inverse": ("solvers", {}),
-    "newton.solution": ("solvers", {}),
     "newton.transform": ("interop.transform", {}),
+    "solvers.diagnosis": ("newton", {}),
+    "solvers.inverse": ("newton", {}),
+    "solvers.solution": ("newton", {}),
     "sparsity.compression": ("layers.compression", {}),
     "sparsity.layer": ("layers", {}),
     "sparsity.structure": ("linalg.formats", {"Structure": "MatrixFormat"}),
@@ -46,5 +46,5 @@ def install() -> None:
     for old, (module, renamed) in _MOVED.items():
         sys.modules[f"torch_mfn.{old}"] = stand_in = ModuleType(f"torch_mfn.{old}")
         vars(stand_in)["__getattr__"] = partial(_find, module, renamed)
-    for package in ("torch_mfn.dag", "torch_mfn.newton"):
+    for package in ("torch_mfn.dag", "torch_mfn.solvers"):
         sys.modules[package] = ModuleType(package)

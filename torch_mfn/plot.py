@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_mfn.blackbox import Solver
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
-from torch_mfn.solvers import Branch, Solution
+from torch_mfn.newton import Branch, Solution
 from torch_mfn.surrogate import Report
 
 from .domain import Graph, Grid

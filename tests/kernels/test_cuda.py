@@ -24,7 +24,7 @@ from benchmarks.counting import counted
 from benchmarks.workloads import WORKLOADS
 from torch_mfn.kernels import BandPattern, backends, reference
 from torch_mfn.layers import Scaling
-from torch_mfn.solvers.iteration.progress import Progress
+from torch_mfn.newton.progress import Progress
 
 ROOT = Path(__file__).parents[2]
 interpreted = pytest.mark.skipif(torch.cuda.is_available(), reason="it needs Triton's interpreter")

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from torch_mfn.linalg.secants import Secants
-from torch_mfn.solvers.solution import Status
+from torch_mfn.newton.solution import Status
 
 from .guide import Guide
 from .jacobians import Identity, Matrix

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from torch_mfn.solvers.solution import Branch, Status
-from torch_mfn.solvers.vectors import to_device
+from torch_mfn.newton.solution import Branch, Status
+from torch_mfn.newton.vectors import to_device
 
 from .anderson import Iteration
 from .bordering import BORDERED, BorderedSources, bordered

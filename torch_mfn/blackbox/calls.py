@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torch_mfn.layers.constant_weights import constant_weights
 from torch_mfn.modes import users_default_device
+from torch_mfn.newton.vectors import as_real_array, from_real_array
 from torch_mfn.simulator import Simulator
+from torch_mfn.simulator.black_box import RowByRow, call_residual, checked_value
 from torch_mfn.simulator.cache import EvaluationCache
-from torch_mfn.solvers.black_box import RowByRow, call_residual, checked_value
-from torch_mfn.solvers.noise import Noise
-from torch_mfn.solvers.vectors import as_real_array, from_real_array
+from torch_mfn.simulator.noise import Noise
 
 from .journal import Journal
 from .tasks import Call, Calls, Result

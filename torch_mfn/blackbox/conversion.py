@@ -13,9 +13,9 @@ from torch import Tensor
 from torch_mfn.checks import from_array
 from torch_mfn.layers.constant_weights import constant_weights
 from torch_mfn.modes import users_default_device
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.solution import Shapes, Solution
-from torch_mfn.solvers.vectors import as_real_array, from_real_array, to_host
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.solution import Shapes, Solution
+from torch_mfn.newton.vectors import as_real_array, from_real_array, to_host
 from torch_mfn.sparsity.matrices import as_sparse, identity, stored_pattern
 from torch_mfn.sparsity.ordering import unmatched_row
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torch_mfn.solvers.solution import Status
+from torch_mfn.newton.solution import Status
 
 from .sample import Sample
 

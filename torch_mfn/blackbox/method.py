@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from torch_mfn.solvers.solution import AT_A_FOLD, POOR_GUIDE, Status
+from torch_mfn.newton.solution import AT_A_FOLD, POOR_GUIDE, Status
 
 from .anderson import Iteration
-from .continuation import march
 from .guide import Guide
 from .jacobians import Matrix
 from .learner import Learner
+from .pseudo_transient import march
 from .sample import OutOfEvaluations, Point, Sample
 from .sizes import norm
 from .sources import Sources

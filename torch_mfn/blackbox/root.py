@@ -5,8 +5,8 @@ from typing import Any
 
 from torch_mfn.layers import Layer
 from torch_mfn.modes import eager
-from torch_mfn.solvers.black_box import check_residual
-from torch_mfn.solvers.solution import Solution
+from torch_mfn.newton.solution import Solution
+from torch_mfn.simulator.black_box import check_residual
 
 from .solver import Options, Solver
 

@@ -11,10 +11,10 @@ import numpy as np
 from torch import Tensor
 
 from torch_mfn.modes import host_by_default, untracked
+from torch_mfn.newton.solution import Solution
+from torch_mfn.newton.vectors import as_real_array, from_real_array
 from torch_mfn.precision import full_precision
-from torch_mfn.solvers.black_box import checked_value
-from torch_mfn.solvers.solution import Solution
-from torch_mfn.solvers.vectors import as_real_array, from_real_array
+from torch_mfn.simulator.black_box import checked_value
 
 from .tasks import Call, Calls
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torch_mfn.solvers.noise import Noise
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.solution import Status
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.solution import Status
+from torch_mfn.simulator.noise import Noise
 
 from .sizes import field_sizes, norm, sizes_of
 from .tasks import Request, Task

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from torch_mfn.linalg.linear_solver import LinearSolver
 from torch_mfn.modes import is_tracked
-from torch_mfn.solvers.derivative_limit import known_to_order
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.solution import Solution, Status
-from torch_mfn.solvers.vectors import to_device, to_host
+from torch_mfn.newton.derivative_limit import known_to_order
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.solution import Solution, Status
+from torch_mfn.newton.vectors import to_device, to_host
 
 from .finite_differences import Probe
 from .jacobians import Matrix

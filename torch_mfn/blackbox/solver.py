@@ -17,9 +17,9 @@ from torch_mfn.domain import Graph, Grid
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.modes import eager, is_tracked
-from torch_mfn.solvers.black_box import check_residual
-from torch_mfn.solvers.problem import Problem, as_problem, check_tolerance, solve_distributed
-from torch_mfn.solvers.solution import Branch, Shapes, Solution
+from torch_mfn.newton.problem import Problem, as_problem, check_tolerance, solve_distributed
+from torch_mfn.newton.solution import Branch, Shapes, Solution
+from torch_mfn.simulator.black_box import check_residual
 
 from .journal import Journal
 from .log import Record

@@ -16,9 +16,9 @@ from torch_mfn.domain import Domain
 from torch_mfn.layers import Chain, GraphLayer, Layer
 from torch_mfn.layers.constant_weights import constant_weights, constant_weights_of
 from torch_mfn.linalg.secants import Secants
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.solution import Status
-from torch_mfn.solvers.vectors import to_device
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.solution import Status
+from torch_mfn.newton.vectors import to_device
 
 from .calls import Residual
 from .guide import Guide

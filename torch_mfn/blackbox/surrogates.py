@@ -16,11 +16,11 @@ from torch_mfn.linalg.formats import for_products
 from torch_mfn.linalg.krylov import gmres
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.linalg.sparse import Layout
-from torch_mfn.solvers.iteration.criteria import Tolerances
-from torch_mfn.solvers.iteration.linearization import Linearization
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.steps.layer_by_layer import solve_model
-from torch_mfn.solvers.vectors import as_real_array, from_real_array, to_device, to_host
+from torch_mfn.newton.driver import solve_model
+from torch_mfn.newton.linearization import Linearization
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.stopping.criteria import Tolerances
+from torch_mfn.newton.vectors import as_real_array, from_real_array, to_device, to_host
 
 from .jacobians import Jacobian, LinearSolver, Matrix
 from .sample import Sample
@@ -63,7 +63,7 @@ def _as_guide(layer: Any, like: Tensor, linear_solver: LinearSolver | None) -> L
     if isinstance(layer, Flow):
         layer.is_refined = False
         return layer
-    structure: Any = for_products(layer._sparsity(0))
+    structure: Any = for_products(layer.pattern)
     layout = _OnHost(*structure.layout)
     layout.linear_solver = linear_solver
     layer._assembly = layer.assembled(structure._replace(layout=layout))

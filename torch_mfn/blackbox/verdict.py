@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_mfn.solvers.solution import Status
+from torch_mfn.newton.solution import Status
 
 from .jacobians import Identity, Jacobian
 from .sample import Sample

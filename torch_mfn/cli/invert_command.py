@@ -12,7 +12,7 @@ from torch_mfn.blackbox.solver import Options, Solver
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.files import data_file
 from torch_mfn.layers import Layer
-from torch_mfn.solvers import Solution, invert
+from torch_mfn.newton import Solution, invert
 
 from . import residuals
 from .inputs import read_known, read_model_and_data

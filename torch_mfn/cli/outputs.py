@@ -17,7 +17,7 @@ from torch_mfn.atomic import check_writable, write_atomically
 from torch_mfn.checks import name_samples
 from torch_mfn.files import data_file
 from torch_mfn.files.selection import Selection
-from torch_mfn.solvers import Solution
+from torch_mfn.newton import Solution
 
 FAILED_SAMPLES, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -17,7 +17,7 @@ from torch_mfn.layers.axis_layer import Transpose
 from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.layers.flow import Flow
 from torch_mfn.layers.learned import LAYERS
-from torch_mfn.solvers import Inverse
+from torch_mfn.newton import Inverse
 from torch_mfn.surrogate import Report
 
 from .limits import check_size

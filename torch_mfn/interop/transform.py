@@ -5,8 +5,8 @@ from torch.distributions import Transform, constraints
 
 from torch_mfn.layers import Layer, base
 from torch_mfn.layers.field_chain import FieldChain
+from torch_mfn.newton import Inverse
 from torch_mfn.precision import full_precision
-from torch_mfn.solvers import Inverse
 
 
 class _LayerTransform(Transform):

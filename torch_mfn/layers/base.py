@@ -3,16 +3,13 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from torch_mfn.domain import Grid
 from torch_mfn.kernels import BandPattern, NewtonLoop
 from torch_mfn.linalg import Jacobian
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 class Footprint(NamedTuple):
@@ -105,9 +102,6 @@ class Layer(nn.Module):
 
     # What follows is for the layers of this library alone.
 
-    # How many states it keeps, if it recomputes its layers to stay within a memory limit.
-    _checkpoints: int | None = None
-
     @property
     def _is_affine(self) -> bool:
         """Whether the Jacobian is the same at every x."""
@@ -118,13 +112,12 @@ class Layer(nn.Module):
         """Whether the Jacobian is right by construction, so that nothing need check it."""
         return False
 
-    @property
-    def _stands_in(self) -> bool:
-        """Whether it stands for a function of the user's, from which it might differ somewhere."""
-        return False
+    def _confirmation(self) -> Callable[[Tensor, Tensor | None], None] | None:
+        """If it stands for a user's function, return what raises where it differs from that.
 
-    def _confirm(self, x: Tensor, context: Tensor | None) -> None:
-        """Raise if it differs from that function at these `(samples, n)` solutions."""
+        The function takes `(samples, n)` solutions and their context.
+        """
+        return None
 
     def _flattened(self) -> "list[Layer]":
         """Return the layers that this one applies in order, with nested chains opened up."""
@@ -137,10 +130,6 @@ class Layer(nn.Module):
     def _resized(self, old: Grid, new: Grid) -> "Layer":
         """Return the same law on a grid of another size. It shares this layer's weights."""
         return self
-
-    def _sparsity(self, n: int) -> "csr_array | None":
-        """Return the pattern of the Jacobian, if the layer knows it without computing that."""
-        return None
 
     def _typical_size(self, like: Tensor) -> Tensor | float:
         """Return how large each of the n inputs usually is, if the layer has learned that, or 0."""

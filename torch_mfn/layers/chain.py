@@ -1,6 +1,6 @@
 """The composition of layers."""
 
-from functools import reduce
+from collections.abc import Callable
 from typing import Any, cast
 
 from torch import Tensor, nn
@@ -12,9 +12,6 @@ from torch_mfn.linalg import Jacobian, Product
 from . import base
 from .base import FusedLayers, Layer
 from .constant_weights import remembered
-
-# The Jacobian of a longer chain is taken to have no useful pattern.
-_MOST_PRODUCTS = 32
 
 
 class Chain(Layer, nn.Sequential):
@@ -89,14 +86,18 @@ class Chain(Layer, nn.Sequential):
             y = layer.initial_guess(y, context)
         return y
 
-    @property
-    def _stands_in(self) -> bool:
-        return any(layer._stands_in for layer in self._layers)
+    def _confirmation(self) -> Callable[[Tensor, Tensor | None], None] | None:
+        checks = [layer._confirmation() for layer in self._layers]
+        if not any(checks) or base.overrides(self, Chain):
+            return None
 
-    def _confirm(self, x: Tensor, context: Tensor | None) -> None:
-        for layer in [] if base.overrides(self, Chain) else self._layers:
-            layer._confirm(x, context)
-            x = base.evaluate(layer, x, context)
+        def check_each(x: Tensor, context: Tensor | None) -> None:
+            for layer, check in zip(self._layers, checks, strict=True):
+                if check:
+                    check(x, context)
+                x = base.evaluate(layer, x, context)
+
+        return check_each
 
     def _flattened(self) -> list[Layer]:
         if base.overrides(self, Chain):
@@ -105,12 +106,6 @@ class Chain(Layer, nn.Sequential):
 
     def _resized(self, old: Grid, new: Grid) -> Layer:
         return Chain(*(layer._resized(old, new) for layer in self._layers))
-
-    def _sparsity(self, n: int) -> Any:
-        patterns: list[Any] = [layer._sparsity(n) for layer in self._layers]
-        if not 0 < len(patterns) <= _MOST_PRODUCTS or any(part is None for part in patterns):
-            return None
-        return reduce(lambda earlier, later: later @ earlier, patterns)
 
     def _typical_size(self, like: Tensor) -> Tensor | float:
         return self._layers[0]._typical_size(like) if len(self) else 0.0

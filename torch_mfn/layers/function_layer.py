@@ -106,10 +106,5 @@ class FunctionLayer(UserFunction):
             verify_band(pull_back, data.detach(), band)
         return y, data
 
-    def _sparsity(self, n: int) -> Any:
-        from torch_mfn.sparsity.matrices import of_band
-
-        return of_band(BandPattern(self.lower, self.upper, self.periodic), n)
-
     def _footprint(self, like: Tensor) -> Footprint:
         return Footprint([BandPattern(self.lower, self.upper, self.periodic)])

@@ -53,9 +53,6 @@ class SparseLayer(UserFunction):
         check_length("x", x, "the pattern", self._compression.structure.n)
         return super().forward(x, context)
 
-    def _sparsity(self, n: int) -> Any:
-        return self._compression.structure.pattern
-
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         check_state("x", x, REAL_OR_COMPLEX)
         batch, rows = x.shape[:-1], x.reshape(-1, x.shape[-1])

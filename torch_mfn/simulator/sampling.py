@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from torch_mfn.distributed import ProcessGroup
-from torch_mfn.solvers.black_box import call_residual
 
+from .black_box import call_residual
 from .cache import EvaluationCache, evaluate_cached
 from .simulator import Simulator
 

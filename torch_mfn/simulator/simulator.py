@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torch_mfn.bars import progress_bar
 from torch_mfn.checks import as_count, check_state
-from torch_mfn.solvers.black_box import LEAST_SQUARES, RowByRow
 
+from .black_box import LEAST_SQUARES, RowByRow
 from .cache import Arguments, EvaluationCache, evaluate_cached
 from .program import Program
 from .workers import choose_runner

@@ -8,8 +8,6 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torch_mfn.kernels import BandPattern
-
 Shape = tuple[int, ...]
 
 
@@ -52,10 +50,3 @@ def symmetrised(pattern: csr_array) -> csr_array:
     """
     both = csr_array(pattern + pattern.T)
     return both if pattern.diagonal().all() and both.nnz <= 1.7 * pattern.nnz else pattern
-
-
-def of_band(band: BandPattern, n: int) -> csr_array:
-    """Return the pattern of a band."""
-    columns = band.columns(n, torch.device("cpu")).numpy()
-    inside = band.periodic | (columns >= 0) & (columns < n)
-    return of_entries(inside.nonzero()[1], columns[inside] % n, (n, n))

@@ -7,8 +7,8 @@ import torch
 
 from torch_mfn.layers import Chain
 from torch_mfn.modes import untracked
+from torch_mfn.newton import invert
 from torch_mfn.precision import in_double
-from torch_mfn.solvers import invert
 from torch_mfn.surrogate.structure.normalisation import Normalisation
 from torch_mfn.surrogate.training.candidate import Candidate
 from torch_mfn.surrogate.training.loss import mean_square, measure

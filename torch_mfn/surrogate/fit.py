@@ -18,10 +18,9 @@ from torch_mfn.domain import STRUCTURES, Graph, Grid
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.modes import host_by_default, untracked
+from torch_mfn.newton.problem import Problem
+from torch_mfn.simulator.black_box import OnArrays, RowByRow
 from torch_mfn.simulator.sampling import evaluator
-from torch_mfn.solvers.arrays import OnArrays
-from torch_mfn.solvers.black_box import RowByRow
-from torch_mfn.solvers.problem import Problem
 from torch_mfn.surrogate.training.budget import Budget
 from torch_mfn.surrogate.training.checkpoint import Checkpoint
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_mfn.domain import Domain, Graph, Grid, Line
 from torch_mfn.layers import Layer
 from torch_mfn.layers.axis_layer import Transpose
+from torch_mfn.simulator.noise import Noise
 from torch_mfn.simulator.sampling import Evaluate
-from torch_mfn.solvers.noise import Noise
 
 from .dataset import Dataset, probe_length
 from .laws.large_fields import probe_medium, takes_a_law

@@ -20,7 +20,7 @@ from torch_mfn.layers import (
 from torch_mfn.layers.learned.graph_tensors import describe
 from torch_mfn.layers.learned.modulation import ContextEncoding
 from torch_mfn.layers.learned.network import NetworkLayer
-from torch_mfn.solvers import Inverse
+from torch_mfn.newton import Inverse
 from torch_mfn.surrogate.structure.analysis import Analysis
 from torch_mfn.surrogate.structure.discovery import Frozen
 from torch_mfn.surrogate.structure.linear_model import identity_filter

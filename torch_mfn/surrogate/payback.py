@@ -16,8 +16,8 @@ from torch_mfn.layers import Chain
 from torch_mfn.linalg import Jacobian
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.modes import untracked
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.vectors import to_device, to_host
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.vectors import to_device, to_host
 
 from .assessment import expected_evaluations, is_poor
 from .dataset import Dataset

@@ -10,7 +10,7 @@ from torch_mfn.domain import Domain, Graph, Line
 from torch_mfn.layers import AxisLayer, BandedLayer, Chain, Filter, FluxLayer, Layer, Scaling
 from torch_mfn.layers.axis_layer import Transpose
 from torch_mfn.layers.learned.network import NetworkLayer
-from torch_mfn.solvers import Inverse
+from torch_mfn.newton import Inverse
 from torch_mfn.surrogate.structure.analysis import Analysis, analyse
 from torch_mfn.surrogate.structure.discovery import Findings, Frozen
 from torch_mfn.surrogate.structure.normalisation import Normalisation, with_small_units

@@ -13,9 +13,10 @@ from torch_mfn.layers.compression import Compression
 from .errors import unsupported
 from .execution import Program
 from .graph.planner import PlannedFactor, Planner, reach_of
+from .program_layer import ProgramLayer
 from .recording.operations import label
 from .tape import Tape
-from .traced_layer import ProgramLayer, TracedLayer
+from .traced_layer import TracedLayer
 from .unformed_layers import BypassLayer, ExtendedLayer, InverseLayer
 
 

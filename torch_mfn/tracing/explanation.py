@@ -15,8 +15,9 @@ from torch_mfn.tracing.graph import layering
 from torch_mfn.tracing.graph.dag import Dag, dag_of, multiply, size_of, terms_in
 from torch_mfn.tracing.recording.operations import label
 
+from .program_layer import ProgramLayer
 from .tape import Tape
-from .traced_layer import ProgramLayer, TracedLayer
+from .traced_layer import TracedLayer
 
 STAGES = ("recorded", "layered", "uniform")
 # Limits on the edges that are drawn, on the rows of the table, and on the work of counting exactly.

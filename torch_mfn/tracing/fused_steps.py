@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -18,20 +18,19 @@ from torch_mfn.layers.constant_weights import remembered
 from torch_mfn.linalg import Jacobian, Product
 from torch_mfn.modes import is_tracked
 
-if TYPE_CHECKING:
-    from .traced_layer import ProgramLayer
+from .program_layer import ProgramLayer
 
 # Turns of a loop are differentiated together, up to this many numbers of state.
 _TOGETHER = 2**16
 # The kernels of the last few runs that start with a layer, by the code of their layers.
-_KERNELS: "WeakKeyDictionary[ProgramLayer, dict[Any, Any]]" = WeakKeyDictionary()
+_KERNELS = WeakKeyDictionary[ProgramLayer, dict[Any, Any]]()
 _MOST_KEPT = 8
 
 
 class FusedSteps(FusedLayers):
     """Uses generated kernels where it can. Autograd, and any back end without them, get tapes."""
 
-    def __init__(self, layers: "list[ProgramLayer]") -> None:
+    def __init__(self, layers: list[ProgramLayer]) -> None:
         self.layers, self.distinct = layers, list(dict.fromkeys(layers))
 
     def _pieces(self, x: Tensor, context: Tensor | None) -> "list[_Compiled | _OnTapes]":
@@ -42,7 +41,7 @@ class FusedSteps(FusedLayers):
         if not is_suited or is_tracked(x, *weights, *known) or not backend_for(x).generated_kernels:
             return [_OnTapes(self.layers)]
 
-        def has_code(layer: "ProgramLayer") -> bool:
+        def has_code(layer: ProgramLayer) -> bool:
             generated = layer._generated(x.dtype)
             if isinstance(generated, str):
                 return False
@@ -91,7 +90,7 @@ class FusedSteps(FusedLayers):
 class _Compiled:
     """Layers that all have generated code, with the present values of their weights."""
 
-    def __init__(self, layers: "list[ProgramLayer]", like: Tensor) -> None:
+    def __init__(self, layers: list[ProgramLayer], like: Tensor) -> None:
         places = {layer: k for k, layer in enumerate(dict.fromkeys(layers))}
         generated: list[Any] = [layer._generated(like.dtype) for layer in places]
         numbers = [
@@ -152,7 +151,7 @@ class _Compiled:
 class _OnTapes:
     """Layers that run one torch operation at a time."""
 
-    def __init__(self, layers: "list[ProgramLayer]") -> None:
+    def __init__(self, layers: list[ProgramLayer]) -> None:
         self.layers = layers
 
     def __call__(self, x: Tensor, context: Tensor | None) -> Tensor:

@@ -31,13 +31,8 @@ class TracedChain(Chain):
         """A copy has weights of its own, so the user's function no longer describes it."""
         return super().__getstate__() | {"_agreement": None, "_agreed_layers": None}
 
-    @property
-    def _stands_in(self) -> bool:
-        return self._agreed_layers == self._layers
-
-    def _confirm(self, x: Tensor, context: Tensor | None) -> None:
-        if self._stands_in:
-            self._agreement.confirm(x, context)
+    def _confirmation(self) -> Callable[[Tensor, Tensor | None], None] | None:
+        return self._agreement.confirm if self._agreed_layers == self._layers else None
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
         """The keys tell which factors were merged, and another release may have merged others."""

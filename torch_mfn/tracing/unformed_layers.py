@@ -25,8 +25,9 @@ from .fused_steps import FusedSteps
 from .graph.dag import pattern_of
 from .graph.extension import inverted_in
 from .graph.planner import MOST_DENSE
+from .program_layer import ProgramLayer
 from .recording.solves import SparseSolve
-from .traced_layer import ProgramLayer, TracedLayer
+from .traced_layer import TracedLayer
 
 # The least and the most steps of GMRES, between which it takes one for each colour of the matrix.
 _LEAST_STEPS, _MOST_STEPS = 40, 200

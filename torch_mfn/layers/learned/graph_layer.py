@@ -269,9 +269,6 @@ class GraphLayer(LearnedLayer):
         self._check_input(like)
         return self.spread
 
-    def _sparsity(self, n: int) -> Any:
-        return self._assembly[0].structure.pattern
-
     def _footprint(self, like: Tensor) -> Footprint:
         numbers = len(self.rows) * (24 + 10 * self.weight.shape[-1]) + 8 * len(self.coefficients)
         return Footprint(temporaries=24 + numbers // like.shape[-1], temporaries_per_diagonal=2)

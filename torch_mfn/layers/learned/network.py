@@ -136,11 +136,6 @@ class NetworkLayer(LearnedLayer):
     def _is_affine(self) -> bool:
         return not self._shape.hidden and self._has_exact_jacobian
 
-    def _sparsity(self, n: int) -> Any:
-        from torch_mfn.sparsity.matrices import of_band
-
-        return of_band(self._shape.pattern, n)
-
     def _footprint(self, like: Tensor) -> Footprint:
         shape, compiled = self._shape, backend_for(like).network_kernels is not None
         temporaries = 0 if compiled else 6 * (shape.hidden + shape.taps * shape.channels)

@@ -363,7 +363,7 @@ class QuasilinearLayer(LearnedLayer):
         # SciPy's sparse matrices take long to import, and few programs need them.
         from torch_mfn.linalg.formats import choose_format
 
-        return self.assembled(choose_format(self._sparsity(0), self.sites * self.channels))
+        return self.assembled(choose_format(self.pattern, self.sites * self.channels))
 
     def assembled(self, structure: Any) -> tuple[Any, Tensor]:
         """Return the same for a `MatrixFormat` of its pattern."""
@@ -377,7 +377,9 @@ class QuasilinearLayer(LearnedLayer):
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in super().__getstate__().items() if k not in ("places", "_assembly")}
 
-    def _sparsity(self, n: int) -> Any:
+    @property
+    def pattern(self) -> Any:
+        """Where the entries of the Jacobian lie, as a sparse matrix."""
         from torch_mfn.sparsity.matrices import of_entries
 
         rows, columns = (part.numpy() for part in self.places)

@@ -12,8 +12,8 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from torch_mfn.simulator.noise import Noise
 from torch_mfn.simulator.sampling import Evaluate
-from torch_mfn.solvers.noise import Noise
 from torch_mfn.sparsity.group_testing import find_by_groups
 from torch_mfn.sparsity.matrices import identity, of_entries
 

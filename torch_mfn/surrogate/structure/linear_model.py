@@ -14,8 +14,8 @@ from torch.nn.functional import pad
 from torch_mfn.domain import Line
 from torch_mfn.kernels.patterns import padded
 from torch_mfn.layers import Filter, Layer, base
+from torch_mfn.newton import Inverse
 from torch_mfn.precision import in_double
-from torch_mfn.solvers import Inverse
 from torch_mfn.surrogate.dataset import Dataset
 
 # Limits on the numbers in all sites' normal equations, and on the sites that a window reaches.

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_mfn.domain import Domain
 from torch_mfn.layers import Chain, Layer, Scaling
 from torch_mfn.layers.learned.modulation import ContextEncoding, compress
+from torch_mfn.newton import Inverse
 from torch_mfn.precision import in_double
-from torch_mfn.solvers import Inverse
 from torch_mfn.surrogate.dataset import Dataset, split_context
 
 # Positive parameters that span this ratio are read on a logarithmic scale.

@@ -9,7 +9,7 @@ import torch
 from torch_mfn.domain import Line
 from torch_mfn.layers import AxisLayer, Chain, Filter, Layer, Scaling
 from torch_mfn.layers.learned.network import NetworkLayer
-from torch_mfn.solvers import Inverse
+from torch_mfn.newton import Inverse
 from torch_mfn.surrogate.dataset import Dataset
 from torch_mfn.surrogate.parts import alternating, stack
 from torch_mfn.surrogate.structure.analysis import Analysis

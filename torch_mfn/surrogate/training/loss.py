@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.domain import Line
 from torch_mfn.layers import Chain, Filter, FluxLayer
-from torch_mfn.solvers.problem import Problem
+from torch_mfn.newton.problem import Problem
 from torch_mfn.surrogate.dataset import Dataset, probe_length
 from torch_mfn.surrogate.structure.normalisation import Normalisation
 

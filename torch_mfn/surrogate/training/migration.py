@@ -7,7 +7,7 @@ these chains must be built again as they were then, in this very order. Never ch
 from typing import Any
 
 from torch_mfn.layers import FluxLayer, Layer
-from torch_mfn.solvers import Inverse
+from torch_mfn.newton import Inverse
 from torch_mfn.surrogate.parts import (
     flux,
     from_linear_model,

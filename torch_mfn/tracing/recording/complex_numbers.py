@@ -2,15 +2,13 @@
 
 from collections.abc import Callable
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import operations
-
-if TYPE_CHECKING:
-    from .recorder import Recorder
+from .recording import Recording
 
 Parts = tuple[Any, Any]
 _TRANSFORMS = ("_fft_r2c", "_fft_c2r", "_fft_c2c")
@@ -85,14 +83,14 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 
 
-def rewritten(recorder: "Recorder", func: Any, *args: Any, **kwargs: Any) -> Any:
+def rewritten(recording: Recording, func: Any, *args: Any, **kwargs: Any) -> Any:
     """Record an operation that takes or gives complex values, and return its result."""
     name, named = operations.name_of(func), operations.named(func, args, kwargs)
-    with recorder.paused():
+    with recording.paused():
         dtype = func(*args, **kwargs).dtype
     if name in _TRANSFORMS:
         x = torch.stack(_parts(args[0]), -1) if args[0].is_complex() else args[0]
-        result = recorder.opaque(Fourier(str(func)), x, *args[1:])
+        result = recording.opaque(Fourier(str(func)), x, *args[1:])
         return torch.view_as_complex(result) if dtype.is_complex else result
     if name in _ARITHMETIC:
         parts = _ARITHMETIC[name](*map(_parts, args[:2]), *args[2:], **kwargs)

@@ -4,20 +4,18 @@ import inspect
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_mfn.layers import Layer
-from torch_mfn.solvers.invert import invert
-from torch_mfn.solvers.solution import Solution
+from torch_mfn.newton.invert import invert
+from torch_mfn.newton.solution import Solution
 from torch_mfn.tracing.errors import TraceError, current_line, trace_error
 
 from .operations import OnBatches, tensors_in
-
-if TYPE_CHECKING:
-    from .recorder import Recorder
+from .recording import Recording
 
 
 class CustomFunction(NamedTuple):
@@ -77,25 +75,25 @@ def functions_to_blame(error: TraceError) -> list[Any]:
 
 
 @contextmanager
-def taken_whole(kind: Any, recorder: "Recorder") -> Iterator[None]:
+def taken_whole(kind: Any, recording: Recording) -> Iterator[None]:
     """Within this block, each call of the autograd function is one node for each result."""
     own, forward = vars(kind).get("forward"), kind.forward
     takes_context = kind.setup_context is torch.autograd.Function.setup_context
 
     def recorded(*given: Any) -> Any:
-        if not recorder.is_recording():
+        if not recording.is_recording():
             return forward(*given)
         arguments = given[takes_context:]
         for tensor in tensors_in(*arguments):
-            recorder.builder.notice(tensor)
-        with recorder.paused():
+            recording.builder.notice(tensor)
+        with recording.paused():
             results = forward(*given)
             copies = [result.clone() for result in tensors_in(results)]
             for k, result in enumerate(copies):
-                ids = recorder.builder.call(
+                ids = recording.builder.call(
                     CustomFunction(kind, k), arguments, {}, result.numel(), None
                 )
-                recorder.builder.shadows.write(result, ids)
+                recording.builder.shadows.write(result, ids)
         return copies[0] if isinstance(results, Tensor) else tuple(copies)
 
     kind.forward = staticmethod(recorded)
@@ -108,38 +106,38 @@ def taken_whole(kind: Any, recorder: "Recorder") -> Iterator[None]:
             kind.forward = own
 
 
-def inversions(recorder: "Recorder") -> Callable[..., Solution]:
+def inversions(recording: Recording) -> Callable[..., Solution]:
     """Return what stands in for `invert` while a program is recorded."""
     known: dict[Any, Inversion] = {}
 
     def recorded(model: Layer, y: Tensor, x0: Any, context: Any, **options: Any) -> Solution:
         for tensor in tensors_in(y, x0, context):
-            recorder.builder.notice(tensor)
-        with recorder.paused():
+            recording.builder.notice(tensor)
+        with recording.paused():
             given: list[Any] = [None if v is None else v.detach().clone() for v in (y, x0, context)]
             solution = invert(model, given[0], given[1], context=given[2], **options)
-        _check_closure(recorder, model, solution.x, given[2])
+        _check_closure(recording, model, solution.x, given[2])
         options.pop("check", None)
         shapes = [None if v is None else tuple(v.shape) for v in given]
         key = model, repr((shapes, options)), *map(id, tensors_in(*options.values()))
         function = known.setdefault(key, Inversion(model, shapes, options))
-        recorder.builder.allow_for_solves()
-        with recorder.paused():
-            recorder.builder.call(function, (y, x0, context), {}, solution.x.numel(), None)
+        recording.builder.allow_for_solves()
+        with recording.paused():
+            recording.builder.call(function, (y, x0, context), {}, solution.x.numel(), None)
             # It is a node even if its arguments are constants, as the model may be trained.
-            recorder.builder.shadows.write(solution.x, len(recorder.builder.tape.nodes) - 1)
+            recording.builder.shadows.write(solution.x, len(recording.builder.tape.nodes) - 1)
         return solution
 
     return recorded
 
 
-def _check_closure(recorder: "Recorder", model: Layer, x: Tensor, context: Tensor | None) -> None:
+def _check_closure(recording: Recording, model: Layer, x: Tensor, context: Tensor | None) -> None:
     """Refuse a model that reads the program's values other than through its arguments."""
     try:
         value = model(x.clone(), **({"context": context} if model._takes_context else {}))
     except TraceError:
         return
-    if recorder.builder.is_active(value):
+    if recording.builder.is_active(value):
         raise trace_error(
             current_line(),
             "The model that is inverted here closes over values that depend on x. "

@@ -4,16 +4,15 @@ This is the mechanism beneath `make_fx`, without the graph of Python objects tha
 a long loop.
 """
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_mfn.modes import inverting_by
 from torch_mfn.sparsity.matrices import identity
@@ -21,8 +20,9 @@ from torch_mfn.tracing.errors import TraceError, current_line, first_line, trace
 from torch_mfn.tracing.tape import CONTEXT, INPUT_DTYPE, Tape
 
 from . import complex_numbers, operations, outside_calls, rewrites
-from .builder import Builder, Makers
+from .builder import Builder
 from .operations import aten, tensors_in
+from .recording import Recording
 from .selections import Selections
 from .solves import Solves
 
@@ -69,8 +69,12 @@ def _record(
             builder.leaf(given[1], CONTEXT)
         with ExitStack() as stack:
             for kind in whole:
-                stack.enter_context(outside_calls.taken_whole(kind, recorder))
-            with inverting_by(outside_calls.inversions(recorder)), _Guard(builder), recorder:
+                stack.enter_context(outside_calls.taken_whole(kind, recorder.recording))
+            with (
+                inverting_by(outside_calls.inversions(recorder.recording)),
+                _Guard(builder),
+                recorder,
+            ):
                 y = function(*given)
         if not isinstance(y, Tensor):
             raise trace_error(line, f"The function returned a {type(y).__name__}, and no tensor.")
@@ -122,47 +126,18 @@ class Recorder(TorchDispatchMode):
 
     def __init__(self, builder: Builder) -> None:
         super().__init__()
-        self.builder, self.shadows = builder, builder.shadows
-        self.selections, self.solves = Selections(self), Solves(self)
+        self.builder = builder
+        self.shadows = builder.shadows
+        self.recording = Recording(builder)
+        self.selections = Selections(self.recording)
+        self.solves = Solves(self.recording)
         # The operations that are being rewritten. The first is the user's.
         self.open: list[Any] = []
-        self.thread: int | None = threading.get_ident()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         """Otherwise torch imports its compiler, which takes longer than most traces."""
         return False
-
-    def is_recording(self) -> bool:
-        return self.thread == threading.get_ident()
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Record nothing inside this block."""
-        thread, self.thread = self.thread, None
-        try:
-            with _disable_current_modes(), torch._C.DisableTorchFunction(), inverting_by(None):
-                yield
-        finally:
-            self.thread = thread
-
-    def opaque(self, function: Any, *arguments: Any) -> Tensor:
-        """Record and return a call, all of whose results may depend on all of its arguments."""
-        with self.paused():
-            result = function(*arguments).contiguous()
-            self.shadows.write(
-                result, self.builder.call(function, arguments, {}, result.numel(), None)
-            )
-        return result
-
-    def on_batches(self, function: Any, *tensors: Tensor, makers: Makers = None) -> Tensor:
-        """Record a call of an `OnBatches`, and return its flat result."""
-        with self.paused():
-            result = function(*(tensor.detach().reshape(1, -1) for tensor in tensors))[0].clone()
-            self.shadows.write(
-                result, self.builder.call(function, tensors, {}, len(result), makers)
-            )
-        return result
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, operations.name_of(func)
@@ -252,7 +227,7 @@ class Recorder(TorchDispatchMode):
     def _rewrite(self, func: Any, name: str, args: Any, kwargs: Any) -> Callable[..., Any] | None:
         given = tensors_in(*args)
         if _is_complex(name, *given, *args, kwargs.get("dtype")):
-            return partial(complex_numbers.rewritten, self, func)
+            return partial(complex_numbers.rewritten, self.recording, func)
         if given and given[0].is_neg():
             return lambda x, *rest, **options: func(-torch._neg_view(x), *rest, **options)
         if name in ("mm", "mv") and any(tensor.layout != torch.strided for tensor in given):
@@ -279,7 +254,7 @@ class Recorder(TorchDispatchMode):
     def _sparse_product(self, a: Tensor, b: Tensor) -> Tensor:
         if a.layout == torch.strided:
             return self._sparse_product(b.t(), a.t()).t()
-        with self.paused():
+        with self.recording.paused():
             columns = b.reshape(len(b), -1)
             result = (a @ columns).contiguous()
             self.shadows.write(result, self.builder.sparse_product(a, columns))

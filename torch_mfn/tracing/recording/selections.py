@@ -5,7 +5,7 @@ each scalar that is computed from one of them is guarded by that element of the 
 under the same mask lifts the guard. Any other use of a guarded scalar is refused.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,9 +18,7 @@ from torch_mfn.tracing.tape import Operand, ValueNumbers, ids_of, split_ids
 
 from .dependence import check_entries
 from .operations import OnBatches
-
-if TYPE_CHECKING:
-    from .recorder import Recorder
+from .recording import Recording
 
 _UNGUARDED = -1
 
@@ -59,8 +57,12 @@ class Selections:
         guards: For each node with any, the element of a mask that guards each scalar.
     """
 
-    def __init__(self, recorder: "Recorder") -> None:
-        self.recorder, self.builder, self.tape = recorder, recorder.builder, recorder.builder.tape
+    def __init__(self, recording: Recording) -> None:
+        self.recording, self.builder, self.tape = (
+            recording,
+            recording.builder,
+            recording.builder.tape,
+        )
         self.guards, self.numbers, self.seen = dict[int, np.ndarray](), ValueNumbers(self.tape), 0
         self.rules = {
             "index": self._index,
@@ -102,7 +104,7 @@ class Selections:
         if rows not in (1, shape[axis]):
             raise _misused(current_line())
         value, elements = value.to(x.dtype).expand(shape).reshape(x.shape), self._elements(mask)
-        with self.recorder.paused():
+        with self.recording.paused():
             guards = self._of(self.builder.operand(value))
         if ((guards != elements) & ((guards != _UNGUARDED) | (rows > 1))).any():
             raise _misused(current_line())
@@ -115,7 +117,7 @@ class Selections:
     def _spread(self, mask: Tensor, axis: int, x: Tensor) -> Tensor:
         """Return a mask in the shape of x, whose other axes it selects whole."""
         self.follow()
-        with self.recorder.paused():
+        with self.recording.paused():
             if any((self._of(self.builder.operand(t)) != _UNGUARDED).any() for t in (mask, x)):
                 raise _misused(current_line())
         return mask.reshape(*mask.shape, *[1] * (x.ndim - axis - mask.ndim)).expand(x.shape)
@@ -172,8 +174,8 @@ class Selections:
         length, stride, index = x.shape[axis], x.shape[axis + 1 :].numel(), index.long()
         index = torch.where(index < 0, index + length, index)
         places = starts + stride * (inside := index.clamp(0, length - 1))
-        with self.recorder.paused():
+        with self.recording.paused():
             firsts = starts.expand(places.shape).reshape(-1).numpy(force=True)
         makers = {0: (_reachable, firsts, stride, length, x.numel()), 1: (identity, len(firsts))}
-        found = self.recorder.on_batches(_LOOKUP, x, places, makers=makers).view(places.shape)
+        found = self.recording.on_batches(_LOOKUP, x, places, makers=makers).view(places.shape)
         return torch.where(inside == index, found, torch.nan) if x.is_floating_point() else found

@@ -1,6 +1,6 @@
 """Linear solves inside a program, which keep the sparsity of their matrix."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,9 +19,7 @@ from torch_mfn.sparsity.ordering import unmatched_row
 from torch_mfn.tracing.errors import current_line, trace_error
 
 from .operations import OnBatches
-
-if TYPE_CHECKING:
-    from .recorder import Recorder
+from .recording import Recording
 
 # Matrices up to the first size are eliminated step by step. One that does not depend on x is
 # inverted if its blocks are within the second size, or it has this fraction of all entries.
@@ -67,8 +65,8 @@ class SparseSolve(OnBatches):
 class Solves:
     """The rules for torch's solves and for our own, each under the name of its operation."""
 
-    def __init__(self, recorder: "Recorder") -> None:
-        self.recorder, self.builder, self.known = recorder, recorder.builder, dict[Any, Any]()
+    def __init__(self, recording: Recording) -> None:
+        self.recording, self.builder, self.known = recording, recording.builder, dict[Any, Any]()
         self.rules: dict[str, Any] = {
             "_linalg_solve_ex": self._general,
             "linalg_solve_triangular": self._triangular,
@@ -115,7 +113,7 @@ class Solves:
         if not left:
             return self._solve(a.mT, b.mT).mT
         batch, m = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-1]
-        with self.recorder.paused():
+        with self.recording.paused():
             mask, is_active = self.builder.mask(a), self.builder.is_active(a)
         self.builder.allow_for_solves()
         if not is_active and (mask.mean() > _DENSE_FRACTION or _largest_block(mask) <= _INVERTED):
@@ -130,7 +128,7 @@ class Solves:
 
     def _band(self, data: Tensor, b: Tensor, *options: Any) -> Tensor:
         band, n = BandPattern(*options[:4]), b.shape[-1]
-        with self.recorder.paused():
+        with self.recording.paused():
             places, mask = band.columns(n, torch.device("cpu")).numpy(), self.builder.mask(data)
         if band.periodic and band.width > n:
             raise NotImplementedError
@@ -148,10 +146,10 @@ class Solves:
         blocks = (systems * sides + np.arange(sides)[:, None]) * m
         places = [self.builder.tape.pool.intern((blocks + k).reshape(-1)) for k in (rows, columns)]
         entries, key = entries.repeat(sides), tuple(map(id, places))
-        with self.recorder.paused():
+        with self.recording.paused():
             if key not in self.known:
                 self.known[key] = SparseSolve(places[0], places[1], b.numel())
-        return self.recorder.on_batches(self.known[key], entries, b).view(b.shape)
+        return self.recording.on_batches(self.known[key], entries, b).view(b.shape)
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

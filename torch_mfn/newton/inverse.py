@@ -11,12 +11,12 @@ from torch_mfn.linalg import Jacobian
 from torch_mfn.linalg.jacobian import View
 from torch_mfn.modes import eager, inverter
 from torch_mfn.precision import full_precision
-from torch_mfn.solvers.iteration.criteria import Tolerances
-from torch_mfn.solvers.steps.layer_by_layer import MAX_STEPS, solve_model
 
+from .driver import MAX_STEPS, solve_model
 from .implicit import differentiable
 from .problem import as_problem
 from .solution import Status
+from .stopping.criteria import Tolerances
 from .vectors import norms
 
 

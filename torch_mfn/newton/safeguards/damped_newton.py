@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.solvers.iteration.convergence import ConvergenceTest
-from torch_mfn.solvers.iteration.criteria import Candidates
-from torch_mfn.solvers.iteration.linearization import Linearization
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.vectors import norms, to_device, to_host
+from torch_mfn.newton.linearization import Linearization
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.stopping.convergence import ConvergenceTest
+from torch_mfn.newton.stopping.criteria import Candidates
+from torch_mfn.newton.vectors import norms, to_device, to_host
 
 from .damping import Damping, Decision, Trial
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mfn.layers.differentiation import irregular
-from torch_mfn.solvers.problem import Problem
+from torch_mfn.newton.problem import Problem
 
 from .criteria import Candidates, Tolerances
 

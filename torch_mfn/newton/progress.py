@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_mfn.kernels import Iterates
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.solution import Solution, Status
-from torch_mfn.solvers.vectors import to_device
 
 from .linearization import Linearization
+from .problem import Problem
+from .solution import Solution, Status
+from .vectors import to_device
 
 RUNNING = -1
 

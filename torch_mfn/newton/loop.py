@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.solvers.solution import Status
-from torch_mfn.solvers.steps.damped_newton import DampedNewton, Outcome
-from torch_mfn.solvers.vectors import to_device, to_host
-
-from .convergence import ConvergenceTest
 from .progress import RUNNING, Progress
+from .safeguards.damped_newton import DampedNewton, Outcome
+from .solution import Status
+from .stopping.convergence import ConvergenceTest
+from .vectors import to_device, to_host
 
 
 def iterate(test: ConvergenceTest, samples: np.ndarray, scaled: bool) -> None:

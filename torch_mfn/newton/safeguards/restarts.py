@@ -4,15 +4,14 @@ import numpy as np
 from torch import Tensor
 
 from torch_mfn.layers.differentiation import irregular
-from torch_mfn.solvers.bounds import Bounds
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.solution import Solution, Status
-from torch_mfn.solvers.vectors import to_device
-
-from .convergence import ConvergenceTest
-from .criteria import Tolerances
-from .loop import iterate
-from .progress import Progress
+from torch_mfn.newton.bounds import Bounds
+from torch_mfn.newton.loop import iterate
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.progress import Progress
+from torch_mfn.newton.solution import Solution, Status
+from torch_mfn.newton.stopping.convergence import ConvergenceTest
+from torch_mfn.newton.stopping.criteria import Tolerances
+from torch_mfn.newton.vectors import to_device
 
 # How far a start that allows no step is moved, relative to itself, in one try after another.
 _MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)

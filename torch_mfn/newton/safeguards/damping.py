@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_mfn.solvers.iteration.criteria import Tolerances
-from torch_mfn.solvers.iteration.progress import RUNNING
-from torch_mfn.solvers.solution import Status
+from torch_mfn.newton.progress import RUNNING
+from torch_mfn.newton.solution import Status
+from torch_mfn.newton.stopping.criteria import Tolerances
 
 # Factors are kept while each correction is this much smaller than the last.
 _REUSE = 0.01

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 
 import torch_mfn as mfn
 from torch_mfn.layers import Filter, Scaling
-from torch_mfn.solvers.iteration.criteria import Tolerances
-from torch_mfn.solvers.iteration.restarts import RestartedSolve
+from torch_mfn.newton.safeguards.restarts import RestartedSolve
+from torch_mfn.newton.stopping.criteria import Tolerances
 
 KINDS = LEARNED | {"pivoting": lambda: shaken(Filter(2, 1, sites=12), 1.0)}
 

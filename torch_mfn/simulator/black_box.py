@@ -67,3 +67,34 @@ def checked_value(value: Any, x: Tensor) -> Tensor:
         kind = "complex numbers, as x is complex" if x.is_complex() else "real floats"
         raise TypeError(f"The residual returned dtype {value.dtype}, but must return {kind}.")
     return value.detach().to(x, copy=is_tensor).flatten(1)
+
+
+class OnArrays:
+    """A residual that is given NumPy arrays.
+
+    `fit` also takes arrays along with a residual that needs tensors. So if its very first call
+    raises, the residual is tried on tensors, and if that works it gets those from then on.
+    """
+
+    def __init__(self, residual: Callable[..., Any], may_need_tensors: bool) -> None:
+        self.residual, self.undecided, self.needs_tensors = residual, may_need_tensors, False
+
+    @staticmethod
+    def wrap(residual: Callable[..., Any], may_need_tensors: bool = False) -> Callable[..., Any]:
+        """Return the residual as a function of tensors, which a `Simulator` is already."""
+        return residual if isinstance(residual, RowByRow) else OnArrays(residual, may_need_tensors)
+
+    def __call__(self, *tensors: Tensor) -> Any:
+        if self.needs_tensors:
+            return self.residual(*tensors)
+        if not self.undecided:
+            return self.residual(*[tensor.numpy() for tensor in tensors])
+        self.undecided = False
+        try:
+            return self.residual(*[tensor.numpy().copy() for tensor in tensors])
+        except Exception as error:
+            try:
+                value, self.needs_tensors = self.residual(*tensors), True
+            except Exception:
+                raise error from None
+            return value

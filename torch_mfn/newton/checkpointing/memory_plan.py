@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_mfn.checks import as_count
 from torch_mfn.kernels import BandPattern, backend_for
 from torch_mfn.layers import Chain, Layer, base
-from torch_mfn.solvers.problem import Problem
+from torch_mfn.newton.problem import Problem
 
 from .schedule import mean_runs
 

@@ -52,8 +52,3 @@ class Noise:
 
     def _is_exact(self) -> bool:
         return self._digits > _DIGITS[-1] and not self._single
-
-
-def attainable(relative: float) -> float:
-    """Return a round tolerance that can be met in spite of this noise."""
-    return float(f"{4 * relative:.0e}")

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from torch_mfn.checks import name_samples
 
-from .noise import attainable
-
 
 class Status(IntEnum):
     """How a sample ended. `Solution.status` holds these as integers."""
@@ -131,7 +129,7 @@ class Solution:
             return (
                 f"After {steps} steps, with a residual of {residual:.3g}, it is as close as it can "
                 f"get: the values of F are noisy or rounded, to about {noise:.0e} of their size. "
-                f"Ask for rtol={attainable(noise):g}, or if some are near zero for "
+                f"Ask for rtol={4 * noise:.0e}, or if some are near zero for "
                 f"atol={2 * residual:.0e} too. Or have F give more digits."
             )
         if status == Status.CONVERGED or math.isnan(error):

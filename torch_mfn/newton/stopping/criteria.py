@@ -20,10 +20,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.vectors import norms, to_device, to_host
-
-from .linearization import Linearization
+from torch_mfn.newton.linearization import Linearization
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.vectors import norms, to_device, to_host
 
 # An old Jacobian holds for an equation that has since changed by less than this part of its terms.
 _SHORT = 1e-3

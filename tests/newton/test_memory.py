@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_mfn as mfn
-from torch_mfn.solvers.checkpointing.schedule import mean_runs, reversed_states
+from torch_mfn.newton.checkpointing.schedule import mean_runs, reversed_states
 
 
 @cache

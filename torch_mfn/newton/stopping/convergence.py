@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torch_mfn.modes import on_values
-from torch_mfn.solvers.problem import Problem
-from torch_mfn.solvers.vectors import all_finite, norms, to_device, to_host
+from torch_mfn.newton.linearization import Linearization
+from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.progress import Progress
+from torch_mfn.newton.vectors import all_finite, norms, to_device, to_host
 
 from . import probes
 from .criteria import Candidates, Examination, Scales, Tolerances
-from .linearization import Linearization
-from .progress import Progress
 
 
 class ConvergenceTest:

@@ -12,8 +12,8 @@ from torch_mfn.layers import Layer, base, differentiation
 from torch_mfn.linalg import Jacobian
 from torch_mfn.linalg.linear_solver import LinearSolver
 from torch_mfn.modes import call_uncompiled, is_plain, is_tracked
-from torch_mfn.solvers.derivative_limit import known_to_order
-from torch_mfn.solvers.problem import Problem
+from torch_mfn.newton.derivative_limit import known_to_order
+from torch_mfn.newton.problem import Problem
 
 from .memory_plan import MemoryPlan
 from .schedule import reversed_states
@@ -24,7 +24,7 @@ class Recomputed(Layer):
 
     def __init__(self, plan: MemoryPlan) -> None:
         super().__init__()
-        self.plan, self._checkpoints = plan, plan.checkpoints
+        self.plan = plan
 
     @staticmethod
     def second_derivative() -> Exception:
@@ -68,8 +68,10 @@ def _evaluate(plan: MemoryPlan, x: Tensor, context: Tensor | None) -> Tensor:
 
 def within(plan: MemoryPlan, problem: Problem, rows: slice) -> Problem:
     """Return the equations of some rows, with the model as the plan would have it run."""
-    model = plan.blocks[0] if len(plan.blocks) == 1 else Recomputed(plan)
-    return problem.take(rows)._replace(model=model, is_limited=True)
+    part = problem.take(rows)._replace(is_limited=True)
+    if len(plan.blocks) == 1:
+        return part._replace(model=plan.blocks[0])
+    return part._replace(model=Recomputed(plan), checkpoints=plan.checkpoints)
 
 
 class _RecomputingSolver(LinearSolver):

@@ -8,9 +8,9 @@ from torch_mfn.layers import Layer, base
 from torch_mfn.linalg import SingularError
 from torch_mfn.modes import is_plain
 from torch_mfn.precision import full_precision
-from torch_mfn.solvers.checkpointing.memory_plan import STEP_VECTORS, plan_memory
-from torch_mfn.solvers.checkpointing.recomputation import within
 
+from .checkpointing.memory_plan import STEP_VECTORS, plan_memory
+from .checkpointing.recomputation import within
 from .problem import Problem, as_problem
 
 

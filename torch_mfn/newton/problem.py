@@ -27,6 +27,7 @@ class Problem(NamedTuple):
         model: F itself.
         atol: One absolute tolerance, or one for each entry of `y`.
         is_limited: Whether a memory limit holds, so that no vector may be spent on speed.
+        checkpoints: How many states the model keeps, if it recomputes its layers for that limit.
     """
 
     model: Layer
@@ -35,6 +36,7 @@ class Problem(NamedTuple):
     atol: float | Tensor = 0.0
     bounds: Bounds | None = None
     is_limited: bool = False
+    checkpoints: int | None = None
 
     def take(self, rows: Tensor | slice) -> "Problem":
         """Return the equations of some of the samples, whose `rows` ascend."""
@@ -58,10 +60,11 @@ class Problem(NamedTuple):
 
     def confirm(self, solution: Solution) -> None:
         """Have a model that stands for a user's function compare itself with that, if need be."""
-        if self.model._stands_in and is_plain(solution.x) and solution.converged.any():
+        check = self.model._confirmation()
+        if check and is_plain(solution.x) and solution.converged.any():
             rows = slice(None) if solution.converged.all() else solution.converged
             with untracked():
-                self.model._confirm(solution.x[rows], self.take(rows).context)
+                check(solution.x[rows], self.take(rows).context)
 
     def project(self, x: Tensor) -> Tensor:
         """Return the nearest points within the bounds."""

@@ -75,7 +75,7 @@ def _order(problem: Problem, x: Tensor, jacobian: Jacobian) -> tuple[int, Any]:
 
     That is None for a recomputed model, which raises its own.
     """
-    most = (_ORDER, _too_high) if problem.model._checkpoints is None else (1, None)
+    most = (_ORDER, _too_high) if problem.checkpoints is None else (1, None)
     if all(layer._has_exact_jacobian for layer in problem.model._flattened()):
         return most
     detached = problem._replace(

@@ -1,26 +1,27 @@
 """Inverting a model."""
 
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.checks import as_count
+from torch_mfn.checks import as_count, from_array
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.layers import Layer
 from torch_mfn.layers.constant_weights import constant_weights_of
 from torch_mfn.modes import eager, inverter, is_plain, untracked
 from torch_mfn.precision import full_precision
-from torch_mfn.solvers.checkpointing.memory_plan import LOOP_VECTORS, plan_memory
-from torch_mfn.solvers.checkpointing.recomputation import Recomputed, within
-from torch_mfn.solvers.iteration.criteria import Tolerances
-from torch_mfn.solvers.steps.layer_by_layer import MAX_STEPS, solve_model
 
-from .arrays import as_tensors, is_numpy
+from .checkpointing.memory_plan import LOOP_VECTORS, plan_memory
+from .checkpointing.recomputation import Recomputed, within
+from .driver import MAX_STEPS, solve_model
 from .implicit import differentiable
 from .problem import Problem, as_problem, check_tolerance, solve_distributed
 from .solution import Solution
+from .stopping.criteria import Tolerances
 
 
 @eager
@@ -82,7 +83,10 @@ def invert(
     if (record := inverter()) is not None:
         options = {"rtol": rtol, "atol": atol, "bounds": bounds, "max_steps": max_steps}
         return record(model, y, x0, context, check=check, **options)
-    numpy, (y, x0, context) = is_numpy(y, x0), as_tensors(y, x0, context)
+    numpy = isinstance(x0 if isinstance(y, Real) else y, np.ndarray)
+    y, x0, context = map(from_array, (y, x0, context))
+    if isinstance(y, Real) and isinstance(x0, Tensor):
+        y = torch.full_like(x0, float(y))
     problem, start, shapes = as_problem(model, y, x0, context, atol=atol, bounds=bounds)
     tolerances = Tolerances.for_model(y.dtype, rtol)
     max_steps = as_count("max_steps", max_steps)
@@ -121,7 +125,7 @@ def _bounded(
         solution = Solution._assembled(map(solve, plan.chunks(len(problem.y))), len(problem.y))
     if not torch.is_grad_enabled() and is_plain(solution.x):
         return solution
-    problem = problem._replace(model=Recomputed(plan))
+    problem = problem._replace(model=Recomputed(plan), checkpoints=plan.checkpoints)
     parts = [
         differentiable(problem.take(rows), solution.x[rows], solution.converged[rows])
         for rows in plan.chunks(len(problem.y))

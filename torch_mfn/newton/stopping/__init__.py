@@ -1,0 +1,1 @@
+"""The convergence test of the general loop."""
