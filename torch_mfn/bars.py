@@ -17,7 +17,8 @@ class _Lines:
         self.last = ""
 
     def write(self, text: str) -> None:
-        if (line := " ".join(text.split())) and line != self.last:
+        line = " ".join(text.split())
+        if line and line != self.last:
             print(line, file=sys.stderr, flush=True)
             self.last = line
 

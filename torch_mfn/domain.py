@@ -105,7 +105,8 @@ class Grid(Domain):
         if not 1 <= len(sizes) <= 3:
             raise ValueError(f"A Grid has one to three axes, but got the sizes {sizes}.")
         self.sizes = tuple(as_count("A size of the grid", size, 1) for size in sizes)
-        self.sites, self.channels = math.prod(self.sizes), as_count("channels", channels, 1)
+        self.sites = math.prod(self.sizes)
+        self.channels = as_count("channels", channels, 1)
         flags: Any = periodic if np.ndim(periodic) else [periodic] * len(sizes)
         if len(flags) != len(sizes):
             raise ValueError(f"periodic is {periodic}. Give one flag, or one for each axis.")
@@ -127,7 +128,8 @@ class Grid(Domain):
         return self.sizes
 
     def _adjacency(self) -> "csr_array":
-        sites, pairs = np.arange(self.sites).reshape(self.sizes), []
+        sites = np.arange(self.sites).reshape(self.sizes)
+        pairs = []
         for axis, periodic in enumerate(self.periodic):
             along = np.moveaxis(sites, axis, 0)
             ends = np.stack([along, np.roll(along, -1, 0)], -1)
@@ -152,7 +154,8 @@ class Graph(Domain):
         from torch_mfn.sparsity.matrices import as_sparse
 
         entries = as_sparse("adjacency", adjacency).tocoo()
-        self.sites, self.channels = entries.shape[0], as_count("channels", channels, 1)
+        self.sites = entries.shape[0]
+        self.channels = as_count("channels", channels, 1)
         self._edges = _undirected(np.stack([entries.row, entries.col], 1), self.sites)
 
     @staticmethod

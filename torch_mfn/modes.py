@@ -88,7 +88,8 @@ def host_by_default() -> Iterator[None]:
     any device. What belongs beside the data is moved there by name.
     """
     # In torch 2.6, `get_default_device` does not see a block under `with torch.device(...)`.
-    if (device := torch.empty(0).device).type == "cpu":
+    device = torch.empty(0).device
+    if device.type == "cpu":
         yield
         return
     token = _users_device.set(device)
@@ -111,7 +112,10 @@ class ProcessSetting:
     """
 
     def __init__(self, change: Callable[[ExitStack], object]) -> None:
-        self.change, self.lock, self.users, self.undo = change, threading.Lock(), 0, ExitStack()
+        self.change = change
+        self.lock = threading.Lock()
+        self.users = 0
+        self.undo = ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:

@@ -21,6 +21,7 @@ from .domain import Graph, Grid
 
 __all__ = ["branch", "convergence", "cost", "fields", "training"]
 
+# More curves than these would only hide each other.
 _MOST_CURVES = 200
 
 
@@ -50,7 +51,8 @@ def training(model: Chain, *, axes: Any = None) -> Any:
     report = getattr(model, "report", None)
     if not isinstance(report, Report) or not report.history:
         raise ValueError("This model has no record of training. Give one that fit returned.")
-    axes, (steps, *errors) = _axes(axes), zip(*report.history, strict=True)
+    axes = _axes(axes)
+    steps, *errors = zip(*report.history, strict=True)
     for values, label in zip(errors, ("training", "validation"), strict=True):
         axes.semilogy(steps, values, label=label)
     axes.set(title=report.architecture, xlabel="optimiser steps", ylabel="relative error")
@@ -89,7 +91,8 @@ def fields(
         raise ValueError(f"x has shape {tuple(x.shape)}, but y has {tuple(y.shape)}. Match them.")
     with torch.no_grad():
         predicted = base.evaluate(model, x, context)
-    axes, shape = _axes(axes), model._for_samples(x)[1]
+    axes = _axes(axes)
+    shape = model._for_samples(x)[1]
     place: Any = model.domain if isinstance(model, FieldChain) else domain
     if domain is not None and domain.n != math.prod(shape):
         raise ValueError(f"A sample has shape {shape}, but {domain} has {domain.n} unknowns.")

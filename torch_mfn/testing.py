@@ -77,7 +77,8 @@ def check_layer(
                 f"{float(expected.expand_as(excess)[index]):.9g}."
             )
 
-    dense, given = dense_jacobian(layer, x, context=context), x.detach().clone()
+    dense = dense_jacobian(layer, x, context=context)
+    given = x.detach().clone()
     with torch.no_grad():
         y = base.evaluate(layer, given, context)
         value, jacobian = base.linearize(layer, given, context)
@@ -92,11 +93,14 @@ def check_layer(
         solved = jacobian.solve(b)[..., None]
         scale = (dense.abs() @ solved.abs()).max()
         compare("a solve with its Jacobian is wrong", (dense @ solved)[..., 0], b, scale)
-        if (inverse := layer.exact_inverse(y, context)) is not None:
+        inverse = layer.exact_inverse(y, context)
+        if inverse is not None:
             compare("its exact_inverse is wrong", base.evaluate(layer, inverse, context), y)
-        if (end := layer.homotopy(1.0)) is not None:
+        end = layer.homotopy(1.0)
+        if end is not None:
             compare("its homotopy ends at another map", base.evaluate(end, given, context), y)
-        if (fuse := layer.fusion()) is not None:
+        fuse = layer.fusion()
+        if fuse is not None:
             value, jacobian = base.linearize(fuse([layer]), given, context)
             compare("its fusion gives another value", value, y)
             compare("its fusion gives another Jacobian", jacobian.to_dense(), dense)

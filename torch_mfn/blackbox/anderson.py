@@ -23,18 +23,21 @@ from .tasks import Task
 from .trust_region import REACH, TrustRegion
 from .verdict import Secant, Verdict
 
-# The trials with no gain after which it is stuck: far from the tolerance, and near it.
+# The trials with no gain after which it is stuck. Anderson acceleration often idles for several.
 _PATIENCE = 12
+# The same near the tolerance, where no gain is more likely rounding.
 _NEAR_PATIENCE = 4
-# The Jacobians that it buys because it is stuck, and the kinks that it jumps, at most.
+# The Jacobians that it buys because it is stuck. If two have not helped, the start is at fault.
 _MOST_RENEWALS = 2
+# The kinks that it jumps, at most, so that it cannot jump to and fro for ever.
 _MOST_JUMPS = 8
 # A step is short, so that F is nearly linear along it, up to this length beside x.
 _SHORT = 1e-2
 # The secant of a long step is kept if the error grew by no more than this factor.
 _SPOILED = 3
-# A prediction gives way to x0 after so many Newton steps that were cut to this fraction.
+# A prediction gives way to x0 after so many steps that crawl.
 _MOST_CRAWLS = 2
+# A step under a new Jacobian crawls if it is cut to this fraction.
 _CRAWL = 0.05
 # The first step under a new law must shrink the error by e to this power, at least.
 _LEAST_GAIN = 1.2
@@ -298,7 +301,9 @@ class Iteration:
         passing. So an unknown that is merely small is not lost.
         """
         sample = self.sample
-        x, residual, verdict = sample.x, sample.residual, self.verdict
+        x = sample.x
+        residual = sample.residual
+        verdict = self.verdict
         is_small = (abs(x) <= np.minimum(self.zero_below, 1e-2 * sample.largest)) & (x != 0)
         is_settled = abs(step) <= verdict.for_unknown * verdict.magnitudes
         vanishing = is_small & (abs(x) < 10 * abs(step))

@@ -24,14 +24,17 @@ from .sources import Sources
 from .strategy import Strategy
 from .tasks import Calls, Request, Task, run_together
 
-# Lengths of steps, where the interval is 1 long: the first, the longest and the shortest.
+# The length of the first step, where the interval is 1 long. It has no direction to go by.
 _FIRST = 1e-2
+# A longer step might pass two folds unseen.
 _LONGEST = 0.1
+# A shorter step is lost in the errors of the corrections.
 _SHORTEST = 1e-7
 # The points that a prediction rests on.
 _POINTS = 4
-# The miss of a prediction that steps aim at, beside their length, and the angle between two steps.
+# The miss of a prediction that steps aim at, beside their length.
 _MISS = 0.02
+# The angle between two steps that they aim at, in radians.
 _ANGLE = 0.2
 # A step is taken again if it exceeds either aim by this factor, as it may have left the branch.
 _REFUSED = 3

@@ -72,7 +72,8 @@ def as_pattern(sparsity: Any, residual: Residual) -> csr_array:
     pattern = stored_pattern(as_matrix("sparsity", sparsity, residual.like))
     if residual.is_fixed_point:
         pattern = csr_array(pattern + identity(pattern.shape[0]))
-    if (row := unmatched_row(pattern)) is not None:
+    row = unmatched_row(pattern)
+    if row is not None:
         raise ValueError(
             f"Every matrix with this sparsity is singular: row {row} and those like it have "
             "entries in fewer columns than there are of them. Look for an unknown that no equation "
@@ -85,7 +86,8 @@ def as_scale(scale: Any, like: Tensor, shape: tuple[int, ...]) -> np.ndarray:
     """Return the typical size of each real unknown."""
     values = torch.as_tensor(scale).numpy(force=True) if torch.is_tensor(scale) else scale
     values = np.asarray(values, np.float64)
-    if not (valid := (values > 0) & (values < math.inf)).all():
+    valid = (values > 0) & (values < math.inf)
+    if not valid.all():
         raise ValueError(f"scale holds {values[~valid][0]}, but must be positive and finite.")
     try:
         values = values if values.shape == like.shape[1:] else np.broadcast_to(values, shape)

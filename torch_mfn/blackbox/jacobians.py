@@ -13,8 +13,9 @@ from .tasks import Task
 
 # Takes a CSC matrix, and returns an object with `solve(b)`.
 LinearSolver = Callable[[Any], Any]
-# Up to this n, or from this fraction of entries on, dense factors are the faster ones.
+# Up to this n, dense factors are the faster ones.
 _SMALL = 100
+# So they are from this fraction of entries on.
 _FULL = 0.15
 
 

@@ -32,7 +32,8 @@ class Journal:
         self.begin_afresh()
         if self.folder:
             self.folder.mkdir(parents=True, exist_ok=True)
-            if (path := self.folder / "solver.json").exists():
+            path = self.folder / "solver.json"
+            if path.exists():
                 self._read(path)
 
     def begin_afresh(self) -> None:

@@ -96,7 +96,8 @@ class Solve:
             sample.move(*origin)
             if not (sample.y.any() or sample.is_fixed_point):
                 sample.reference = max(sample.reference, sample.size)
-            if (status := (yield from self._iterate(guides))) is not None:
+            status = yield from self._iterate(guides)
+            if status is not None:
                 return status
             guides += self._lasting()
             if self.is_at_a_fold and self.sources.kept:
@@ -109,7 +110,8 @@ class Solve:
         for direction in directions:
             sample.move(*origin)
             while (yield from march(sample, self.sources, direction)):
-                if (status := (yield from self._iterate([]))) is not None:
+                status = yield from self._iterate([])
+                if status is not None:
                     return status
         return Status.STALLED
 

@@ -12,9 +12,11 @@ from torch_mfn.surrogate.laws.inference import MOST_ENTRIES, MOST_SCALARS
 from .sample import Point, Sample
 from .sizes import norm
 
-# The secants that are kept beside those of the medium: at most, and at least however large n is.
+# The secants that are kept beside those of the medium. Each adds to the time of a fit.
 _MOST = 12
+# So many are kept however large n is.
 _LEAST = 4
+# Between those two, they are limited to about so many numbers in each of their vectors.
 _NUMBERS = 2**22
 # A trial that made the residual this many times larger has left the states that matter.
 _WILD = 10

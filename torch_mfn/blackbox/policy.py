@@ -7,9 +7,11 @@ evaluation shrinks the error.
 
 import math
 
-# The rate under a new Jacobian: far from the solution, at best, and before one has been seen.
+# The rate under a new Jacobian far from the solution, where steps are damped.
 _FAR_RATE = 0.5
+# Its rate at best, which is three digits.
 _BEST_RATE = 7.0
+# What it is taken to be before one has been seen.
 _USUAL_RATE = 3.0
 # A Jacobian lasts to the end of a solve once its error is below e to the minus this.
 _LASTING = 3.5

@@ -16,8 +16,9 @@ from .sources import Sources
 from .tasks import Task
 from .trust_region import REACH
 
-# The steps with no gain that it may take in all, and those that Newton's method may.
+# The steps with no gain that it may take in all. The residual must be allowed to grow for a while.
 _PATIENCE = 25
+# The same for an endless time step, which cycles or diverges sooner.
 _NEWTON_PATIENCE = 6
 # It has got out once the residual is this fraction of the least at which the method stalled.
 _ESCAPED = 1e-2

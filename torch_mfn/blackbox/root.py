@@ -10,6 +10,7 @@ from torch_mfn.simulator.black_box import check_residual
 
 from .solver import Options, Solver
 
+# The default limit on evaluations, where a surrogate should make a search needless.
 _LIMIT_WITH_SURROGATE = 200
 
 

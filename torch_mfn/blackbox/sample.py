@@ -21,8 +21,9 @@ from .tasks import Request, Task
 _NUMBERS = 2**21
 # A step that would cross a bound leaves this fraction of the gap, as F is often singular there.
 _GAP = 0.01
-# The fewest unknowns of a field, and the part of its size by which its tails are measured.
+# Fewer unknowns than these are too few to be taken for a field.
 _FIELD = 16
+# The part of a field's size by which its tails are measured.
 _TAIL = 1e-2
 # An entry below this fraction of both its neighbours stands alone.
 _ALONE = 1e-6

@@ -24,15 +24,19 @@ from .tasks import Task
 _FIRST_PRICE = 20
 # How far the random point is, relative to the sizes of the unknowns.
 _ASIDE = 3e-3
-# A column with more entries than the first figure is cut off where the second part of it is left.
+# A pattern with more entries in a row has too many colours to be worth trying.
 _MOST_EXACT = 128
+# A column that fades is cut off where this part of its sum is left.
 _TAIL = 1e-3
-# The part of a row that a pattern may miss, if it was cut off and if it was not.
+# The part of a row that a pattern may miss if it was cut off.
 CUT_OFF = 0.2
+# The part that any other may miss.
 _EXACT = 1e-2
+# An entry below this fraction of its column's largest has faded.
 _FADE = 1e-4
-# The largest n for a dense Jacobian, and for group testing, whose work grows as n squared.
+# The largest n for a dense Jacobian, which then takes 134 MB.
 _MOST_DENSE = 4096
+# The largest n for group testing, whose work grows as n squared.
 _MOST_GROUPED = 2**16
 
 Found = tuple[Differences, csr_array | np.ndarray]
@@ -114,7 +118,8 @@ class Search:
         tolerance = _EXACT
         sizes = abs(changes) / abs(changes).max(1, keepdims=True)
         if not len(suspects) and _fades(sizes[pattern.nonzero()]):
-            band = with_whole_diagonals(cut := symmetrised(csr_array(sizes > _FADE)))
+            cut = symmetrised(csr_array(sizes > _FADE))
+            band = with_whole_diagonals(cut)
             pattern, tolerance = (cut, CUT_OFF) if band is not cut else (pattern, tolerance)
         return Differences(pattern, tolerance), probe.slopes(changes)
 
@@ -170,7 +175,8 @@ class Search:
             yield from self._add_columns(probe, suspects[:: 1 + len(suspects) // 4])
             if attempt and len(self._offsets()) == before:
                 break
-            if (pattern := self._guess()) is None:
+            pattern = self._guess()
+            if pattern is None:
                 break
             differences = Differences(pattern, self.tolerance)
             self.price = differences.substitution.colours.max() + 3

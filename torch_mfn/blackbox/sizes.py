@@ -9,10 +9,13 @@ from itertools import pairwise
 
 import numpy as np
 
-# Neighbours in a field are within this many decades, at so many of its sites.
-_CLOSE, _MOSTLY = 1.5, 0.8
+# Neighbours in a field are within this many decades.
+_CLOSE = 1.5
+# That must hold at this fraction of its sites, since a field may cross zero.
+_MOSTLY = 0.8
 # An entry above this fraction of the largest is in no tail.
 _LARGE = 1e-3
+# The most interleaved fields that are looked for.
 _MOST_CHANNELS = 8
 # An entry below this fraction of the largest may be nothing but rounding error.
 NEGLIGIBLE = 1e-13

@@ -30,8 +30,9 @@ if TYPE_CHECKING:
     from .sample import Sample
     from .strategy import Strategy
 
-# The points of the curve of the total cost, and the time until a bar is shown.
+# The points that are kept of the curve of the total cost.
 _MOST_TOTALS = 2048
+# The time until a bar is shown, so that a short run prints nothing.
 _QUIET_SECONDS = 3
 
 

@@ -228,7 +228,8 @@ class Sources:
             probe = yield from aside(sample, at, sizes, self.random)
             changes = yield from differences.measure(probe)
             self.wrong_rows = yield from differences.wrong_rows(probe, changes, self.random)
-        if self.is_given and len(rows := self.wrong_rows):
+        rows = self.wrong_rows
+        if self.is_given and len(rows):
             others = f", and so have {len(rows) - 1} other rows" if len(rows) > 1 else ""
             warnings.warn(
                 f"Row {rows[0]} of the Jacobian has entries that sparsity does not name{others}, "

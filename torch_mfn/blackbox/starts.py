@@ -14,9 +14,11 @@ from scipy.linalg.lapack import dposv
 from .sizes import norm
 from .trust_region import REACH
 
-# The solutions that are kept, the numbers that they may take, and the nearest ones that are used.
+# The solutions that are kept.
 _MEMORY = 256
+# Fewer are kept if they would take more numbers than these.
 _NUMBERS = 2**22
+# The nearest ones are interpolated, at a cost that grows as the square of their count.
 _NEAREST = 32
 # The error of a linear interpolation over the spread of the targets, relative to that spread.
 _CURVATURE = 0.1

@@ -33,8 +33,9 @@ from .starts import Starts
 from .surrogates import Surrogate, SurrogateJacobian
 from .tasks import Call, Calls, Request, Result, Task, run_together
 
-# The solves over which a method's cost is judged, and the classical one's until it has been tried.
+# The solves over which the cost of a way of solving is judged.
 _RECENT = 5
+# What a solve with no surrogate is taken to cost until one has been made.
 _PRIOR_COST = 25
 # The unknowns of all the samples that run side by side, at most.
 _WAVE = 2**18
@@ -46,6 +47,7 @@ _MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
 _AS_ZERO = 1e-2
 # The solutions from which a frozen Jacobian takes the sizes of the unknowns.
 _TYPICAL = 32
+# The records that the log keeps, so that memory stays bounded.
 _LOG = 1000
 
 

@@ -29,8 +29,9 @@ from .tasks import Request, Task
 
 # The distance over which a model's Jacobian is not worth taking again, relative to x.
 _HOLDS = 3e-3
-# The most steps of GMRES, and the relative residual at which it stops.
+# The most steps of GMRES, each of which keeps a vector.
 _KRYLOV = 100
+# The relative residual at which it stops. The model itself is seldom closer.
 _ROUGH = 1e-3
 
 

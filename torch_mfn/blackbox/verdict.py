@@ -27,8 +27,9 @@ from .tasks import Task
 
 # F may be this many times flatter than J before the test allows for it.
 _SLACK = 4
-# The latest steps that are evidence, and their greatest distance from x beside its size.
+# The latest steps that are evidence of the slopes.
 _RECENT = 3
+# Their greatest distance from x, beside its size, within which F is taken to be linear.
 _NEAR = 0.05
 # A point that misses the test by more than this will not pass after one more step.
 _FAR_OFF = 1e3
@@ -290,7 +291,8 @@ class Verdict:
         # An equation whose y is zero gives the norm no scale, and leaves it once it is at rounding.
         rounding = min(256 * sample.eps, max(sample.rtol / 8, 4 * sample.eps)) * terms
         goal = self.goal
-        if not sample.target.any() and sample.reference > (whole := norm(terms)):
+        whole = norm(terms)
+        if not sample.target.any() and sample.reference > whole:
             # The further off the start was, the less it says of how large y would be.
             goal = norm(np.atleast_1d(sample.atol)) + sample.rtol * whole * max(
                 whole / sample.reference, 1e-3

@@ -35,13 +35,15 @@ def run(options: argparse.Namespace) -> int:
     check_outputs(
         options, [options.x, *(residuals.files_of(options.y) if is_called else [options.y])]
     )
-    domain, structure = None, options.structure
+    domain = None
+    structure = options.structure
     if options.shape:
         periodic = structure == "periodic"
         domain = Grid(*options.shape, channels=options.channels or 1, periodic=periodic)
         structure = "auto" if periodic else structure
     x, layout = read_samples(options.x, options, domain)
-    series, channels = is_series(options), 1 if domain else layout.channels
+    series = is_series(options)
+    channels = 1 if domain else layout.channels
     if series and options.channels not in (None, channels):
         raise ValueError(
             f"--channels is {options.channels}, but the series has {channels} columns."
@@ -50,9 +52,8 @@ def run(options: argparse.Namespace) -> int:
     if is_called:
         y = residuals.read_residual(options.y, options)
     else:
-        refuse_transposed(
-            options.y, y := read_samples(options.y, options, domain), x[0].numel(), options.x
-        )
+        y = read_samples(options.y, options, domain)
+        refuse_transposed(options.y, y, x[0].numel(), options.x)
         y = y.values
     model = fit(
         x, y, domain=domain, structure=structure, channels=options.channels or channels,

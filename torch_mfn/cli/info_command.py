@@ -37,7 +37,8 @@ def _is_safetensors(path: Path) -> bool:
 
 def _describe_model(name: str) -> list[str]:
     model: Any = load(name)
-    parts, weights = model._flattened(), list(model.parameters())
+    parts = model._flattened()
+    weights = list(model.parameters())
     kinds = Counter(type(layer).__name__ for layer in parts)
     sizes = [one.sites * one.channels for one in model.modules() if getattr(one, "sites", None)]
     if hasattr(model, "domain"):

@@ -61,7 +61,8 @@ def read_samples(name: str, options: argparse.Namespace, domain: Domain | None =
     A complex number becomes two channels.
     """
     stored = read_data(name)
-    values, series = stored, is_series(options)
+    values = stored
+    series = is_series(options)
     values = values[:, None] if series and values.ndim == 1 else values
     if stored.is_complex():
         values = torch.view_as_real(values)
@@ -152,7 +153,8 @@ def read_model_and_data(name: str, options: argparse.Namespace) -> tuple[Layer, 
         return model.to(samples.values), samples
     if options.shape:
         raise ValueError(f"{options.model} was fitted without --shape, so leave it out here too.")
-    samples, series = read_samples(name, options), is_series(options)
+    samples = read_samples(name, options)
+    series = is_series(options)
     channels = max(getattr(layer, "channels", 1) for layer in model.modules())
     if series and channels % samples.layout.channels:
         raise ValueError(

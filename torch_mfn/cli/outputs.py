@@ -19,7 +19,9 @@ from torch_mfn.files import data_file
 from torch_mfn.files.selection import Selection
 from torch_mfn.newton import Solution
 
-FAILED_SAMPLES, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED_SAMPLES = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 
 class Layout(NamedTuple):
@@ -80,7 +82,8 @@ def _is_same_file(path: Path, other: Path) -> bool:
 def draw(figure: Callable[[], Any], options: argparse.Namespace) -> None:
     """Write the picture that `figure()` makes, if one was asked for."""
     if options.plot:
-        figure().savefig(content := io.BytesIO(), format=options.plot.suffix[1:].lower(), dpi=110)
+        content = io.BytesIO()
+        figure().savefig(content, format=options.plot.suffix[1:].lower(), dpi=110)
         write_atomically(options.plot, content.getvalue())
 
 

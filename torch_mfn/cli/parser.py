@@ -59,7 +59,8 @@ def _parser() -> argparse.ArgumentParser:
         summary = command.run.__doc__
         arguments = commands.add_parser(name, help=summary, description=summary, epilog=_FILES)
         arguments.set_defaults(run=command.run)
-        command.add_arguments(add := arguments.add_argument)
+        add = arguments.add_argument
+        command.add_arguments(add)
         if command is info_command:
             continue
         add("-o", "--output", type=Path, required=True, help="the file to write")

@@ -55,7 +55,8 @@ def names_a_residual(name: str) -> bool:
     """Return whether an argument is a function or a program, and not a data file."""
     if _names_a_function(name):
         return True
-    if (path := Selection.parse(name).path).is_file():
+    path = Selection.parse(name).path
+    if path.is_file():
         with open(path, "rb") as file:
             # On some disks every file may be run, so only the first bytes tell.
             return file.read(4).startswith((b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa", b"\xca\xfe"))

@@ -42,7 +42,8 @@ def run(options: argparse.Namespace) -> int:
     """Find the inputs that give the targets, and learn from each solve for the next."""
     data_file.check_destination(options.output)
     if options.fixed_point and options.y is None:
-        options.y, options.start = options.start, None
+        options.y = options.start
+        options.start = None
     if options.y is None or (options.fixed_point and options.start):
         raise ValueError("Give one file of targets, or with --fixed-point one of starts.")
     files = [options.y, options.start, options.model, options.sparsity, options.scale]
@@ -51,15 +52,18 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError(
             "solve learns from one target after another, so use --workers, not torchrun."
         )
-    model, domain = None, Grid(*options.shape, channels=options.channels) if options.shape else None
+    model = None
+    domain = Grid(*options.shape, channels=options.channels) if options.shape else None
     if options.model:
-        (model, targets), domain = read_model_and_data(options.y, options), None
+        model, targets = read_model_and_data(options.y, options)
+        domain = None
     else:
         targets = read_samples(options.y, options, domain)
     x0: Tensor | None
     if options.fixed_point:
         targets = _for_each_context(targets, options)
-        y, x0 = None, targets.values
+        y = None
+        x0 = targets.values
     else:
         y = targets.values
         x0 = _read_start(targets, options, domain or getattr(model, "domain", None))
@@ -113,8 +117,10 @@ def _for_each_context(starts: Samples, options: argparse.Namespace) -> Samples:
 def _read_start(targets: Samples, options: argparse.Namespace, domain: Any) -> Tensor | None:
     if options.start is None:
         return None
-    y, starts = targets.values, read_samples(options.start, options, domain)
-    x0, n = starts.values, y[0].numel()
+    y = targets.values
+    starts = read_samples(options.start, options, domain)
+    x0 = starts.values
+    n = y[0].numel()
     if x0.shape == (n, 1) and n > 1:
         tell(f"{options.start} is one column, so it is taken as the one start.")
         x0 = x0.mT

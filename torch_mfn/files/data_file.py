@@ -85,7 +85,8 @@ def read_matrix(source: str) -> Any:
 
 
 def _as_floats(array: np.ndarray, source: object) -> np.ndarray:
-    kind, size = array.dtype.kind, array.dtype.itemsize
+    kind = array.dtype.kind
+    size = array.dtype.itemsize
     if kind not in "biufc":
         raise TypeError(f"{source} has dtype {array.dtype}, but must hold numbers.")
     if kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53:
@@ -99,7 +100,9 @@ def _as_floats(array: np.ndarray, source: object) -> np.ndarray:
 
 
 def _read(selection: Selection) -> Table:
-    path, variable, suffix = selection.path, selection.variable, selection.path.suffix.lower()
+    path = selection.path
+    variable = selection.variable
+    suffix = selection.path.suffix.lower()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     if variable and suffix == ".npy":
@@ -133,7 +136,8 @@ def check_destination(path: Path) -> None:
 
 def write_array(path: Path, array: np.ndarray, variable: str) -> None:
     """Write an array in the format of the suffix, under the name `variable` if it has names."""
-    content, suffix = io.BytesIO(), _suffix(path)
+    content = io.BytesIO()
+    suffix = _suffix(path)
     if suffix == ".npy":
         np.save(content, array)
     elif suffix == ".npz":
@@ -144,7 +148,8 @@ def write_array(path: Path, array: np.ndarray, variable: str) -> None:
         scipy.io.savemat(content, {variable: array})
     elif suffix in _TEXT:
         table = array.reshape(-1, array.shape[-1]) if array.ndim > 1 else array
-        delimiter, count = "," if suffix == ".csv" else "\t", table[:1].size
+        delimiter = "," if suffix == ".csv" else "\t"
+        count = table[:1].size
         cell = "%.17g%+.17gj" if np.iscomplexobj(table) else "%.17g"
         np.savetxt(content, table, delimiter.join([cell] * count))
     else:

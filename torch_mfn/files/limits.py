@@ -7,7 +7,9 @@ import importlib
 import os
 from typing import Any
 
-_VARIABLE, _DEFAULT = "TORCH_MFN_MAX_BYTES", 2**32
+_VARIABLE = "TORCH_MFN_MAX_BYTES"
+# The bytes that a file may declare, which is 4 GiB.
+_DEFAULT = 2**32
 
 
 class Refusal(ValueError):
@@ -24,7 +26,8 @@ def most_bytes() -> int:
 
 def check_size(what: object, size: int) -> None:
     """Refuse a file, called `what` in the error, that declares more bytes than the limit."""
-    if size > (limit := most_bytes()):
+    limit = most_bytes()
+    if size > limit:
         raise Refusal(
             f"{what} declares {size:,} bytes, which is past the limit of {limit:,}. "
             f"If it really is that large, raise the environment variable {_VARIABLE}."

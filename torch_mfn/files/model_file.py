@@ -14,7 +14,8 @@ from torch_mfn.layers.base import check_layer_type
 from .limits import check_size
 from .model_nodes import build_model, describe_model, first_non_finite
 
-FORMAT, VERSION = "torch-mfn", 3
+FORMAT = "torch-mfn"
+VERSION = 3
 
 
 def save(model: Layer, path: str | os.PathLike[str]) -> None:
@@ -84,7 +85,8 @@ def load(path: str | os.PathLike[str]) -> Layer:
 def _check_format(path: object, metadata: dict[str, str]) -> None:
     if metadata.get("format") != FORMAT:
         raise ValueError(f"{path} holds tensors, but no torch-mfn model. Write one with save().")
-    if (version := metadata.get("format_version")) not in [str(i + 1) for i in range(VERSION)]:
+    version = metadata.get("format_version")
+    if version not in [str(i + 1) for i in range(VERSION)]:
         raise ValueError(
             f"{path} has format version {version}, but this torch-mfn reads up to {VERSION}. "
             "Upgrade to a newer torch-mfn."

@@ -23,7 +23,9 @@ from torch_mfn.surrogate import Report
 from .limits import check_size
 
 # Layers may be shared, so a small file could describe a chain too long to run.
-MAX_LAYERS, MAX_DEPTH = 1_000_000, 64
+MAX_LAYERS = 1_000_000
+# A deeper nest could exhaust Python's stack.
+MAX_DEPTH = 64
 _LEAVES = {kind.__name__: kind for kind in LAYERS}
 _CONTAINERS = (AxisLayer, Chain, FieldChain, Flow, Inverse)
 
@@ -113,7 +115,9 @@ def build_model(nodes: list[Node], tensors: dict[str, Tensor]) -> Layer:
 
 def _build(node: Node, parts: dict[str, Layer], take: Callable[[str], Tensor]) -> Layer:
     """Make one node's layer, from those inside it and the tensors that `take` gives by name."""
-    kind, arguments, domain = node["type"], node.get("arguments", {}), _build_domain(node, take)
+    kind = node["type"]
+    arguments = node.get("arguments", {})
+    domain = _build_domain(node, take)
     if kind in ("Chain", "FieldChain"):
         named: Any = OrderedDict(parts)
         chain = (
@@ -164,7 +168,8 @@ def first_non_finite(tensors: dict[str, Tensor]) -> str | None:
 
 
 def _set_context_units(layer: Any, units: Any) -> None:
-    table, encoding = torch.tensor(units, dtype=torch.float64), layer._encoding
+    table = torch.tensor(units, dtype=torch.float64)
+    encoding = layer._encoding
     usable = table.isfinite().all() and table[:, 2].all()
     if table.shape != (encoding.fields + encoding.scalars, 3) or not usable:
         raise ValueError("the units of its context do not fit its layers")

@@ -62,9 +62,12 @@ class Selection(NamedTuple):
         if self.variable is not None:
             asked = self.variable
             chosen: Any = asked if asked in names or "," not in asked else asked.split(",")
-            rows, rest = ":", self.steps
+            rows = ":"
+            rest = self.steps
         elif first and len(items) == 2 and "None" not in items and items[1] != "...":
-            chosen, rows, rest = items[1], items[0], self.steps[first.end() :]
+            chosen = items[1]
+            rows = items[0]
+            rest = self.steps[first.end() :]
         else:
             return None, self
         try:
@@ -84,7 +87,9 @@ class Selection(NamedTuple):
     def _column(self, one: int | str, names: Sequence[str], width: int) -> int:
         if isinstance(one, int):
             return range(width)[one]
-        if (count := names.count(one := one.strip())) == 1:
+        one = one.strip()
+        count = names.count(one)
+        if count == 1:
             return names.index(one)
         listed = ", ".join(names[:20]) + ", ..." * (len(names) > 20)
         held = f"Its columns are {listed}" if names else "It has no names for its columns"

@@ -16,7 +16,9 @@ class Preconditioner(LinearOperator):
 
     def __init__(self, model: Layer, x: Tensor, context: Tensor | None) -> None:
         super().__init__(x.numpy(force=True).dtype, (len(x), len(x)))
-        self._model, self._like, self._context = model, x, context
+        self._model = model
+        self._like = x
+        self._context = context
         self.update(x.numpy(force=True))
 
     def _tensor(self, values: Any) -> Tensor:

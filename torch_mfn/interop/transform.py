@@ -15,7 +15,8 @@ class _LayerTransform(Transform):
 
     def __init__(self, model: Layer, cache_size: int = 0) -> None:
         super().__init__(cache_size)
-        self.model, self.inverse = model, Inverse(model)
+        self.model = model
+        self.inverse = Inverse(model)
         if isinstance(model, FieldChain):
             fields = constraints.independent(constraints.real, len(model.domain.shape))
             self.domain = self.codomain = fields

@@ -58,7 +58,8 @@ def get_backend(device: Tensor | torch.device | str = "cpu") -> str:
         kind = "cpu" if device.is_cpu else device.device.type
     else:
         kind = torch.device(device).type
-    if not (name := _chosen.name):
+    name = _chosen.name
+    if not name:
         name = next(name for name, (_, native) in BACKENDS.items() if native in (kind, None))
         if name == "triton" and not (_triton_failures or _has_triton()):
             _give_up_triton("is not installed", "Install torch-mfn[cuda]")
@@ -133,7 +134,8 @@ def use_backend(name: str) -> Iterator[None]:
     """
     if name not in BACKENDS:
         raise ValueError(f"There is no back end {name!r}. Choose one of {(*BACKENDS,)}.")
-    previous, _chosen.name = _chosen.name, name
+    previous = _chosen.name
+    _chosen.name = name
     try:
         yield
     finally:

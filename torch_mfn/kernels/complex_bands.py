@@ -18,7 +18,8 @@ def factor_complex(
     factor: Callable[[Tensor, BandPattern], Factors], data: Tensor, pattern: BandPattern
 ) -> Factors:
     """Factorise complex bands with a back end's `factor` for real ones."""
-    a, b = data.detach().real, data.detach().imag
+    a = data.detach().real
+    b = data.detach().imag
     # The even row's blocks start one diagonal further right than the odd row's.
     even = pad(torch.stack([a, -b], -2).flatten(-3, -2), (0, 0, 1, 0))
     odd = pad(torch.stack([b, a], -2).flatten(-3, -2), (0, 0, 0, 1))

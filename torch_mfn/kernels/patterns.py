@@ -52,7 +52,8 @@ class BandPattern(NamedTuple):
 
     def folded_places(self, n: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """Return the `(n,)` rows and `(width, n)` columns of the entries in that plain band."""
-        rows, columns = torch.arange(n, device=device), self.columns(n, device)
+        rows = torch.arange(n, device=device)
+        columns = self.columns(n, device)
         return (fold(rows, n), fold(columns % n, n)) if self.periodic else (rows, columns)
 
 
@@ -130,7 +131,9 @@ class NetworkShape(NamedTuple):
     @property
     def sections(self) -> tuple[int, int, int, int, int]:
         """The lengths of A, o, W, b and V."""
-        channels, hidden, taps = self.channels, self.hidden, self.taps
+        channels = self.channels
+        hidden = self.hidden
+        taps = self.taps
         return channels * taps, channels, hidden * taps, hidden, channels * hidden
 
     @property

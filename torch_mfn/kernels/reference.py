@@ -18,7 +18,8 @@ class TorchFactors:
 
     def __init__(self, data: Tensor, pattern: BandPattern) -> None:
         self.layers, self.batch, _, n = data.shape
-        self.n, self.pattern = n, pattern
+        self.n = n
+        self.pattern = pattern
         self.lower, upper = pattern.folded(n)
         self.pivoting = pattern.pivot and self.lower > 0
         # Pivoting widens U by `lower` diagonals.
@@ -26,14 +27,17 @@ class TorchFactors:
         self._eliminate(data.detach())
 
     def _arrange(self, data: Tensor) -> None:
-        n, pattern = self.n, self.pattern
+        n = self.n
+        pattern = self.pattern
         self.place, columns = pattern.folded_places(n, data.device)
         # Rows of zeros past the end give every step a window of the same size.
-        systems, width = self.layers * self.batch, self.lower + self.upper + 1
+        systems = self.layers * self.batch
+        width = self.lower + self.upper + 1
         work = data.new_zeros(systems, (n + self.lower) * width)
         slots = self.place * (width - 1) + self.lower + columns
         work.index_add_(1, slots.flatten(), pattern.cleared(data).reshape(systems, -1))
-        self.work, self.swaps = work.unflatten(1, (-1, width)), self.place.new_zeros(systems, n)
+        self.work = work.unflatten(1, (-1, width))
+        self.swaps = self.place.new_zeros(systems, n)
 
     def _windows(self) -> Tensor:
         """A view with `[s, j, i, k]` the entry of system s in row `j + i` and column `j + k`."""
@@ -76,7 +80,8 @@ class TorchFactors:
         # An infinite pivot would give a finite, wrong answer. This makes it NaN.
         pivots = self._pivots + 0 * self._pivots
         for layer in range(self.layers) if transposed else reversed(range(self.layers)):
-            below, beside = windows[layer, :, :, 1:, :1], windows[layer, :, :, 0, 1:, None]
+            below = windows[layer, :, :, 1:, :1]
+            beside = windows[layer, :, :, 0, 1:, None]
             substitute = self._substitute_transposed if transposed else self._substitute
             substitute(x, below, pivots[layer, :, :, None], beside, swaps[layer])
         return x[:, self.place].mT.contiguous()

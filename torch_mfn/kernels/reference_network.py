@@ -11,7 +11,9 @@ def evaluate(
     shape: NetworkShape, coefficients: Tensor, x: Tensor, modulation: Tensor | None, jacobian: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Return the value at `x`, of shape `(..., n)`, and if asked the Jacobian's band storage."""
-    channels, hidden, taps = shape.channels, shape.hidden, shape.taps
+    channels = shape.channels
+    hidden = shape.hidden
+    taps = shape.taps
     weight_sets = shape.weight_sets
     linear, offset, inner, bias, outer = coefficients.view(weight_sets, -1).split(shape.sections, 1)
     linear = linear.reshape(weight_sets, channels, taps)
@@ -55,7 +57,8 @@ def evaluate_run(
 
     It returns the value, and if asked the band storage of each network's Jacobian.
     """
-    bands, sizes = [], [shape.modulation_size(x.shape[-1]) for shape in shapes]
+    bands = []
+    sizes = [shape.modulation_size(x.shape[-1]) for shape in shapes]
     modulations = None if modulation is None else modulation.split(sizes, -1)
     for i, (shape, at) in enumerate(zip(shapes, offsets, strict=True)):
         part = modulations[i] if modulations is not None and shape.modulated else None
@@ -69,7 +72,9 @@ def dominant_coefficients(shape: NetworkShape, weights: Tensor) -> Tensor:
 
     The factor s keeps each row of the Jacobian diagonally dominant, wherever it is taken.
     """
-    channels, hidden, taps = shape.channels, shape.hidden, shape.taps
+    channels = shape.channels
+    hidden = shape.hidden
+    taps = shape.taps
     linear, offset, inner, bias, outer = weights.split(shape.sections, -1)
     linear = linear.unflatten(-1, (channels, taps))
     outer = outer.unflatten(-1, (channels, hidden))
@@ -82,7 +87,8 @@ def dominant_coefficients(shape: NetworkShape, weights: Tensor) -> Tensor:
     loss = (radius + torch.where(identity > 0, -centre, _magnitude(centre))).sum(-1, True)
     # Close to 1 for a small loss of dominance, and always below DOMINANCE_LIMIT / loss.
     scale = (loss.relu() / DOMINANCE_LIMIT).square().hypot(identity.new_ones(())).rsqrt()
-    linear, outer = (identity + scale * linear).flatten(-2), (scale * outer).flatten(-2)
+    linear = (identity + scale * linear).flatten(-2)
+    outer = (scale * outer).flatten(-2)
     return torch.cat([linear, scale[..., 0] * offset, inner, bias, outer], -1)
 
 
@@ -91,8 +97,10 @@ def _magnitude(values: Tensor) -> Tensor:
 
 
 def _windows(shape: NetworkShape, x: Tensor) -> Tensor:
-    n, channels = x.shape[-1], shape.channels
-    before, after = shape.left * channels, shape.right * channels
+    n = x.shape[-1]
+    channels = shape.channels
+    before = shape.left * channels
+    after = shape.right * channels
     line = padded(x, before, after, shape.periodic)
     starts = torch.arange(0, n, channels, device=x.device)
     return line[..., starts[:, None] + torch.arange(shape.taps, device=x.device)]

@@ -47,7 +47,9 @@ class AxisLayer(Layer):
             raise TypeError(f"grid is a {type(grid).__name__}, but must be a torch_mfn.Grid.")
         if as_count("axis", axis, -len(grid.sizes)) >= len(grid.sizes):
             raise ValueError(f"axis is {axis}, but {grid} has {len(grid.sizes)} axes.")
-        self.layer, self.grid, self.axis = layer, grid, axis % len(grid.sizes)
+        self.layer = layer
+        self.grid = grid
+        self.axis = axis % len(grid.sizes)
         self.context_fields = as_count("context_fields", context_fields)
 
     def extra_repr(self) -> str:
@@ -55,7 +57,8 @@ class AxisLayer(Layer):
 
     @property
     def _lines(self) -> Lines:
-        sizes, axis = self.grid.sizes, self.axis
+        sizes = self.grid.sizes
+        axis = self.axis
         return Lines(math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :]))
 
     def _split(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -64,7 +67,8 @@ class AxisLayer(Layer):
         lines = self._lines.split(x)
         if context is None or not self.context_fields:
             return lines, None if context is None else context[..., None, :]
-        if (length := self.context_fields * self.grid.sites) > context.shape[-1]:
+        length = self.context_fields * self.grid.sites
+        if length > context.shape[-1]:
             raise ValueError(
                 f"context has shape {tuple(context.shape)}, but must start with {length} numbers: "
                 f"{self.context_fields} for each site of {self.grid}."
@@ -118,7 +122,8 @@ class Transpose(Layer):
         return x.unflatten(-1, (self.rows, -1)).mT.flatten(-2)
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
-        y, ones = self(x), Band(x.new_ones(1, x.shape[-1]), 0, 0)
+        y = self(x)
+        ones = Band(x.new_ones(1, x.shape[-1]), 0, 0)
         return y, Permuted(ones, *_orders(self.rows, x.shape[-1]))
 
     def exact_inverse(self, y: Tensor, context: Tensor | None) -> Tensor:

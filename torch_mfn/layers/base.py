@@ -220,7 +220,8 @@ def linearize(
     layer: Layer | FusedLayers, x: Tensor, context: Tensor | None
 ) -> tuple[Tensor, Jacobian]:
     """Return the layer's value and Jacobian, checked as `evaluate` checks the value."""
-    name, pair = type(layer).__name__, layer.linearize(x, **_keywords(layer, context))
+    name = type(layer).__name__
+    pair = layer.linearize(x, **_keywords(layer, context))
     if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[1], Jacobian)):
         raise TypeError(f"{name}.linearize must return (y, J), with J a Band or a Product.")
     check_output(name, x, pair[0])

@@ -25,7 +25,9 @@ _GREEDY_ENTRIES = 2**16
 
 
 def _colours(structure: MatrixFormat) -> np.ndarray:
-    pattern, n, banding = structure.pattern, structure.n, structure.banding
+    pattern = structure.pattern
+    n = structure.n
+    banding = structure.banding
     if pattern is None or structure.least_colours == n:
         return np.arange(n)
     order = np.arange(n) if banding is None or banding.rows is None else banding.rows
@@ -44,15 +46,19 @@ class Assembly:
     """
 
     def __init__(self, structure: MatrixFormat) -> None:
-        self.structure, banding = structure, structure.banding
+        self.structure = structure
+        banding = structure.banding
         self.orders: tuple[Order, Order] | None = None
         if banding and banding.rows is not None and banding.columns is not None:
             self.orders = Order.of(banding.rows), Order.of(banding.columns)
 
     def places_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return which of the stored numbers each of these entries is."""
-        n, banding, layout = self.structure.n, self.structure.banding, self.structure.layout
-        rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+        n = self.structure.n
+        banding = self.structure.banding
+        layout = self.structure.layout
+        rows = rows.astype(np.int64)
+        columns = columns.astype(np.int64)
         if self.orders:
             rows = self.orders[0].restored.numpy()[rows]
             columns = self.orders[1].restored.numpy()[columns]
@@ -71,7 +77,9 @@ class Assembly:
 
     def jacobian(self, stored: Tensor) -> Jacobian:
         """Return the matrices whose stored numbers these are."""
-        n, banding, layout = self.structure.n, self.structure.banding, self.structure.layout
+        n = self.structure.n
+        banding = self.structure.banding
+        layout = self.structure.layout
         if banding is None:
             return Sparse(stored, layout) if layout else Dense(stored.unflatten(-1, (n, n)))
         band = Band._of(stored.unflatten(-1, (banding.band.width, n)), banding.band)
@@ -94,8 +102,10 @@ class Compression(Assembly):
 
     def __init__(self, structure: MatrixFormat) -> None:
         super().__init__(structure)
-        n, colours = structure.n, _colours(structure)
-        self.colours, self.count = torch.tensor(colours, device="cpu"), int(colours.max()) + 1
+        n = structure.n
+        colours = _colours(structure)
+        self.colours = torch.tensor(colours, device="cpu")
+        self.count = int(colours.max()) + 1
         self.places: Tensor | None = None
         is_dense = not (structure.banding or structure.layout)
         if structure.pattern is not None and not (is_dense and self.count == n):
@@ -106,7 +116,8 @@ class Compression(Assembly):
         self, function: Function, x: Tensor, context: Tensor | None
     ) -> tuple[Tensor, Tensor, PullBack]:
         """Return the value at `(samples, n)` points, the stored numbers, and a pull-back."""
-        n, passes = x.shape[1], -(-self.count // max(1, _PASS_NUMBERS // max(1, x.numel())))
+        n = x.shape[1]
+        passes = -(-self.count // max(1, _PASS_NUMBERS // max(1, x.numel())))
         copies = -(-self.count // passes)
 
         def repeated(tensor: Tensor) -> Tensor:

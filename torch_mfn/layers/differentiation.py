@@ -88,8 +88,10 @@ def recover(pull_back: PullBack, y: Tensor, colours: Tensor, count: int, copies:
         `(samples, numbers)`, with entry (i, j) of the Jacobian at `colours[i] * n + j`, and a zero
         at `count * n`.
     """
-    n, passes = y.shape[-1], -(-count // copies)
-    samples, sums = y.numel() // (copies * n), []
+    n = y.shape[-1]
+    passes = -(-count // copies)
+    samples = y.numel() // (copies * n)
+    sums = []
     for wanted in torch.arange(passes * copies, device=y.device).view(passes, copies, 1):
         seeds = (colours == wanted).to(y.dtype).expand(samples, copies, n).reshape(y.shape)
         sums.append(pull_back(seeds).reshape(samples, copies * n))

@@ -24,7 +24,8 @@ class FieldChain(Chain):
 
     def __init__(self, *layers: Layer, domain: Domain, uniform: bool = False) -> None:
         super().__init__(*layers)
-        self.domain, self.uniform = domain, uniform and isinstance(domain, Grid)
+        self.domain = domain
+        self.uniform = uniform and isinstance(domain, Grid)
 
     def extra_repr(self) -> str:
         return f"domain={self.domain}, uniform={self.uniform}"
@@ -34,8 +35,10 @@ class FieldChain(Chain):
 
     def _for_samples(self, like: Tensor) -> tuple[Layer, tuple[int, ...]]:
         check_state("A sample", like)
-        flat, domain = Chain(*self._layers), self.domain
-        if (shape := tuple(like.shape[-len(domain.shape) :])) == domain.shape:
+        flat = Chain(*self._layers)
+        domain = self.domain
+        shape = tuple(like.shape[-len(domain.shape) :])
+        if shape == domain.shape:
             flat.report = self.report
             return flat, shape
         remedy = "Reshape them."
@@ -52,7 +55,8 @@ class FieldChain(Chain):
 
     def _domain_of(self, shape: tuple[int, ...]) -> Any:
         """Return the domain of samples of a shape that it takes."""
-        if not isinstance(domain := self.domain, Grid):
+        domain = self.domain
+        if not isinstance(domain, Grid):
             return domain
         return Grid(*shape[: len(domain.sizes)], channels=domain.channels, periodic=domain.periodic)
 

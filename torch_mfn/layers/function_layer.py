@@ -25,7 +25,8 @@ class UserFunction(Layer):
         super().__init__()
         if not callable(fn):
             raise TypeError(f"fn is a {type(fn).__name__}, but must be a function of a tensor.")
-        self.fn, self._takes_context = fn, bool(context)
+        self.fn = fn
+        self._takes_context = bool(context)
 
     def _call(self, function: Callable[..., Any], x: Tensor, context: Tensor | None) -> Any:
         # The function gets a copy, which it may change in place.
@@ -78,8 +79,10 @@ class FunctionLayer(UserFunction):
         context: bool = False,
     ) -> None:
         super().__init__(fn, context)
-        self.lower, self.upper = as_count("lower", lower), as_count("upper", upper)
-        self.periodic, self.jacobian = bool(periodic), jacobian
+        self.lower = as_count("lower", lower)
+        self.upper = as_count("upper", upper)
+        self.periodic = bool(periodic)
+        self.jacobian = jacobian
 
     def extra_repr(self) -> str:
         return f"lower={self.lower}, upper={self.upper}, periodic={self.periodic}"
@@ -90,14 +93,16 @@ class FunctionLayer(UserFunction):
             if self.jacobian is None:
                 y, data = self._differentiate(x, savable(context))
             else:
-                y, data = self.forward(x, context), self._call(self.jacobian, x, context)
+                y = self.forward(x, context)
+                data = self._call(self.jacobian, x, context)
         if isinstance(data, Jacobian):
             return y, data
         return y, Band(data, self.lower, self.upper, periodic=self.periodic)
 
     def _differentiate(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Any]:
         """Return the value and the band storage, from one backward pass for each colour."""
-        n, band = x.shape[-1], BandPattern(self.lower, self.upper, self.periodic)
+        n = x.shape[-1]
+        band = BandPattern(self.lower, self.upper, self.periodic)
         y, pull_back = differentiate(lambda point: self.forward(point, context), x)
         colours, count = colour_band(band, n, x.device)
         data = recover(pull_back, y, colours, count)[:, colours * n + band.columns(n, x.device) % n]

@@ -38,7 +38,8 @@ class FusedAxes(FusedLayers):
         return one if one and one._kernels(one.shapes, x.reshape(-1, x.shape[-1])) else None
 
     def _join(self, x: Tensor) -> "_NetworksOnGrid | None":
-        networks, lines = [], []
+        networks = []
+        lines = []
         first = next(layer for layer in self.layers if type(layer) is not Scaling)
         for layer in self.layers:
             if type(layer) is Scaling:
@@ -105,7 +106,8 @@ def _along(lines: Lines, pattern: BandPattern, data: Tensor) -> Jacobian:
 class _GridProduct(FusedProduct):
     """No kernel gives its pivots, so those come from the bands one by one."""
 
-    _slogdet, _zero_pivots = Product._slogdet, Product._zero_pivots
+    _slogdet = Product._slogdet
+    _zero_pivots = Product._zero_pivots
 
 
 class _NetworksOnGrid(FusedNetworks):
@@ -136,14 +138,16 @@ class _NetworksOnGrid(FusedNetworks):
     def _in_torch(
         self, weights: Tensor, x: Tensor, modulation: Tensor | None, jacobian: bool
     ) -> tuple[Tensor, list[Tensor]]:
-        bands, start = [], 0
+        bands = []
+        start = 0
         for shape, at, lines in zip(self.shapes, self.offsets, self.lines, strict=True):
             end = start + shape.modulation_width
             own = None if modulation is None else modulation[..., None, start:end]
             with full_precision(x):
                 y, data = evaluate_run((shape,), (at,), weights, lines.split(x), own, jacobian)
             bands += [lines.join(shape.pattern.cleared(one).transpose(-3, -2)) for one in data]
-            x, start = lines.join(y), end
+            x = lines.join(y)
+            start = end
         return x, bands
 
     def _step(self, shapes: Any, weights: Tensor, x: Tensor, y: Tensor) -> Any:

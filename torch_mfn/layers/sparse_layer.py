@@ -55,11 +55,13 @@ class SparseLayer(UserFunction):
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         check_state("x", x, REAL_OR_COMPLEX)
-        batch, rows = x.shape[:-1], x.reshape(-1, x.shape[-1])
+        batch = x.shape[:-1]
+        rows = x.reshape(-1, x.shape[-1])
         if context is not None:
             context = context.expand(*batch, -1).reshape(len(rows), context.shape[-1])
         y, stored, pull_back = self._compression.entries(self.forward, rows, context)
-        if is_plain(entries := stored.detach()):
+        entries = stored.detach()
+        if is_plain(entries):
             matrix, sizes = map(self._compression.jacobian, (entries, entries.abs()))
             verify_sparse(pull_back, matrix, sizes, rows.detach())
         return y.reshape(x.shape), self._compression.jacobian(stored.view(*batch, stored.shape[1]))

@@ -35,7 +35,8 @@ def changes_solves(jacobian: Jacobian, v: Tensor, difference: Tensor, size: Tens
     ill-conditioned matrix can make much of a difference that looks like nothing beside them.
     """
     eps = torch.finfo(v.dtype).eps
-    if not (beyond_rounding := difference.abs() > 32 * eps * size).any():
+    beyond_rounding = difference.abs() > 32 * eps * size
+    if not beyond_rounding.any():
         return beyond_rounding
     effect = jacobian._solve(difference.where(beyond_rounding, 0).conj(), True)[0]
     return effect.abs() > (1e-7 if eps < 1e-10 else 3e-3) * v.abs()
@@ -45,7 +46,8 @@ def _check_holomorphic(pull_back: PullBack, v: Tensor) -> None:
     """Only a holomorphic function has a complex Jacobian, and a pull-back that commutes with i."""
     if not v.is_complex():
         return
-    image, turned = pull_back(v), pull_back(1j * v)
+    image = pull_back(v)
+    turned = pull_back(1j * v)
     limit = torch.finfo(v.dtype).eps ** 0.5 * (image.abs() + turned.abs())
     if (
         (turned - 1j * image).abs() > limit + 64 * torch.finfo(v.dtype).eps * image.abs().max()
@@ -60,18 +62,23 @@ def _check_holomorphic(pull_back: PullBack, v: Tensor) -> None:
 @torch.no_grad()
 def verify_band(pull_back: PullBack, data: Tensor, pattern: BandPattern) -> None:
     """Raise if one more pass, along an irregular direction, disagrees with the band."""
-    n, tolerance = data.shape[-1], torch.finfo(data.dtype).eps ** 0.5
-    direction = _balanced_direction((sizes := data.abs()).amax(-2), data[..., 0, :])
-    difference, size = pull_back(direction).clone(), torch.zeros_like(sizes[..., 0, :])
+    n = data.shape[-1]
+    tolerance = torch.finfo(data.dtype).eps ** 0.5
+    sizes = data.abs()
+    direction = _balanced_direction(sizes.amax(-2), data[..., 0, :])
+    difference = pull_back(direction).clone()
+    size = torch.zeros_like(sizes[..., 0, :])
     _add_column_sums(difference, data.conj(), direction, pattern, -1)
     _add_column_sums(size, sizes, direction.abs() if data.is_complex() else direction, pattern, 1)
     excess = difference.abs().div_(size).nan_to_num_(0)
-    if (largest := float(excess.max()) if excess.numel() else 0) <= 32 * tolerance**2:
+    largest = float(excess.max()) if excess.numel() else 0
+    if largest <= 32 * tolerance**2:
         return
     _check_holomorphic(pull_back, direction)
     if largest > tolerance:
         _diagnose(pull_back, direction, pattern, *divmod(int(excess.argmax()), n), tolerance)
-    if (spoiled := changes_solves(Band._of(data, pattern), direction, difference, size)).any():
+    spoiled = changes_solves(Band._of(data, pattern), direction, difference, size)
+    if spoiled.any():
         worst = int((excess * spoiled.any(-1, True)).argmax())
         _diagnose(pull_back, direction, pattern, *divmod(worst, n), 0)
 
@@ -102,7 +109,8 @@ def _diagnose(
 ) -> None:
     """Look at single rows. Finding nothing means that the disagreement was rounding."""
     n = like.shape[-1]
-    stride, near = max(1, n // _ROWS), range(column - _ROWS // 4, column + _ROWS // 4)
+    stride = max(1, n // _ROWS)
+    near = range(column - _ROWS // 4, column + _ROWS // 4)
     lower = upper = wrapped_lower = wrapped_upper = 0
     for row in sorted({*range(0, n, stride), n - 1, *(i % n for i in near)}):
         seed = like.new_zeros(like.numel() // n, n)
@@ -116,13 +124,12 @@ def _diagnose(
                 "as x.roll(1, -1) and x.sum(-1, keepdim=True) do."
             )
         for offset in (columns - row).tolist():
-            lower, upper = max(lower, -offset), max(upper, offset)
+            lower = max(lower, -offset)
+            upper = max(upper, offset)
             if (offset + pattern.lower) % n >= pattern.width:
                 offset = (offset + n // 2) % n - n // 2
-                wrapped_lower, wrapped_upper = (
-                    max(wrapped_lower, -offset),
-                    max(wrapped_upper, offset),
-                )
+                wrapped_lower = max(wrapped_lower, -offset)
+                wrapped_upper = max(wrapped_upper, offset)
     wrapped = max(wrapped_lower, pattern.lower), max(wrapped_upper, pattern.upper)
     plain = max(lower, pattern.lower), max(upper, pattern.upper)
     if (wrapped if pattern.periodic else plain) == pattern[:2]:

@@ -40,9 +40,12 @@ class AlongAxis(Jacobian):
     """The block diagonal matrix with the blocks `base`, whose last batch axis counts the lines."""
 
     def __init__(self, base: Jacobian, lines: Lines) -> None:
-        self._base, self._lines, self._like = base, lines, base._like
+        self._base = base
+        self._lines = lines
+        self._like = base._like
         self._count = lines.before * lines.after
-        self.n, self.batch_shape = base.n * self._count, base.batch_shape[:-1]
+        self.n = base.n * self._count
+        self.batch_shape = base.batch_shape[:-1]
 
     def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
         return self._lines.join(self._base._multiply(self._lines.split(v), transposed))

@@ -44,7 +44,9 @@ class Dense(StoredMatrix):
     """`(..., n, n)` matrices, solved by LAPACK."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self._like, self.n, self.batch_shape = matrix, matrix.shape[-1], matrix.shape[:-2]
+        self._like = matrix
+        self.n = matrix.shape[-1]
+        self.batch_shape = matrix.shape[:-2]
 
     def to_dense(self) -> Tensor:
         return self._like

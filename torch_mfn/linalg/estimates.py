@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+# The rounds of Hager's estimate, which seldom gains after two.
 _ROUNDS = 4
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 # Up to so many numbers, calls cost more than memory, and all the phases are applied at once.

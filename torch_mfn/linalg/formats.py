@@ -16,7 +16,9 @@ from torch_mfn.sparsity.ordering import Banding, band_orderings
 from .sparse import Layout
 
 # For a call, for each multiply-add, and for each number that is stored.
-_BAND, _DENSE, _SPARSE = (0, 0.4, 2.0), (2e3, 0.06, 4.0), (2e3, 0.4, 10.0)
+_BAND = 0, 0.4, 2.0
+_DENSE = 2e3, 0.06, 4.0
+_SPARSE = 2e3, 0.4, 10.0
 # For each number that a reordering moves.
 _MOVE = 3.0
 # How much slower SuperLU is than the sparse LU with fixed pivots.
@@ -49,7 +51,8 @@ class MatrixFormat(NamedTuple):
     def __str__(self) -> str:
         if self.banding is None:
             return "dense" if self.layout is None else f"sparse, {self.stored:,} entries"
-        (lower, upper, periodic, _), moved = self.banding.band, self.banding.rows is not None
+        lower, upper, periodic, _ = self.banding.band
+        moved = self.banding.rows is not None
         kinds = ("diagonal", "upper triangular", "lower triangular", "banded")
         kind = "periodic" if periodic else kinds[2 * bool(lower) + bool(upper)]
         return kind + f" {lower}/{upper}" * bool(lower + upper) + " after reordering" * moved
@@ -69,7 +72,8 @@ def choose_format(pattern: csr_array | None, n: int, pivoting: bool = False) -> 
     )
     limit = best.cost / (_PIVOTING if pivoting else 1)
     if limit > _cost(_SPARSE, pattern.nnz, pattern.nnz + n):
-        return sparse if (sparse := _sparse(pattern)).cost < limit else best
+        sparse = _sparse(pattern)
+        return sparse if sparse.cost < limit else best
     return best
 
 
@@ -85,8 +89,10 @@ def band_multiply_adds(band: BandPattern, n: int) -> int:
 
 
 def _banded(pattern: csr_array, banding: Banding) -> MatrixFormat:
-    n, band = pattern.shape[0], banding.band
-    count, stored = band_multiply_adds(band, n), n * band.width
+    n = pattern.shape[0]
+    band = banding.band
+    count = band_multiply_adds(band, n)
+    stored = n * band.width
     cost = _cost(_BAND, count, n * (sum(band.folded(n)) + 1))
     return MatrixFormat(
         n, pattern, count, stored, cost + _MOVE * n * (banding.rows is not None), banding
@@ -95,9 +101,11 @@ def _banded(pattern: csr_array, banding: Banding) -> MatrixFormat:
 
 def for_products(pattern: csr_array) -> MatrixFormat:
     """Return the sparse format with no analysis, for a matrix that nothing solves with."""
-    n, by_column = pattern.shape[0], pattern.tocsc()
+    n = pattern.shape[0]
+    by_column = pattern.tocsc()
     by_column.sort_indices()
-    rows, columns = by_column.indices, np.repeat(np.arange(n), np.diff(by_column.indptr))
+    rows = by_column.indices
+    columns = np.repeat(np.arange(n), np.diff(by_column.indptr))
     symmetric = pattern.diagonal().all() and not (pattern != pattern.T).nnz
     places = rows.astype(np.int64), columns
     layout = Layout(*places, by_column.indptr, "MMD_AT_PLUS_A" if symmetric else "COLAMD", 0)
@@ -106,7 +114,8 @@ def for_products(pattern: csr_array) -> MatrixFormat:
 
 def _sparse(pattern: csr_array) -> MatrixFormat:
     """Return the sparse format, whose fill one factorisation of made-up values shows."""
-    n, layout = pattern.shape[0], for_products(pattern).layout
+    n = pattern.shape[0]
+    layout = for_products(pattern).layout
     assert layout is not None
     rows, columns = layout[:2]
     factors = layout.factorise(
@@ -114,7 +123,8 @@ def _sparse(pattern: csr_array) -> MatrixFormat:
     )
     if isinstance(factors, int):
         return MatrixFormat(n, pattern, 0, 0, np.inf)
-    below, above = np.diff(factors.L.indptr) - 1, np.bincount(factors.U.indices, minlength=n) - 1
+    below = np.diff(factors.L.indptr) - 1
+    above = np.bincount(factors.U.indices, minlength=n) - 1
     fill = factors.L.nnz + factors.U.nnz
     count = int(below.astype(np.int64) @ above) + fill
     layout = layout._replace(fill=fill)

@@ -129,7 +129,8 @@ class Jacobian(ABC):
 
         It is 0 for a singular sample. Fewer than `log10(rcond / eps)` digits of a solve are sure.
         """
-        factored, norm = self._factored(), self._norm()
+        factored = self._factored()
+        norm = self._norm()
         inverse = estimate_norm(lambda v, flip: factored._solve(v, flip)[0], self._zeros())
         return (1 / (norm * inverse)).where(inverse.isfinite() | ~norm.isfinite(), 0)
 
@@ -168,7 +169,8 @@ class Jacobian(ABC):
         """Raise unless each sample of `x` that is not finite has an input that is not either."""
         self._raise_if_singular()
         given = b + self._multiply(b.new_zeros(self.n), False)
-        if (overflowed := given.isfinite().all(-1) & ~x.isfinite().all(-1)).any():
+        overflowed = given.isfinite().all(-1) & ~x.isfinite().all(-1)
+        if overflowed.any():
             raise SingularError(
                 f"The solution overflows {self.dtype} for {name_samples(overflowed)[0]}, as the "
                 "matrix is nearly singular or badly scaled. Use .lu(check=False) to solve the rest."
@@ -190,8 +192,12 @@ class View(Jacobian):
     """A Jacobian that stands for another, or for its transpose, its inverse or both."""
 
     def __init__(self, base: Jacobian, *, transposed: bool = False, inverted: bool = False) -> None:
-        self._base, self._transposed, self._inverted = base, transposed, inverted
-        self.n, self.batch_shape, self._like = base.n, base.batch_shape, base._like
+        self._base = base
+        self._transposed = transposed
+        self._inverted = inverted
+        self.n = base.n
+        self.batch_shape = base.batch_shape
+        self._like = base._like
         self._checked = base._checked
 
     def _multiply(self, v: Tensor, transposed: bool) -> Tensor:

@@ -17,8 +17,11 @@ from torch_mfn.precision import full_precision
 from .jacobian import Jacobian
 from .linear_solver import LinearSolver, as_systems
 
-# The residual at which GMRES stops, and the backward error that is accepted, in units of epsilon.
-_AIM, _ACCEPTED = 32, 1000
+# The residual at which GMRES stops, in units of epsilon.
+_AIM = 32
+# The backward error that is accepted, in the same units.
+_ACCEPTED = 1000
+# The restarts after which it gives up.
 _RESTARTS = 20
 
 
@@ -30,33 +33,44 @@ def gmres(
     Returns:
         The solutions, and for each a lower bound on the norm of its matrix.
     """
-    size, eps = vector_norm(b, dim=-1, keepdim=True), torch.finfo(b.dtype).eps
-    basis, running = (b / size).nan_to_num(0, 0, 0)[..., None, :], size > 0
+    size = vector_norm(b, dim=-1, keepdim=True)
+    eps = torch.finfo(b.dtype).eps
+    basis = (b / size).nan_to_num(0, 0, 0)[..., None, :]
+    running = size > 0
     # The product of the Givens rotations so far, and the triangle that they leave.
     rotation, triangle = (
         torch.eye(most + 1, dtype=b.dtype, device=b.device).repeat(*b.shape[:-1], 1, 1)
         for _ in range(2)
     )
-    side, norm, k = b.new_zeros(*b.shape[:-1], most), torch.zeros_like(size), 0
+    side = b.new_zeros(*b.shape[:-1], most)
+    norm = torch.zeros_like(size)
+    k = 0
     while k < most and running.any():
         if k + 1 == basis.shape[-2]:
             basis = torch.cat([basis, torch.empty_like(basis)], -2)
-        known, v = basis[..., : k + 1, :], multiply(basis[..., k, :])[..., None, :]
-        norm, column = norm.fmax(vector_norm(v, dim=-1)), torch.zeros_like(known[..., :1].mT)
+        known = basis[..., : k + 1, :]
+        v = multiply(basis[..., k, :])[..., None, :]
+        norm = norm.fmax(vector_norm(v, dim=-1))
+        column = torch.zeros_like(known[..., :1].mT)
         # Gram-Schmidt twice keeps the basis orthogonal to rounding.
         for _ in range(2):
-            column, v = column + (parts := v @ known.mT), v - parts @ known
+            parts = v @ known.mT
+            column = column + parts
+            v = v - parts @ known
         last = vector_norm(v, dim=-1)
         column = (column @ rotation[..., : k + 1, : k + 1].mT)[..., 0, :]
         length = torch.hypot(column[..., k:], last)
-        cosine, sine = column[..., k:] / length, last / length
-        upper, lower = rotation[..., k, :], rotation[..., k + 1, :]
+        cosine = column[..., k:] / length
+        sine = last / length
+        upper = rotation[..., k, :]
+        lower = rotation[..., k + 1, :]
         upper[...], lower[...] = cosine * upper + sine * lower, cosine * lower - sine * upper
         column[..., k:] = length
         triangle[..., : k + 1, k] = column.where(running, triangle[..., : k + 1, k])
         side[..., k : k + 1] = upper[..., :1].where(running, 0)
         running = running & (lower[..., :1].abs() > max(rtol, _AIM * eps))
-        basis[..., k + 1, :], k = (v[..., 0, :] / last).where(running, 0), k + 1
+        basis[..., k + 1, :] = (v[..., 0, :] / last).where(running, 0)
+        k = k + 1
     weights = torch.linalg.solve_triangular(triangle[..., :k, :k], side[..., :k, None], upper=True)
     return size * (weights.mT @ basis[..., :k, :])[..., 0, :], norm
 
@@ -76,13 +90,20 @@ class Bypassed(Jacobian):
     def __init__(
         self, ends: Jacobian, inner: Jacobian, formed: Callable[[], Jacobian | None], most: int
     ) -> None:
-        self._ends, self._inner, self._form, self._most = ends, inner, formed, most
-        self.n, self.batch_shape, self._like = inner.n, ends.batch_shape, ends._like
-        self._is_tracked, self._formed = is_tracked(ends._like), list[Jacobian]()
+        self._ends = ends
+        self._inner = inner
+        self._form = formed
+        self._most = most
+        self.n = inner.n
+        self.batch_shape = ends.batch_shape
+        self._like = ends._like
+        self._is_tracked = is_tracked(ends._like)
+        self._formed = list[Jacobian]()
 
     def _matrix(self) -> Jacobian:
         if not self._formed:
-            if (matrix := self._form()) is None:
+            matrix = self._form()
+            if matrix is None:
                 raise ValueError(
                     f"This needs a full matrix of size {self.n:,}, which is too large. Take "
                     "gradients through invert, and solve under torch.no_grad()."
@@ -106,19 +127,25 @@ class Bypassed(Jacobian):
         return restore(_Iteration(self).solve(sides.new_empty(0), sides, transposed)), False
 
     def _iterate(self, b: Tensor, transposed: bool) -> Tensor:
-        multiply, eps = partial(self._multiply, transposed=transposed), torch.finfo(b.dtype).eps
+        multiply = partial(self._multiply, transposed=transposed)
+        eps = torch.finfo(b.dtype).eps
         b = b.expand(*common_batch(("b", b.shape[:-1]), ("the matrix", self.batch_shape)), -1)
         # No square in a norm may overflow or underflow.
         scale = b.abs().amax(-1, True).clamp(min=torch.finfo(b.dtype).tiny)
-        x, residual = torch.zeros_like(b), (b := b / scale)
+        x = torch.zeros_like(b)
+        b = b / scale
+        residual = b
         for _ in range(_RESTARTS):
             with full_precision(b):
                 step, norm = gmres(multiply, residual, self._most)
-            image = multiply(x := x + step)
+            x = x + step
+            image = multiply(x)
             left, side, size = (vector_norm(v, dim=-1, keepdim=True) for v in (b - image, b, x))
-            if not (unsolved := left > _ACCEPTED * eps * (side + norm * size)).any():
+            unsolved = left > _ACCEPTED * eps * (side + norm * size)
+            if not unsolved.any():
                 return scale * x
-            if (matrix := self._form()) is not None:
+            matrix = self._form()
+            if matrix is not None:
                 self._formed.append(matrix._factored())
                 return scale * self._formed[0]._solve(b, transposed)[0].where(unsolved, x)
             residual = (b - image).where(unsolved, 0)

@@ -156,7 +156,8 @@ class StoredMatrix(Jacobian):
         return restore(self._solver(None).multiply(self._systems(), sides, transposed))
 
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
-        (sides, restore), entries = as_systems(self.batch_shape, b), self._systems()
+        sides, restore = as_systems(self.batch_shape, b)
+        entries = self._systems()
         if not is_tracked(entries, b):
             return restore(
                 self._solver(self._factors).substitute(entries, sides, transposed)
@@ -168,5 +169,6 @@ class StoredMatrix(Jacobian):
     def _factored(self) -> Jacobian:
         factored = copy.copy(self)
         if self._factors is None:
-            factored._like, factored._factors = self._like.clone(), self._factorise()
+            factored._like = self._like.clone()
+            factored._factors = self._factorise()
         return factored

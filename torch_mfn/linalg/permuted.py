@@ -40,7 +40,8 @@ def permutation_sign(order: np.ndarray) -> int:
     """
     least = np.arange(len(order))
     for _ in range(len(order).bit_length()):
-        least, order = np.minimum(least, least[order]), order[order]
+        least = np.minimum(least, least[order])
+        order = order[order]
     return (-1) ** int((least != np.arange(len(order))).sum())
 
 
@@ -48,8 +49,12 @@ class Permuted(Jacobian):
     """The matrix A, given `base`, which is `A[rows][:, columns]`."""
 
     def __init__(self, base: Jacobian, rows: Order, columns: Order) -> None:
-        self._base, self._rows, self._columns = base, rows, columns
-        self.n, self.batch_shape, self._like = base.n, base.batch_shape, base._like
+        self._base = base
+        self._rows = rows
+        self._columns = columns
+        self.n = base.n
+        self.batch_shape = base.batch_shape
+        self._like = base._like
 
     def __repr__(self) -> str:
         return f"Permuted({self._base!r})"

@@ -47,7 +47,8 @@ class Product(Jacobian):
                     f"Factor {i} has n = {part.n}, but factor 0 has n = {parts[0].n}. "
                     "All must be of one size."
                 )
-        self.n, self._like = parts[0].n, parts[0]._like
+        self.n = parts[0].n
+        self._like = parts[0]._like
         self.batch_shape = common_batch(
             *[(f"factor {i}", part.batch_shape) for i, part in enumerate(parts)]
         )
@@ -97,7 +98,8 @@ class Product(Jacobian):
         pairs = [part._slogdet() for part in self._pieces()]
         sign, logarithm = pairs[0]
         for other_sign, other_logarithm in pairs[1:]:
-            sign, logarithm = sign * other_sign, logarithm + other_logarithm
+            sign = sign * other_sign
+            logarithm = logarithm + other_logarithm
         return sign, logarithm
 
     def _factored(self) -> Jacobian:
@@ -145,8 +147,10 @@ class Packed(Product):
 
 class _Stacked(Packed):
     def __init__(self, band: Band) -> None:
-        self._like, self._pattern = band.data, band._pattern
-        self.n, self.batch_shape = band.n, band.batch_shape[1:]
+        self._like = band.data
+        self._pattern = band._pattern
+        self.n = band.n
+        self.batch_shape = band.batch_shape[1:]
 
     def _pieces(self) -> tuple[Jacobian, ...]:
         return tuple(Band._of(data, self._pattern) for data in self._like.unbind())
@@ -168,5 +172,6 @@ class _Stacked(Packed):
         if self._by_band():
             return super()._factored()
         factored = copy.copy(self)
-        factored._like, factored._factors = self._like.clone(), self._factors or self._factorise()
+        factored._like = self._like.clone()
+        factored._factors = self._factors or self._factorise()
         return factored

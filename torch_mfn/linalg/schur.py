@@ -17,11 +17,15 @@ class SchurComplement(Jacobian):
     """
 
     def __init__(self, whole: Jacobian, corner: Jacobian) -> None:
-        self._whole, self._corner = whole, corner
-        self.n, self.batch_shape, self._like = whole.n - corner.n, whole.batch_shape, whole._like
+        self._whole = whole
+        self._corner = corner
+        self.n = whole.n - corner.n
+        self.batch_shape = whole.batch_shape
+        self._like = whole._like
 
     def _multiply(self, v: Tensor, transposed: bool) -> Tensor:
-        n, whole = self.n, self._whole
+        n = self.n
+        whole = self._whole
         image = whole._multiply(pad(v, (0, self._corner.n)), transposed)
         inner = self._corner._solve(image[..., n:], transposed)[0]
         return image[..., :n] - whole._multiply(pad(inner, (n, 0)), transposed)[..., :n]
@@ -31,7 +35,8 @@ class SchurComplement(Jacobian):
         return x[..., : self.n].contiguous(), finite
 
     def _slogdet(self) -> tuple[Tensor, Tensor]:
-        whole, corner = self._whole._slogdet(), self._corner._slogdet()
+        whole = self._whole._slogdet()
+        corner = self._corner._slogdet()
         return whole[0] * corner[0], whole[1] - corner[1]
 
     def _factored(self) -> Jacobian:

@@ -15,8 +15,9 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-# The secants that are kept, and the numbers beyond which fewer are.
+# The secants that are kept.
 _MEMORY = 64
+# Fewer are kept of vectors that would take more numbers than these.
 _NUMBERS = 2**18
 # The relative error of a secant that is as far away as x is long.
 _CURVATURE = 0.3
@@ -112,7 +113,9 @@ class Secants:
         count = len(self)
         ratio = weights / self.weights
         self.weights = weights
-        steps, images, centres = self.steps[:count], self.images[:count], self.centres[:count]
+        steps = self.steps[:count]
+        images = self.images[:count]
+        centres = self.centres[:count]
         lengths = np.sqrt(abs(self.squares[:count] - np.square(centres).sum(1)))
         lengths /= np.linalg.norm(steps, axis=1)
         for vectors in (steps, images, centres):

@@ -67,7 +67,8 @@ class Layout(_Places):
             pivots = largest_matching(self.matrix(values()).tocsr())
             vars(self)["matched"] = True
             if (pivots != np.arange(len(pivots))).any():
-                self.fill_patterns.append(found := analyse_fill(self.rows, self.columns, pivots))
+                found = analyse_fill(self.rows, self.columns, pivots)
+                self.fill_patterns.append(found)
                 yield found
 
     def matrix(self, values: np.ndarray) -> Any:
@@ -107,17 +108,22 @@ class _Factors:
         unusable: list[int] = []
         if factor and not sums_to_finite(entries):
             finite = entries.isfinite().all(1).numpy(force=True)
-            unusable, left = left[~finite].tolist(), left[finite]
+            unusable = left[~finite].tolist()
+            left = left[finite]
 
         def values(system: int) -> np.ndarray:
             return entries[system].numpy(force=True)
 
-        for pattern in layout.fixed_pivots(lambda: values(left[0])) if factor and len(left) else ():
+        def first_left() -> np.ndarray:
+            return values(left[0])
+
+        for pattern in layout.fixed_pivots(first_left) if factor and len(left) else ():
             assert factor is not None
             factors = factor(entries if len(left) == len(entries) else entries[left], pattern)
             self.batches.append((left, factors))
             growth = factors.growth.numpy(force=True)
-            if not len(left := left[~(growth <= _GROWTH[growth.itemsize])]):
+            left = left[~(growth <= _GROWTH[growth.itemsize])]
+            if not len(left):
                 break
         if factor and 2 * len(left) > len(entries) and len(left) * layout.fill > _SLOW:
             warnings.warn(
@@ -146,7 +152,8 @@ class _SparseSolver(LinearSolver):
     """Its entries are `(systems, entries)` values, in the order of the layout."""
 
     def __init__(self, layout: Layout, factors: _Factors | None) -> None:
-        self.layout, self.factors = layout, factors
+        self.layout = layout
+        self.factors = factors
 
     def _places(self, like: Tensor) -> list[Tensor]:
         return [torch.as_tensor(part, device=like.device) for part in self.layout[:2]]
@@ -183,8 +190,10 @@ class Sparse(StoredMatrix):
     """Sparse matrices, from `(..., entries)` values in the order of a layout."""
 
     def __init__(self, values: Tensor, layout: Layout) -> None:
-        self._like, self._layout = values, layout
-        self.n, self.batch_shape = len(layout.starts) - 1, values.shape[:-1]
+        self._like = values
+        self._layout = layout
+        self.n = len(layout.starts) - 1
+        self.batch_shape = values.shape[:-1]
 
     def _solver(self, factors: _Factors | None) -> _SparseSolver:
         return _SparseSolver(self._layout, factors)

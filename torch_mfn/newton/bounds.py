@@ -68,12 +68,14 @@ def as_bounds(bounds: Any, y: Tensor) -> Bounds | None:
             f"The bounds have shapes {tuple(low.shape)} and {tuple(high.shape)}, which do not "
             "broadcast. Give each side one value, or one for each unknown."
         ) from None
-    if not (valid := (low <= high) & (low < torch.inf) & (high > -torch.inf)).all():
+    valid = (low <= high) & (low < torch.inf) & (high > -torch.inf)
+    if not valid.all():
         raise ValueError(
             f"bounds has low={float(low[~valid][0])} with high={float(high[~valid][0])}, between "
             "which lies no number. Give low <= high, and None for a side that has no bound."
         )
-    inner_low, inner_high = _rounded_up(low, y.dtype), -_rounded_up(-high, y.dtype)
+    inner_low = _rounded_up(low, y.dtype)
+    inner_high = -_rounded_up(-high, y.dtype)
     return Bounds(inner_low.minimum(inner_high).to(y.device), inner_high.to(y.device))
 
 

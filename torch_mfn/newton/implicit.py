@@ -22,6 +22,7 @@ from torch_mfn.modes import call_uncompiled, is_plain, untracked
 from .derivative_limit import known_to_order
 from .problem import Problem
 
+# The highest derivative. Each one more would cost another recorded step.
 _ORDER = 3
 
 
@@ -36,14 +37,16 @@ def differentiable(problem: Problem, x: Tensor, solved: Tensor) -> Tensor:
     rows = solved.nonzero()[:, 0]
     if not len(rows):
         return _constant(problem, x)
-    converged, point = problem.take(rows), x[rows]
+    converged = problem.take(rows)
+    point = x[rows]
     residual = call_uncompiled(converged.residual, point)
     if is_plain(residual) and not residual.requires_grad:
         return x
     with untracked():
         jacobian = converged.linearize(point)[1]._factored()
     change = jacobian._solve(residual - residual.detach(), False)[0]
-    if not (regular := change.isfinite().all(-1)).all():
+    regular = change.isfinite().all(-1)
+    if not regular.all():
         usable = solved.index_put((rows,), regular)
         x = differentiable(problem, x, usable)
         if not is_plain(x):
@@ -99,7 +102,8 @@ def _order(problem: Problem, x: Tensor, jacobian: Jacobian) -> tuple[int, Any]:
     # the direction in which they disagree says which.
     step = torch.finfo(x.dtype).eps ** (1 / 3) * sizes * difference.sgn()
     ends = problem.project(x + step), problem.project(x - step)
-    step, change = ends[0] - ends[1], problem.residual(ends[0]) - problem.residual(ends[1])
+    step = ends[0] - ends[1]
+    change = problem.residual(ends[0]) - problem.residual(ends[1])
     missed = ((v.conj() * change).sum() - (claimed.conj() * step).sum()).abs()
     return (1, _detached) if missed < (difference.conj() * step).sum().abs() / 10 else (0, _wrong)
 

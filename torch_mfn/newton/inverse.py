@@ -47,14 +47,16 @@ class Inverse(Layer):
         if self.layer._is_affine:
             return self.linearize(x, context)[0]
         check_state("x", x, REAL_OR_COMPLEX)
-        if (y := self.layer.exact_inverse(x, context)) is None:
+        y = self.layer.exact_inverse(x, context)
+        if y is None:
             return self._solve(x, context)
         base.check_output(f"{type(self.layer).__name__}.exact_inverse", x, y)
         return y
 
     @eager
     def _solve(self, x: Tensor, context: Tensor | None) -> Tensor:
-        if (record := inverter()) is not None:
+        record = inverter()
+        if record is not None:
             return record(self.layer, x, None, context).x
         problem, _, shapes = as_problem(self.layer, x, None, context)
         # An outer solve sees this one's error as noise, so it goes on nearly to rounding.

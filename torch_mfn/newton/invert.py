@@ -80,7 +80,8 @@ def invert(
         tensor([0.6823, 1.2134])
     """
     check_tolerance("rtol", rtol)
-    if (record := inverter()) is not None:
+    record = inverter()
+    if record is not None:
         options = {"rtol": rtol, "atol": atol, "bounds": bounds, "max_steps": max_steps}
         return record(model, y, x0, context, check=check, **options)
     numpy = isinstance(x0 if isinstance(y, Real) else y, np.ndarray)

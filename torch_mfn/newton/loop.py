@@ -20,7 +20,8 @@ def iterate(test: ConvergenceTest, samples: np.ndarray, scaled: bool) -> None:
     """Run these samples until each has a status in `test.progress`."""
     method = DampedNewton(test, scaled)
     progress = test.progress
-    progress.status[samples], test.equations_met[samples] = RUNNING, False
+    progress.status[samples] = RUNNING
+    test.equations_met[samples] = False
     while len(running := np.flatnonzero(progress.status == RUNNING)):
         _make_trial(method, test, running)
 
@@ -30,7 +31,8 @@ def _make_trial(method: DampedNewton, test: ConvergenceTest, running: np.ndarray
     samples, problem, trial = method.propose(running)
     outcome = method.update(trial, progress.evaluate(problem, samples, trial))
     starting = np.isnan(progress.state["residual_norm"][samples])
-    if (candidates := outcome.candidates) is not None:
+    candidates = outcome.candidates
+    if candidates is not None:
         method.refused(candidates.samples[~test.judge(candidates)])
     exhausted = progress.exhausted(samples)
     accepted = outcome.accepted & ~exhausted
@@ -42,13 +44,15 @@ def _advance(
     progress: Progress, samples: np.ndarray, trial: Tensor, outcome: Outcome, starting: np.ndarray
 ) -> None:
     """Count the accepted steps, and move the samples that go on."""
-    state, converged = progress.state, progress.status[samples] == Status.CONVERGED
+    state = progress.state
+    converged = progress.status[samples] == Status.CONVERGED
     accepted = outcome.accepted
     state["steps"][samples] += accepted & ~starting & ~(converged & outcome.polish)
     state["step_length"][samples] = np.where(
         accepted, outcome.step_length, state["step_length"][samples]
     )
-    if (moved := accepted & ~converged).any():
+    moved = accepted & ~converged
+    if moved.any():
         x = trial if moved.all() else trial[to_device(np.flatnonzero(moved), trial)]
         progress.move(samples[moved], x, outcome.residual_norm[moved])
     if converged.any():
@@ -59,14 +63,16 @@ def _end_failures(
     test: ConvergenceTest, samples: np.ndarray, outcome: Outcome, exhausted: np.ndarray
 ) -> None:
     """Give a status to the samples that cannot go on, and say why as exactly as is known."""
-    progress, bounds = test.progress, test.problem.bounds
+    progress = test.progress
+    bounds = test.problem.bounds
     status = np.where(
         progress.status[samples] == RUNNING, outcome.failure, progress.status[samples]
     )
     status[(status == RUNNING) & exhausted] = Status.STEP_LIMIT
     status[(status == Status.STALLED) & test.equations_met[samples]] = Status.PRECISION_LIMIT
     finite = np.isfinite(progress.state["residual_norm"][samples])
-    if (broken := (status == Status.NON_FINITE) & finite).any():
+    broken = (status == Status.NON_FINITE) & finite
+    if broken.any():
         layer, info = to_host(torch.stack(outcome.jacobian.first_zero_pivot())).astype(np.int64)
         status[broken & (info > 0)] = Status.SINGULAR
         progress.state["singular_layer"][samples[broken]] = layer[broken]

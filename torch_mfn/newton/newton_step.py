@@ -56,7 +56,8 @@ def newton_step(
             step, finite = _step(problem, rows)
         else:
             plan = plan_memory(problem, rows, memory_limit, STEP_VECTORS)
-            step, finite = rows.new_empty(rows.shape), False
+            step = rows.new_empty(rows.shape)
+            finite = False
             for part in plan.chunks(len(rows)):
                 step[part] = _step(within(plan, problem, part), rows[part])[0]
             problem = within(plan, problem, slice(None))
@@ -67,14 +68,16 @@ def newton_step(
 
 def _step(problem: Problem, x: Tensor) -> tuple[Tensor, bool]:
     """Return the step, and True if it is known to be finite."""
-    if (fused := problem.model._newton(x, problem.y, problem.context, None)) is None:
+    fused = problem.model._newton(x, problem.y, problem.context, None)
+    if fused is None:
         return _solved(problem, x)
     step, finite = fused
     if not is_plain(step):
         return step, False
     if finite or sums_to_finite(step):
         return step, True
-    if len(rows := (~step.isfinite().all(-1)).nonzero()[:, 0]):
+    rows = (~step.isfinite().all(-1)).nonzero()[:, 0]
+    if len(rows):
         step[rows] = _solved(problem.take(rows), x[rows])[0]
     return step, False
 

@@ -115,14 +115,17 @@ def as_problem(
     base.check_layer_type("The model", model)
     check_state("y", y, REAL_OR_COMPLEX)
     model, sample = model._for_samples(y)
-    atol, box = _as_atol(atol, y), as_bounds(bounds, y)
+    atol = _as_atol(atol, y)
+    box = as_bounds(bounds, y)
     if len(sample) > 1:
         if x is not None:
             check_state(x_name, x, REAL_OR_COMPLEX)
-        y, x = y.flatten(-len(sample)), None if x is None else _flattened(x_name, x, sample)
+        y = y.flatten(-len(sample))
+        x = None if x is None else _flattened(x_name, x, sample)
         atol = _flattened("atol", atol, sample) if isinstance(atol, Tensor) else atol
         box = box and Bounds(*(_flattened("bounds", side, sample) for side in box))
-    n, shapes = y.shape[-1], [("y", y.shape[:-1])]
+    n = y.shape[-1]
+    shapes = [("y", y.shape[:-1])]
     if x is not None:
         check_state(x_name, x, REAL_OR_COMPLEX)
         check_alike(x_name, x, "y", y)
@@ -172,7 +175,8 @@ def _as_atol(atol: Any, y: Tensor) -> float | Tensor:
         check_tolerance("atol", atol)
         return float(atol or 0)
     values = torch.as_tensor(atol, dtype=y.real.dtype, device=y.device).detach()
-    if not (valid := (values >= 0) & values.isfinite()).all():
+    valid = (values >= 0) & values.isfinite()
+    if not valid.all():
         raise ValueError(
             f"atol holds {float(values[~valid][0])}, but must be finite and at least 0."
         )

@@ -80,14 +80,16 @@ class Progress:
     def move(self, samples: np.ndarray, x: Tensor, residual_norms: np.ndarray) -> None:
         """Make `x` the present point of these samples."""
         rows = slice(None) if len(samples) == len(self.x) else to_device(samples, x)
-        self.x[rows], self.largest[rows] = x, self.largest[rows].fmax(x.abs())
+        self.x[rows] = x
+        self.largest[rows] = self.largest[rows].fmax(x.abs())
         self.measure(samples, residual_norms)
 
     def measure(self, samples: np.ndarray, residual_norms: np.ndarray) -> None:
         """Note the residual at the present points."""
         self.state["residual_norm"][samples] = residual_norms
         places = self.state["steps"][samples]
-        if (missing := places.max(initial=-1) + 1 - self.history.shape[1]) > 0:
+        missing = places.max(initial=-1) + 1 - self.history.shape[1]
+        if missing > 0:
             self.history = np.pad(self.history, ((0, 0), (0, missing)), constant_values=np.nan)
         self.history[samples, places] = residual_norms
 

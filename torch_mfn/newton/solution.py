@@ -119,7 +119,8 @@ class Solution:
         if status == Status.STALLED and 0 < self.step_length[index] < AT_A_FOLD:
             cause = _FOLD
         cause = cause.format(layer=layer, row=int(self.singular_row[index]), dtype=self.x.dtype)
-        residual, steps = float(self.residual_norm[index]), int(self.steps[index])
+        residual = float(self.residual_norm[index])
+        steps = int(self.steps[index])
         words = f"After {steps} steps, with a residual of {residual:.3g}, {cause}."
         error, noise = (
             float(torch.as_tensor(field).expand(self.status.shape)[index])

@@ -48,7 +48,8 @@ def call_residual(
 
 def checked_value(value: Any, x: Tensor) -> Tensor:
     """Return what a residual gave at `x` as flat rows like those of `x`, or say what is wrong."""
-    if not (is_tensor := isinstance(value, Tensor)):
+    is_tensor = isinstance(value, Tensor)
+    if not is_tensor:
         array = np.array(value)
         if array.dtype.kind not in "fiuc":
             raise TypeError(
@@ -77,7 +78,9 @@ class OnArrays:
     """
 
     def __init__(self, residual: Callable[..., Any], may_need_tensors: bool) -> None:
-        self.residual, self.undecided, self.needs_tensors = residual, may_need_tensors, False
+        self.residual = residual
+        self.undecided = may_need_tensors
+        self.needs_tensors = False
 
     @staticmethod
     def wrap(residual: Callable[..., Any], may_need_tensors: bool = False) -> Callable[..., Any]:
@@ -94,7 +97,8 @@ class OnArrays:
             return self.residual(*[tensor.numpy().copy() for tensor in tensors])
         except Exception as error:
             try:
-                value, self.needs_tensors = self.residual(*tensors), True
+                value = self.residual(*tensors)
+                self.needs_tensors = True
             except Exception:
                 raise error from None
             return value

@@ -31,7 +31,8 @@ class EvaluationCache:
     """
 
     def __init__(self, path: str | os.PathLike[str], verify: bool = True) -> None:
-        self.path, self.unverified = Path(path), verify
+        self.path = Path(path)
+        self.unverified = verify
         check_writable(self.path)
         with self._open() as file:
             file.execute("BEGIN IMMEDIATE")
@@ -94,10 +95,8 @@ def evaluate_cached(
     Each is added to the cache as it arrives. A sample that `compute` skips comes out as NaN.
     """
     arrays = [tensor.numpy(force=True) for tensor in (x, context) if tensor is not None]
-    samples, values = (
-        list(zip(*arrays, strict=True)),
-        np.full((len(x), math.prod(x.shape[1:])), np.nan),
-    )
+    samples = list(zip(*arrays, strict=True))
+    values = np.full((len(x), math.prod(x.shape[1:])), np.nan)
     found = cache.find(samples, compute) if cache else {}
     with closing(compute(samples, [i for i in range(len(x)) if i not in found])) as batches:
         for batch in batches:

@@ -16,7 +16,8 @@ _PLACE = re.compile(r"\{(input|output|context)(\.\w+)?\}")
 # Fortran writes 1.0D+03, and drops the letter when the exponent has three digits.
 _EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d)|(?=[-+]\d{3}$))")
 # How much of the end of a program's error output is shown.
-_SHOWN_LINES, _SHOWN_BYTES = 8, 1000
+_SHOWN_LINES = 8
+_SHOWN_BYTES = 1000
 
 
 class ProgramError(RuntimeError):
@@ -31,29 +32,34 @@ class Program:
     """
 
     def __init__(self, arguments: Sequence[str | os.PathLike[str]], timeout: float | None) -> None:
-        if not (words := [os.fspath(word) for word in arguments]):
+        words = [os.fspath(word) for word in arguments]
+        if not words:
             raise ValueError("The list of arguments is empty. Start it with the program.")
-        if (found := shutil.which(words[0])) is None:
+        found = shutil.which(words[0])
+        if found is None:
             raise FileNotFoundError(
                 f"There is no program {words[0]!r}, or it may not be run. Give its path, such as "
                 "./simulate, and check its permissions."
             )
         # The program runs in another folder, where these names would mean nothing.
         rest = [os.path.abspath(word) if _is_path(word) else word for word in words[1:]]
-        self.arguments, self.timeout = [os.path.abspath(found), *rest], timeout
+        self.arguments = [os.path.abspath(found), *rest]
+        self.timeout = timeout
         places = [place for word in rest for place in _PLACE.finditer(word)]
         self.files = {place[1]: place[1] + (place[2] or ".txt") for place in places}
         self.running: set[int] = set()
 
     def __call__(self, x: np.ndarray, context: np.ndarray | None = None) -> np.ndarray:
         with tempfile.TemporaryDirectory(prefix="torch-mfn-", ignore_cleanup_errors=True) as name:
-            folder, files = Path(name), self.files
+            folder = Path(name)
+            files = self.files
             if "context" in files:
                 if context is None:
                     raise ProgramError("It has a place for {context}, but none was given.")
                 _write(folder / files["context"], context)
             given = x if context is None or "context" in files else np.append(x, context)
-            _write(source := folder / files.get("input", "input.txt"), given)
+            source = folder / files.get("input", "input.txt")
+            _write(source, given)
             code = self._run(folder, os.devnull if "input" in files else source)
             result = folder / files.get("output", ".stdout")
             try:
@@ -63,7 +69,8 @@ class Program:
                     )
                 if not result.exists():
                     raise ValueError("wrote no output file")
-                if (values := _read(result)).size != x.size:
+                values = _read(result)
+                if values.size != x.size:
                     raise ValueError(f"gave {values.size} numbers for {x.size} unknowns")
             except (EOFError, ValueError) as error:
                 raise ProgramError(self._failure(str(error), folder)) from None

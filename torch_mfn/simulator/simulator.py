@@ -77,7 +77,8 @@ class Simulator(RowByRow):
         self._is_program = isinstance(function, Program)
         self._run = choose_runner(function, as_count("workers", workers), executor, timeout)
         self._cache = None if cache is None else EvaluationCache(cache, verify)
-        self._verify, self._progress = verify, progress
+        self._verify = verify
+        self._progress = progress
         self._ndim = as_count("ndim", ndim, 1)
         self._evaluations = self._failures = 0
         # Whether any sample has had a value, and whether the user has been told of an exception.
@@ -97,7 +98,8 @@ class Simulator(RowByRow):
         """Return the values at `(..., n)` points, given any `(..., p)` context."""
         x = torch.as_tensor(x)
         check_state("x", x)
-        batch, rows = x.shape[: -self._ndim], x.reshape(-1, *x.shape[-self._ndim :])
+        batch = x.shape[: -self._ndim]
+        rows = x.reshape(-1, *x.shape[-self._ndim :])
         if context is not None:
             context = torch.as_tensor(context).expand(*batch, -1)
             context = context.reshape(len(rows), context.shape[-1])
@@ -128,7 +130,8 @@ class Simulator(RowByRow):
                 if not isinstance(outcome, BaseException):
                     outcome = _checked(outcome, samples[i][0].shape)
                 if isinstance(outcome, BaseException):
-                    first, self._failures = first or outcome, self._failures + 1
+                    first = first or outcome
+                    self._failures = self._failures + 1
                 else:
                     self._works = True
                     self._failures += not np.isfinite(outcome).all()
@@ -138,9 +141,11 @@ class Simulator(RowByRow):
         if first is None or self._warned:
             return
         cause = f"{type(first).__name__}: {first}".rstrip(".")
-        kind, given = "function", f"NumPy arrays of one sample, here of shape {samples[0][0].shape}"
+        kind = "function"
+        given = f"NumPy arrays of one sample, here of shape {samples[0][0].shape}"
         if self._is_program:
-            kind, given = "program", f"one sample's {samples[0][0].size} numbers"
+            kind = "program"
+            given = f"one sample's {samples[0][0].size} numbers"
         if not self._works:
             if isinstance(first, _BadValue):
                 raise first.args[1](first.args[0])

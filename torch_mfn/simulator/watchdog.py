@@ -28,7 +28,8 @@ def kill_group(leader: int) -> None:
 
 class _Watchdog:
     def __init__(self) -> None:
-        self.lock, self.process = threading.RLock(), dict[int, subprocess.Popen[str]]()
+        self.lock = threading.RLock()
+        self.process = dict[int, subprocess.Popen[str]]()
 
     def watch(self, leader: int, folder: str = "") -> None:
         """Have this group killed, and its folder removed, if the present process ends first."""
@@ -41,7 +42,8 @@ class _Watchdog:
     def _send(self, leader: int, folder: str | None) -> None:
         with self.lock, suppress(OSError, ValueError):
             # A forked process needs one of its own.
-            if (own := os.getpid()) not in self.process:
+            own = os.getpid()
+            if own not in self.process:
                 self.process[own] = subprocess.Popen(
                     [sys.executable, "-I", "-S", __file__], text=True, start_new_session=True,
                     stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,

@@ -89,7 +89,8 @@ class _Abandoning:
     """Gives up on a call that takes too long. Another's worker cannot be killed, so it runs on."""
 
     def __init__(self, function: Callable[..., Any], timeout: float) -> None:
-        self.function, self.timeout = function, timeout
+        self.function = function
+        self.timeout = timeout
 
     def __call__(self, *sample: Any) -> Any:
         outcomes: list[tuple[int, Any]] = []
@@ -126,11 +127,13 @@ class _Worker:
         self.ready = self.pool.submit(callable, function)
 
     def wait_until_ready(self) -> None:
-        WATCHDOG.watch(leader := self.leader.result())
+        leader = self.leader.result()
+        WATCHDOG.watch(leader)
         self.release = weakref.finalize(self, WATCHDOG.release, leader)
         # At exit the watchdog must still kill whatever is left.
         self.release.atexit = False
-        if isinstance(error := self.ready.exception(), pickle.PicklingError):
+        error = self.ready.exception()
+        if isinstance(error, pickle.PicklingError):
             raise TypeError(
                 "The function cannot be sent to a worker process. Let it open its own files and "
                 "locks, or use workers=0 and no timeout."
@@ -147,16 +150,20 @@ class _Processes:
     """Calls a function in `count` processes, and replaces any that dies or takes too long."""
 
     def __init__(self, function: Callable[..., Any], count: int, timeout: float | None) -> None:
-        self.function, self.count, self.timeout = function, count, timeout
+        self.function = function
+        self.count = count
+        self.timeout = timeout
         self.idle: list[_Worker] = []
 
     def run(self, samples: dict[int, Arguments]) -> Outcomes:
-        waiting, running = deque(samples.items()), dict[Future[Any], tuple[_Worker, int, float]]()
+        waiting = deque(samples.items())
+        running = dict[Future[Any], tuple[_Worker, int, float]]()
         try:
             while waiting or running:
                 self._provide(min(len(waiting), self.count - len(running)))
                 while waiting and len(running) < self.count:
-                    worker, (index, sample) = self.idle.pop(), waiting.popleft()
+                    worker = self.idle.pop()
+                    index, sample = waiting.popleft()
                     try:
                         future = worker.pool.submit(self.function, *sample)
                         running[future] = worker, index, time.monotonic()

@@ -28,10 +28,12 @@ def colour_band(band: BandPattern, n: int, device: torch.device) -> tuple[Tensor
 def colour_greedily(pattern: "csr_array", order: np.ndarray) -> np.ndarray:
     """Return the colour of each row, where each in turn takes the first colour that is free."""
     # Bit c of a column's number says that a row of colour c has an entry there.
-    taken, starts = [0] * pattern.shape[1], pattern.indptr.tolist()
+    taken = [0] * pattern.shape[1]
+    starts = pattern.indptr.tolist()
     colours = np.empty(pattern.shape[0], np.int64)
     for row in order.tolist():
-        columns, used = pattern.indices[starts[row] : starts[row + 1]].tolist(), 0
+        columns = pattern.indices[starts[row] : starts[row + 1]].tolist()
+        used = 0
         for column in columns:
             used |= taken[column]
         free = ~used & (used + 1)

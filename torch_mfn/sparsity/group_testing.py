@@ -14,8 +14,10 @@ from scipy.sparse import csr_array
 
 from .matrices import of_entries
 
-# Probes in a round, and the part of all probes that a row's suspects may number.
-_ROUND, _SUSPECTS = 24, 0.4
+# The probes in a round.
+_ROUND = 24
+# The part of all probes that a row's suspects may number.
+_SUSPECTS = 0.4
 _MOST_PROBES = 40 * _ROUND
 
 

@@ -25,8 +25,10 @@ def band_orderings(pattern: csr_array) -> Iterator[Banding]:
     The reordering is reverse Cuthill-McKee (1969). It can widen a band, so the caller must compare
     them.
     """
-    n, (rows, columns) = pattern.shape[0], pattern.nonzero()
-    yield Banding(plain := _band(columns - rows))
+    n = pattern.shape[0]
+    rows, columns = pattern.nonzero()
+    plain = _band(columns - rows)
+    yield Banding(plain)
     if pattern.nnz >= 0.9 * (n * plain.width - (plain.lower**2 + plain.upper**2 + plain.width) / 2):
         return
     yield Banding(_ring((columns - rows) % n, n))
@@ -36,7 +38,8 @@ def band_orderings(pattern: csr_array) -> Iterator[Banding]:
 
 
 def _band(offsets: np.ndarray) -> BandPattern:
-    lower, upper = -int(offsets.min(initial=0)), int(offsets.max(initial=0))
+    lower = -int(offsets.min(initial=0))
+    upper = int(offsets.max(initial=0))
     return BandPattern(lower, upper, pivot=lower > 0 and upper > 0)
 
 
@@ -78,7 +81,8 @@ def unmatched_row(pattern: csr_array) -> int | None:
 
 def check_not_singular(pattern: csr_array) -> None:
     """Raise if a pattern that the user gave is structurally singular."""
-    if (row := unmatched_row(pattern)) is not None:
+    row = unmatched_row(pattern)
+    if row is not None:
         raise ValueError(
             f"The pattern is singular whatever its values: row {row} and those like it depend "
             "on fewer inputs than there are of them. Check for missing entries."

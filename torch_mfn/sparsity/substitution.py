@@ -18,6 +18,7 @@ from .colouring import colour_greedily
 _LONG_ROW = 16
 # The operations that the small systems may take.
 _MOST_WORK = 2**33
+# The numbers of the systems that are solved at a time, which bounds the memory.
 _BLOCK = 2**18
 
 

@@ -24,13 +24,15 @@ def largest_matching(matrix: csr_array) -> np.ndarray:
     logarithms = np.log(np.nan_to_num(abs(costs.data)).clip(1e-300, 1e300))
     # The algorithm can cycle on ties that rounding blurs, so the costs are whole numbers.
     costs.data = 1 + np.round(16 * (logarithms.max() - logarithms))
-    costs.indices, costs.indptr = costs.indices.astype(np.int32), costs.indptr.astype(np.int32)
+    costs.indices = costs.indices.astype(np.int32)
+    costs.indptr = costs.indptr.astype(np.int32)
     return min_weight_full_bipartite_matching(costs)[1].astype(np.int64)
 
 
 def analyse_fill(rows: np.ndarray, columns: np.ndarray, pivots: np.ndarray) -> FillPattern:
     """Return the pattern of the factors, if row i is to have its pivot in column `pivots[i]`."""
-    n, pivot_rows = len(pivots), pivots.argsort()
+    n = len(pivots)
+    pivot_rows = pivots.argsort()
     # Numbering each column by the row of its pivot puts the pivots on the diagonal.
     graph = of_entries(rows, pivot_rows[columns], (n, n))
     graph = csr_array(graph + graph.T)
@@ -48,17 +50,20 @@ def _minimum_degree(graph: csr_array) -> np.ndarray:
     """Return SuperLU's multiple minimum degree order (Liu, 1985) of a symmetric pattern."""
     matrix = csc_array(graph, dtype=np.float64)
     matrix.setdiag(np.diff(matrix.indptr) + 1.0)
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    matrix.indices = matrix.indices.astype(np.int32)
+    matrix.indptr = matrix.indptr.astype(np.int32)
     return splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).perm_c.argsort()
 
 
 def _filled(graph: csr_array) -> csr_array:
     """Return the pattern of L + U, by passing each row of U up the elimination tree."""
-    n, uppers = graph.shape[0], []
+    n = graph.shape[0]
+    uppers = []
     inherited: dict[int, list[np.ndarray]] = {}
     for i in range(n):
         row = graph.indices[graph.indptr[i] : graph.indptr[i + 1]]
-        uppers.append(upper := np.unique(np.concatenate([row[row >= i], *inherited.pop(i, [])])))
+        upper = np.unique(np.concatenate([row[row >= i], *inherited.pop(i, [])]))
+        uppers.append(upper)
         if len(upper) > 2:
             inherited.setdefault(int(upper[1]), []).append(upper[2:])
     rows = np.repeat(np.arange(n), list(map(len, uppers)))

@@ -25,7 +25,8 @@ def report_on(
     model: Chain, candidate: Candidate, units: Normalisation, training: Dataset
 ) -> Report:
     """Return the report of the model that `candidate` has become, less the probes' findings."""
-    held, budget = candidate.validation, candidate.budget
+    held = candidate.validation
+    budget = candidate.budget
     sizes = measure(model, held, units).sqrt().tolist()
     missed = invert(model, held.y, context=held.known, check=False).x - held.x
     inverse = float(mean_square(units.normalise_x(missed), held.mask).sqrt())

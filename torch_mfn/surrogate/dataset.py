@@ -11,9 +11,15 @@ from torch import Tensor
 from torch_mfn.checks import check_state, from_array, name_samples
 from torch_mfn.domain import Line
 
-# A few long records are cut into windows of this many sites, whose margins the loss leaves out.
-_WINDOW, _MARGIN = 256, 32
-_FEW_RECORDS, _COPIES = 32, 8
+# A few long records are cut into windows of this many sites.
+_WINDOW = 256
+# The sites at a window's edge that the loss leaves out, as their neighbours are missing.
+_MARGIN = 32
+# With so many records or more, there are enough samples without cutting.
+_FEW_RECORDS = 32
+# How often a sample is laid end to end, to make a longer one.
+_COPIES = 8
+# The part of the samples that is held out.
 _VALIDATION_FRACTION = 0.125
 # On a shorter field, a context of as many numbers is more likely scalars.
 _LEAST_SITES = 8
@@ -77,7 +83,8 @@ class Dataset(NamedTuple):
         """Return the training and the validation samples. Fewer than four serve as both."""
         if self.samples < 4:
             return self, self
-        order, held = torch.randperm(self.samples), max(1, int(_VALIDATION_FRACTION * self.samples))
+        order = torch.randperm(self.samples)
+        held = max(1, int(_VALIDATION_FRACTION * self.samples))
         return self.take(order[held:]), self.take(order[:held])
 
     def is_few_long_records(self, domain: Line) -> bool:
@@ -86,7 +93,8 @@ class Dataset(NamedTuple):
 
     def lengthened(self, domain: Line) -> "Dataset":
         """Return a few samples, each laid end to end with itself, and masked near the joints."""
-        few, sites = self.take(slice(max(8, self.samples // (4 * _COPIES)))), domain.sites
+        few = self.take(slice(max(8, self.samples // (4 * _COPIES))))
+        sites = domain.sites
         place = domain._spread(torch.arange(sites, device=self.x.device)[:, None])
         mask = few.mask * (place >= sites // 4) * (place < sites - sites // 4)
         fields, scalars = split_context(few.context, sites)
@@ -95,8 +103,10 @@ class Dataset(NamedTuple):
 
     def windows(self, domain: Line) -> tuple["Dataset", Line]:
         """Return overlapping pieces of the records as samples, and the domain of one piece."""
-        n, channels = domain.n, domain.channels
-        length, (before, after) = _WINDOW * channels, domain.extent(_MARGIN * channels)
+        n = domain.n
+        channels = domain.channels
+        length = _WINDOW * channels
+        before, after = domain.extent(_MARGIN * channels)
         starts = torch.tensor([*range(0, n - length, length - before - after), n - length])
         within = torch.arange(length)
         mask = (within >= before) | (starts[:, None] == 0)
@@ -124,11 +134,13 @@ def probe_length(dtype: torch.dtype, noise: float = 0.0) -> float:
 
 def as_samples(name: str, values: Any, rank: int = 1) -> Tensor:
     """Return finite floats whose last `rank` axes are one sample, as `(samples, n)`."""
-    check_state(name, values := from_array(values))
+    values = from_array(values)
+    check_state(name, values)
     samples = values.detach().reshape(-1, math.prod(values.shape[-rank:])).clone()
     if not len(samples):
         raise ValueError(f"{name} has shape {tuple(values.shape)}, so there is nothing to fit.")
-    if (bad := ~samples.isfinite().all(1)).any():
+    bad = ~samples.isfinite().all(1)
+    if bad.any():
         raise ValueError(
             f"{name} holds NaN or infinity in {name_samples(bad)[0]}. Remove or repair them."
         )

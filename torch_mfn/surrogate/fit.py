@@ -89,7 +89,8 @@ def fit(
     from . import gathering, pipeline
 
     _check_options(model, structure, seconds, steps)
-    group, folder = ProcessGroup.of(distributed), None if checkpoint is None else Path(checkpoint)
+    group = ProcessGroup.of(distributed)
+    folder = None if checkpoint is None else Path(checkpoint)
     with torch.inference_mode(False), host_by_default(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         channels = _check_domain(domain, x, as_count("channels", channels, 1), structure)
@@ -180,7 +181,8 @@ def _known(context: Any, inputs: Tensor, shape: tuple[int, ...], rank: int) -> T
     """Return the context as `(samples, p)`, where p is 0 if there is none."""
     if context is None:
         return inputs[:, :0]
-    rows, batch = as_samples("context", context), tuple(shape[:-rank])
+    rows = as_samples("context", context)
+    batch = tuple(shape[:-rank])
     check_alike("context", rows, "x", inputs)
     if common_batch(("x", batch), ("context", context.shape[:-1])) != batch:
         raise ValueError(

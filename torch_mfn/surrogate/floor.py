@@ -29,9 +29,11 @@ from .parts import frozen_layer
 _DEGENERATE = 4.0
 # A polynomial is less safe away from the data, so it must lower the loss by this much.
 _WORTHWHILE = 0.1
-# From this contraction on solves are long, and a trained chain must leave at most this part of the
-# floor's. With equal contractions, the errors of least squares are the easier ones to mix away.
-_SLOW, _CLEARLY = 0.3, 0.85
+# From this contraction on, solves are long.
+_SLOW = 0.3
+# A trained chain must then leave at most this part of the frozen Jacobian's. With equal
+# contractions, the errors of least squares are the easier ones to mix away.
+_CLEARLY = 0.85
 
 
 def choose_frozen(
@@ -62,7 +64,8 @@ def is_better(floor: Candidate, trained: Candidate) -> bool:
 
     if floor.score < trained.score or not floor.validation.probed:
         return floor.score < trained.score
-    plain, learned = slowest(floor), slowest(trained)
+    plain = slowest(floor)
+    learned = slowest(trained)
     is_no_faster = plain < 1 and learned > max(_SLOW, _CLEARLY * plain)
     return floor.budget.group.broadcast(float(is_no_faster)) > 0
 
@@ -71,7 +74,8 @@ def regress_frozen(
     training: Dataset, held: Dataset, units: Normalisation, budget: Budget
 ) -> Frozen:
     """Return the linear model in which a site sees its neighbours, for data that has no probes."""
-    domain, x = units.domain, training.x
+    domain = units.domain
+    x = training.x
     rows, columns = domain._within(1).nonzero()
     gain = domain._spread(units.y_scale / units.x_scale * units.rotation.diagonal().sgn())
     values = (rows == columns) * gain.where(gain != 0, 1).cpu().double().numpy(force=True)[rows]
@@ -87,7 +91,9 @@ def regress_frozen(
 
 def corrected(candidate: Candidate, data: Dataset, kinds: Sequence[Terms] = ()) -> Candidate:
     """Return the candidate with the best correction by least squares, if it is one `GraphLayer`."""
-    layer, best, least = candidate.model[0], candidate, candidate.score
+    layer = candidate.model[0]
+    best = candidate
+    least = candidate.score
     if len(candidate.model) > 1 or not isinstance(layer, GraphLayer):
         return candidate
     every = (
@@ -103,5 +109,6 @@ def corrected(candidate: Candidate, data: Dataset, kinds: Sequence[Terms] = ()) 
         for other in polynomial.corrections(layer, data, terms):
             successor = candidate.continue_with(Chain(other), f"{candidate.name}, {word}")
             if successor.score + handicap < least:
-                best, least = successor, successor.score + handicap
+                best = successor
+                least = successor.score + handicap
     return best

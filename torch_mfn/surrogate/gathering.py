@@ -65,7 +65,8 @@ def _as_trained(domain: Domain) -> Domain:
 
 def _first_guess(x: Tensor, y: Tensor, options: Options) -> tuple[Domain, str]:
     """Return the user's domain, or else a line, and the structure as far as the user gave it."""
-    if (domain := options.domain) is None:
+    domain = options.domain
+    if domain is None:
         channels = count_channels(x, y) if options.channels == 1 else options.channels
         return Line(x.shape[1] // channels, channels), options.structure
     is_ring = isinstance(domain, Grid) and domain.periodic == (True,)
@@ -107,7 +108,8 @@ def from_residual(
     medium = None
     if findings:
         domain = _as_trained(findings.domain)
-        interleave, stack = Transpose(findings.stacked), Transpose(domain.sites)
+        interleave = Transpose(findings.stacked)
+        stack = Transpose(domain.sites)
         if findings.stacked > 1:
             data = data.mapped(interleave)
             seen = "auto"

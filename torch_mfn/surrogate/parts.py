@@ -27,10 +27,14 @@ from torch_mfn.surrogate.structure.linear_model import identity_filter
 from torch_mfn.surrogate.structure.normalisation import Normalisation
 
 Learned = TypeVar("Learned", bound=NetworkLayer)
-# The ratio of the fluxes to the reaction at the start: for a power of 0, and at most.
-_MILD_RATIO, _MOST_RATIO = 4.0, 1e6
-# An entry is strong from this fraction of its row's largest on, unless a site then has too many.
-_STRONG, _MOST_NEIGHBOURS = 0.2, 12
+# The ratio of the fluxes to the reaction at the start, for a power of 0.
+_MILD_RATIO = 4.0
+# That ratio at most.
+_MOST_RATIO = 1e6
+# An entry is strong from this fraction of its row's largest on.
+_STRONG = 0.2
+# The strong entries of a site, at most.
+_MOST_NEIGHBOURS = 12
 
 
 def make_layer(known: Analysis, kind: type[Learned], *sizes: Any, **options: Any) -> Learned:
@@ -95,7 +99,8 @@ def linear_core(known: Analysis) -> list[Layer]:
 
 def from_linear_model(known: Analysis) -> list[Layer]:
     """Return a nonlinear layer that starts as the linear model of each site's neighbours."""
-    weights, channels = known.neighbour_weights, known.domain.channels
+    weights = known.neighbour_weights
+    channels = known.domain.channels
     assert weights is not None
     layer: Any = window(known, 1, 8, len(weights) if len(weights) > 1 else None)[0]
     return [
@@ -105,7 +110,8 @@ def from_linear_model(known: Analysis) -> list[Layer]:
 
 def alternating(known: Analysis, cycles: int, count: int) -> list[Layer]:
     """Return a stack of `count` layers along each axis of a grid in turn, so many times over."""
-    grid, fields = known.domain, known.encoding.fields if known.encoding else 0
+    grid = known.domain
+    fields = known.encoding.fields if known.encoding else 0
     lines = [
         Line(size, grid.channels, wraps)
         for size, wraps in zip(grid.sizes, grid.periodic, strict=True)
@@ -121,7 +127,8 @@ def alternating(known: Analysis, cycles: int, count: int) -> list[Layer]:
 
 def _graph_layer(known: Analysis, frozen: Frozen, inputs: Tensor, edges: Any = None) -> GraphLayer:
     """Make a layer that starts as this linear model. Its edges weigh as `edges` says, if given."""
-    channels, encoding = known.domain.channels, known.encoding or ContextEncoding()
+    channels = known.domain.channels
+    encoding = known.encoding or ContextEncoding()
     layer = GraphLayer(
         frozen.matrix, frozen.point, frozen.value, inputs=inputs, hidden=12 * min(channels, 2),
         channels=channels, context=encoding.scalars, context_fields=encoding.fields,
@@ -147,15 +154,17 @@ def split_step(known: Analysis, count: int) -> list[Layer]:
     Those start as the identity. Their edges are the strongest entries of the Jacobian, which for a
     time stepper are the near neighbours.
     """
-    frozen, units = known.frozen, known.normalisation
+    frozen = known.frozen
+    units = known.normalisation
     assert frozen is not None
-    entries, spread = (
-        frozen.matrix.tocoo(),
-        units.domain._spread(units.x_scale).cpu().double().numpy(force=True),
-    )
-    rows, columns, n = entries.row, entries.col, known.domain.n
+    entries = frozen.matrix.tocoo()
+    spread = units.domain._spread(units.x_scale).cpu().double().numpy(force=True)
+    rows = entries.row
+    columns = entries.col
+    n = known.domain.n
     sizes = abs(entries.data) * spread[columns] * (rows != columns)
-    np.maximum.at(largest := np.zeros(n), rows, sizes)
+    largest = np.zeros(n)
+    np.maximum.at(largest, rows, sizes)
     kept = sizes > _STRONG * largest[rows]
     kept &= kept.sum() <= _MOST_NEIGHBOURS * known.domain.channels * n
     diagonal = np.maximum(abs(frozen.matrix.diagonal()), largest / spread) + 1e-300

@@ -24,10 +24,19 @@ from .dataset import Dataset
 from .report import Report
 from .structure.discovery import Frozen
 
-# The targets that the rival solves, their numbers at most, and its evaluations for each.
-_TARGETS, _NUMBERS, _LIMIT = 16, 2**14, 150
-# The solves that a fit is taken to be for, and the evaluations of a good and of a poor one.
-_HORIZON, _BEST, _WORST = 1000, 3, 30
+# The targets that the rival solves.
+_TARGETS = 16
+# It solves fewer if they would have more numbers than these.
+_NUMBERS = 2**14
+# Its evaluations for each.
+_LIMIT = 150
+# The solves that a fit is taken to be for.
+_HORIZON = 1000
+# The evaluations of a solve under a good surrogate.
+_BEST = 3
+# Those under a poor one.
+_WORST = 30
+# The least time for training, if it can save anything.
 _LEAST_SECONDS = 10.0
 
 
@@ -110,5 +119,7 @@ def _rival_cost(problem: Problem, start: Tensor, jacobian: Jacobian, price: int)
         fraction = 1.0 if new_size < 2 * size else fraction / 2
         if fraction == 1:
             secants.add(x, step, new_error - error)
-            x, size, error = x + step, new_size, new_error
+            x = x + step
+            size = new_size
+            error = new_error
     return min(cost, _LIMIT)

@@ -28,6 +28,7 @@ from .gathering import Gathered, Options
 from .laws.large_fields import fit_law, takes_a_law
 from .recipes import Recipe, build_all, smooths
 
+# The numbers of x that are validated on, at most, since that is done every few steps.
 _VALIDATION_NUMBERS = 2**14
 
 
@@ -161,7 +162,8 @@ def _kind(domain: Domain) -> str:
 
 
 def _describe(findings: Findings) -> str:
-    domain, models = findings.domain, findings.linear_models
+    domain = findings.domain
+    models = findings.linear_models
     words = f"{domain}" + ", with its fields laid end to end" * (findings.stacked > 1)
     if not models:
         return words
@@ -173,14 +175,16 @@ def _candidate(
     training: Dataset, held: Dataset, budget: Budget,
 ) -> Candidate:  # fmt: skip
     """Put a recipe's layers between the scalings, and fit any filter among them."""
-    units, name = known.normalisation, f"{_kind(known.domain)} {recipe.name}"
+    units = known.normalisation
+    name = f"{_kind(known.domain)} {recipe.name}"
     if recipe.has_units:
         candidate = Candidate(name, Chain(*layers), units, None, held, budget)
         candidate.starts_forward = len(layers) == 1
         return candidate
     chain = growth.refitted(units.around(layers), training, known)
     if coarse := recipe.smoothly_varying and known.domain.structure == "banded" and units.by_site:
-        chain, name = growth.varying(chain, known), f"{name}, smooth weights"
+        chain = growth.varying(chain, known)
+        name = f"{name}, smooth weights"
     return Candidate(name, chain, units, known, held, budget, coarse)
 
 

@@ -69,8 +69,11 @@ def traits(known: Analysis) -> set[str]:
     quantity and not causal, and is "linear" if a banded linear model of it has an inverse. Its
     Jacobian may have been "frozen", and be "sparse".
     """
-    units, domain, frozen = known.normalisation, known.domain, known.frozen
-    is_line, is_stiff = isinstance(domain, Line), units.stiffness > _STIFF
+    units = known.normalisation
+    domain = known.domain
+    frozen = known.frozen
+    is_line = isinstance(domain, Line)
+    is_stiff = units.stiffness > _STIFF
     words = {
         "fields": is_line and not known.windowed,
         "records": known.windowed,
@@ -92,11 +95,15 @@ def smooths(units: Normalisation) -> bool:
     return 0 < units.stiffness < 1 / _STIFF
 
 
-_POINT, _CORE, _WIDE = (pointwise,), (linear_core,), (wide_window, 3, 24)
-_FAR, _MILDLY_FAR = [(flux, 0.5), (smoother, 0.5)], [(flux, 0), (smoother, 0)]
+_POINT = (pointwise,)
+_CORE = (linear_core,)
+_WIDE = wide_window, 3, 24
+_FAR = [(flux, 0.5), (smoother, 0.5)]
+_MILDLY_FAR = [(flux, 0), (smoother, 0)]
 _DIFFUSION = [(flux, 0.5), (flux, 1), (smoother, 0.5)]
 _FROM_LINEAR = [_POINT, (stack, 2), (from_linear_model,), _POINT]
-_SHORT, _MEMORY = [_POINT, (window, 1, 6)], (wide_window, 20, 40)
+_SHORT = [_POINT, (window, 1, 6)]
+_MEMORY = wide_window, 20, 40
 
 RECIPES = (
     Recipe("filtered", "fields forward", [_WIDE, (stack, 5), _WIDE]),

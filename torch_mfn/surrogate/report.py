@@ -61,7 +61,8 @@ class Report:
         errors = f"forward error {self.forward_error:.2%}, inverse error {self.inverse_error:.2%}"
         if self.contraction is not None:
             errors += f", contraction {self.contraction:.3f}"
-        held, failed = self.validation_samples, self.failed_samples
+        held = self.validation_samples
+        failed = self.failed_samples
         lines = [
             f"{self.architecture}: {self.weights} weights, {self.steps} steps in "
             f"{self.seconds:.0f} s on {self.training_samples} samples, "

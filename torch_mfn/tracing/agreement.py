@@ -13,8 +13,10 @@ from torch_mfn.layers.differentiation import irregular
 
 from .errors import first_line, trace_error
 
-# The two may differ by this many times the rounding of the value, and its effect through x.
-_ROUNDING, _AMPLIFIED = 1000, 64
+# The two may differ by this many times the rounding of the value.
+_ROUNDING = 1000
+# And by this many times the effect of rounding through x, or in the largest value.
+_AMPLIFIED = 64
 Batched = Callable[[Tensor, Tensor | None], Tensor]
 
 
@@ -35,7 +37,9 @@ class Agreement:
         self, function: Callable[..., Any], traced: Batched, precision: float,
         x: Tensor, context: Tensor | None,
     ) -> None:  # fmt: skip
-        self.function, self.traced, self.precision = function, traced, precision
+        self.function = function
+        self.traced = traced
+        self.precision = precision
         points = _spread(x.detach())
         is_real = context is not None and context.is_floating_point()
         known = None if context is None else context.detach().expand(len(points), -1)
@@ -87,8 +91,10 @@ class Agreement:
         first, known = self.near
         if x.dtype != first.dtype or x.device != first.device:
             return
-        extremes = _extremes(x, context := None if known is None else context)
-        (low, lowest), (high, highest) = extremes.min(0), extremes.max(0)
+        context = None if known is None else context
+        extremes = _extremes(x, context)
+        low, lowest = extremes.min(0)
+        high, highest = extremes.max(0)
         rows = torch.cat([lowest[low < self.ranges[0]], highest[high > self.ranges[1]]]).unique()
         if not len(rows):
             return
@@ -104,7 +110,8 @@ class Agreement:
 
 def _spread(x: Tensor) -> Tensor:
     """Return a point near the example, and then others of both signs and of several sizes."""
-    rough, size = irregular(x), x.abs().max().where(x.any(), 1) if len(x) else 1
+    rough = irregular(x)
+    size = x.abs().max().where(x.any(), 1) if len(x) else 1
     near = x * (1 - rough / 100) + rough.flip(0) / 1000 * (x == 0)
     far = (size * scale * (rough.flip(0) - shift) for scale, shift in ((0.5, 0), (-3, 0), (30, 2)))
     return torch.stack([near, *far])

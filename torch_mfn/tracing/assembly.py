@@ -34,13 +34,18 @@ def run_tapes(layers: Sequence[ProgramLayer], x: Tensor, context: Tensor | None)
 
 class _Assembler:
     def __init__(self, x: Tensor, context: Tensor | None) -> None:
-        self.x, self.context, self.length = x, context, 0 if context is None else len(context)
-        self.programs, self.layers = dict[Any, Program](), dict[Any, ProgramLayer]()
-        self.compressions, self.tried = dict[int, Compression](), set[Any]()
+        self.x = x
+        self.context = context
+        self.length = 0 if context is None else len(context)
+        self.programs = dict[Any, Program]()
+        self.layers = dict[Any, ProgramLayer]()
+        self.compressions = dict[int, Compression]()
+        self.tried = set[Any]()
 
     def _program(self, tape: Tape) -> Program:
         if tape not in self.programs:
-            if (key := tape.identity()) not in self.programs:
+            key = tape.identity()
+            if key not in self.programs:
                 self.programs[key] = Program(tape)
                 if tape.n == len(self.x):
                     _try_derivatives(self.programs[key], self.x, self.context, self.tried)
@@ -62,10 +67,8 @@ class _Assembler:
                 programs[0], Program(extension.values), equations, extension.is_solve
             )
         if factor.inner:
-            inner, ends = (
-                Chain(*map(self.layer, factor.inner)),
-                self._with_entries(factor, programs[1:]),
-            )
+            inner = Chain(*map(self.layer, factor.inner))
+            ends = self._with_entries(factor, programs[1:])
             return BypassLayer(programs[0], inner, ends, reach_of(factor.inner, len(self.x)))
         return self._with_entries(factor, programs)
 

@@ -29,7 +29,8 @@ class Program(nn.Module):
     def __init__(self, tape: Tape) -> None:
         super().__init__()
         leaves = [node.step for node in tape.nodes[1:] if not node.operands]
-        self.tape, self.takes_context = tape, any(leaf is CONTEXT for leaf in leaves)
+        self.tape = tape
+        self.takes_context = any(leaf is CONTEXT for leaf in leaves)
         self.weights = nn.ParameterList(leaf for leaf in leaves if isinstance(leaf, nn.Parameter))
         self._code: dict[Any, _Code] = {}
         functions = dict.fromkeys(node.step.function for node in tape.nodes if node.operands)
@@ -53,7 +54,8 @@ class Program(nn.Module):
         return weights
 
     def forward(self, x: Tensor, context: Tensor | None) -> Tensor:
-        if (code := self._code.get((x.dtype, x.device))) is None:
+        code = self._code.get((x.dtype, x.device))
+        if code is None:
             with torch.inference_mode(False):
                 code = _Code(self.tape, x)
             if is_plain(x):
@@ -68,7 +70,8 @@ class _Code:
     """
 
     def __init__(self, tape: Tape, like: Tensor) -> None:
-        self.dtype, self.device = like.dtype, like.device
+        self.dtype = like.dtype
+        self.device = like.device
         leaves = [k for k, node in enumerate(tape.nodes) if isinstance(node.step, Tensor)]
         self.weights = [tape.nodes[k].step for k in leaves]
         self.places = {0: 0} | {k: 2 + i for i, k in enumerate(leaves)}
@@ -108,7 +111,8 @@ class _Code:
         return self._emit(lambda: tensor, [], id(array))
 
     def _operand(self, operand: Operand, broadcasts: bool) -> int:
-        given, index = [self.places[node] for node in operand.sources], operand.index
+        given = [self.places[node] for node in operand.sources]
+        index = operand.index
         bounds = list(operand.starts)
         if operand.constants is not None:
             given.append(self._constant(operand.constants))
@@ -116,7 +120,8 @@ class _Code:
             if broadcasts and bounds == [0, 1]:
                 return given[0]
         key = *given, id(index)
-        if (slices := _slices(index, bounds)) is None:
+        slices = _slices(index, bounds)
+        if slices is None:
             taken = torch.from_numpy(index).to(self.device)
             return self._emit(lambda *parts: _join(*parts).index_select(1, taken), given, key)
         parts = []
@@ -175,7 +180,8 @@ def _mapped(call: Callable[..., Tensor], given: Sequence[Tensor], shapes: Sequen
 
 def _looped(call: Callable[..., Tensor], given: Sequence[Tensor], shapes: Sequence[Any]) -> Tensor:
     """The same for an operation that `vmap` cannot follow."""
-    count, pairs = max(map(len, given)), zip(given, shapes, strict=True)
+    count = max(map(len, given))
+    pairs = zip(given, shapes, strict=True)
     rows = [value.expand(count, -1).reshape(count, *shape).unbind() for value, shape in pairs]
     return torch.stack([call(*own).reshape(-1) for own in zip(*rows, strict=True)])
 

@@ -20,15 +20,20 @@ from .tape import Tape
 from .traced_layer import TracedLayer
 
 STAGES = ("recorded", "layered", "uniform")
-# Limits on the edges that are drawn, on the rows of the table, and on the work of counting exactly.
-_MOST_EDGES, _MOST_ROWS, _MOST_TERMS = 5000, 24, 10**8
+# The limit on the edges that are drawn.
+_MOST_EDGES = 5000
+# The limit on the rows of the table.
+_MOST_ROWS = 24
+# The limit on the work of counting exactly.
+_MOST_TERMS = 10**8
 # A factor that spans more layers of the DAG's width than this is said to have no cut.
 _LONG = 64
 
 
 def explain(layers: Sequence[Any], tape: Tape | None, dtype: torch.dtype) -> str:
     """Return the table of `TracedChain.explain`, with the totals under it."""
-    rows, start = [["layers", "structure", "colours", "multiply-adds", "ends at", ""]], 0
+    rows = [["layers", "structure", "colours", "multiply-adds", "ends at", ""]]
+    start = 0
     for cells, group in groupby(layers, partial(_cells, dtype=dtype)):
         count = len(list(group))
         rows.append([f"{start}-{start + count - 1}" if count > 1 else str(start), *cells])
@@ -52,7 +57,8 @@ def _cells(layer: Any, dtype: torch.dtype) -> list[str]:
     if not isinstance(layer, ProgramLayer):
         return [type(layer).__name__, "", "", "", ""]
     programs = list[Any](layer.programs)
-    place, note = os.path.basename(programs[-1].tape.nodes[0].line), ""
+    place = os.path.basename(programs[-1].tape.nodes[0].line)
+    note = ""
     parts = dict.fromkeys(part for part in layer.modules() if isinstance(part, TracedLayer))
     reasons = [found for part in parts if isinstance(found := part._generated(dtype), str)]
     slow = [f"no kernel, since {reason}" for reason in reasons[:1]]
@@ -68,10 +74,8 @@ def _cells(layer: Any, dtype: torch.dtype) -> list[str]:
 
 
 def _totals(structures: list[MatrixFormat]) -> list[str]:
-    planned, (first, exact) = (
-        sum(part.multiply_adds for part in structures),
-        accumulating(structures),
-    )
+    planned = sum(part.multiply_adds for part in structures)
+    first, exact = accumulating(structures)
     return [
         f"A step for n = {structures[0].n:,} takes {planned:,} multiply-adds, given the entries. "
         f"Accumulating first takes {'' if exact else 'about '}{first:,}."
@@ -83,13 +87,18 @@ def accumulating(structures: list[MatrixFormat]) -> tuple[int, bool]:
 
     Where counting would take long, the rows are taken to go on growing as they last did.
     """
-    n, pattern, total, exact = structures[0].n, structures[0].pattern, 0.0, True
-    growth, row = 0.0, n if pattern is None else pattern.nnz / n
+    n = structures[0].n
+    pattern = structures[0].pattern
+    total = 0.0
+    exact = True
+    growth = 0.0
+    row = n if pattern is None else pattern.nnz / n
     for structure in structures[1:]:
         factor = structure.pattern
         if exact and factor is not None and pattern is not None and total < _MOST_TERMS:
             total += terms_in(factor, pattern)
-            pattern, before = multiply(factor, pattern), row
+            pattern = multiply(factor, pattern)
+            before = row
             row = n if pattern is None else pattern.nnz / n
             growth = row - before
         else:
@@ -117,7 +126,8 @@ def draw(tape: Tape, stage: str) -> str:
     """Return the Graphviz source of `TracedChain.to_dot`."""
     if stage not in STAGES:
         raise ValueError(f"stage is {stage!r}. Choose one of {STAGES}.")
-    if (size := size_of(tape)) > _MOST_EDGES:
+    size = size_of(tape)
+    if size > _MOST_EDGES:
         raise ValueError(
             f"The DAG has up to {size:,} edges, and over {_MOST_EDGES:,} cannot be read. "
             "Trace the program for a smaller n, or for fewer steps."

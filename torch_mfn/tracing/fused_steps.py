@@ -31,7 +31,8 @@ class FusedSteps(FusedLayers):
     """Uses generated kernels where it can. Autograd, and any back end without them, get tapes."""
 
     def __init__(self, layers: list[ProgramLayer]) -> None:
-        self.layers, self.distinct = layers, list(dict.fromkeys(layers))
+        self.layers = layers
+        self.distinct = list(dict.fromkeys(layers))
 
     def _pieces(self, x: Tensor, context: Tensor | None) -> "list[_Compiled | _OnTapes]":
         check_state("x", x)
@@ -71,7 +72,8 @@ class FusedSteps(FusedLayers):
 
     def stored(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor]:
         """For one layer on `(samples, n)` points, return its value and its stored numbers."""
-        if isinstance(piece := self._pieces(x, context)[0], _OnTapes):
+        piece = self._pieces(x, context)[0]
+        if isinstance(piece, _OnTapes):
             return self.layers[0]._entries(x, context)
         y, stored = piece.kernels.sweep(piece.numbers, piece.rows(x, context)[1], x, True)
         return y, stored.view(len(x), -1)
@@ -97,7 +99,8 @@ class _Compiled:
             [torch.from_numpy(own.constants).to(like), *map(torch.flatten, layer._weights(like))]
             for own, layer in zip(generated, places, strict=True)
         ]
-        self.layers, self.numbers = layers, torch.cat([part for own in numbers for part in own])
+        self.layers = layers
+        self.numbers = torch.cat([part for own in numbers for part in own])
         self.solves = all(own.code.solve is not None for own in generated)
         self.stored = {k: own.code.stored for own, k in zip(generated, places, strict=True)}
         # One layer checks the arguments for all that take the same sizes.
@@ -105,7 +108,8 @@ class _Compiled:
             (own.code.context, own.code.n): k for own, k in zip(generated, places, strict=True)
         }
         self.checkers = [sizes[key] for key in sorted(sizes)]
-        order, kept = tuple(map(places.get, layers)), _KERNELS.setdefault(layers[0], {})
+        order = tuple(map(places.get, layers))
+        kept = _KERNELS.setdefault(layers[0], {})
         make: Any = backend_for(like).generated_kernels
         key = make, like.device, *(id(own.code) for own in generated), order
         self.is_new = key not in kept
@@ -125,7 +129,8 @@ class _Compiled:
 
     def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, list[Jacobian]]:
         rows, known = self.rows(x, context)
-        (y, stored), factors = self.kernels.sweep(self.numbers, known, rows, True), []
+        y, stored = self.kernels.sweep(self.numbers, known, rows, True)
+        factors = []
         for layer, run in groupby(self.layers):
             shape = torch.Size((len([*run]), *x.shape[:-1], self.stored[layer]))
             factors.append(layer._product(stored[: shape.numel()].view(shape)))
@@ -139,7 +144,8 @@ class _Compiled:
     def beside_tapes(self, x: Tensor, context: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the value and a product with the Jacobian for one sample, by both ways."""
         x, context = self.rows(x, context)
-        x, context = x[:1], None if context is None else context[:1]
+        x = x[:1]
+        context = None if context is None else context[:1]
         tapes = _OnTapes(self.layers)
         (_, factors), (y, expected) = (one.linearize(x, context) for one in (self, tapes))
         products = [Product(each)._multiply(x, False) for each in (factors, expected)]
@@ -160,7 +166,8 @@ class _OnTapes:
         return x
 
     def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, list[Jacobian]]:
-        most, turns = _TOGETHER // max(1, x.numel()), Counter(self.layers)
+        most = _TOGETHER // max(1, x.numel())
+        turns = Counter(self.layers)
         waiting: dict[ProgramLayer, list[tuple[int, Tensor]]] = {}
         # For each position, the stored numbers of its batch of turns and its row there.
         found: dict[int, tuple[Tensor, int]] = {}

@@ -29,7 +29,8 @@ class ProgramLayer(Layer):
 
     def __init__(self, programs: Sequence[Program], parameters: int) -> None:
         super().__init__()
-        self.programs, self._parameters_each = nn.ModuleList(programs), parameters
+        self.programs = nn.ModuleList(programs)
+        self._parameters_each = parameters
         self._takes_context = any(program.takes_context for program in programs)
 
     @property
@@ -43,7 +44,8 @@ class ProgramLayer(Layer):
     def _rows(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor | None]:
         check_state("x", x)
         check_length("x", x, "the traced program", self._n)
-        rows, length = x.reshape(-1, x.shape[-1]), self._parameters_each
+        rows = x.reshape(-1, x.shape[-1])
+        length = self._parameters_each
         if not self._takes_context:
             return rows, None
         if not isinstance(context, Tensor) or context.shape[-1:] != (length,):
@@ -84,7 +86,8 @@ class ProgramLayer(Layer):
 
     def _generated(self, dtype: torch.dtype) -> Generated | str:
         """Return the layer's code, or else the reason that it has none."""
-        if dtype not in (known := _GENERATED.setdefault(self, {})):
+        known = _GENERATED.setdefault(self, {})
+        if dtype not in known:
             try:
                 known[dtype] = self._generate(dtype)
             except NotGenerated as reason:

@@ -43,7 +43,8 @@ def terms_of(node: Node, most: int) -> Terms | None:
     A product with a constant zero is left out. The bias of a convolution is no part of them.
     """
     function, arguments, keywords = node.step
-    name, operands = operations.label(function), node.operands
+    name = operations.label(function)
+    operands = node.operands
     if function is operations.sum_into:
         rows = operands[1].values(0).astype(np.int64)
         return None if operands[1].sources else _sorted(rows, np.arange(len(rows)))
@@ -65,7 +66,8 @@ def _sorted(rows: np.ndarray, *factors: np.ndarray) -> Terms:
 def _of_product(
     operands: tuple[Operand, ...], left: tuple[int, ...], right: tuple[int, ...], most: int
 ) -> Terms | None:
-    (batch, height, inner), width = left, right[2]
+    batch, height, inner = left
+    width = right[2]
     a, b = (np.flatnonzero(operand.values(1)) for operand in operands)
     # Two elements meet if they have the same place in the batch and along the inner axis.
     keys = a // (height * inner) * inner + a % inner, b // width
@@ -81,7 +83,8 @@ def _of_product(
 
 def _of_convolution(node: Node, most: int) -> Terms | None:
     x, weight, _, stride, padding, dilation, _, _, groups = node.step.arguments
-    used, axes = node.operands[1].values(1).reshape(weight.shape) != 0, len(x.shape) - 2
+    used = node.operands[1].values(1).reshape(weight.shape) != 0
+    axes = len(x.shape) - 2
     if node.size // len(used) * used.sum() > most:
         return None
     stride, padding, dilation = (np.resize(part, axes) for part in (stride, padding, dilation))
@@ -91,7 +94,8 @@ def _of_convolution(node: Node, most: int) -> Terms | None:
         constant_values=-1,
     )
     sizes = (places.shape[2:] - dilation * (np.array(used.shape[2:]) - 1) - 1) // stride + 1
-    rows, found = np.arange(node.size).reshape(x.shape[0], len(used), *sizes), []
+    rows = np.arange(node.size).reshape(x.shape[0], len(used), *sizes)
+    found = []
     for k, (out, channel, *tap) in enumerate(itertools.product(*map(range, used.shape))):
         if used.flat[k]:
             window = map(slice, dilation * tap, dilation * tap + stride * sizes, stride)

@@ -20,7 +20,9 @@ CONSTANT = -1
 # Stand for the context among the leaves, and for the dtype of x among the arguments.
 # The last name is the one in pickles of the first release.
 Marker = Enum("Marker", {"CONTEXT": 1, "INPUT_DTYPE": 2, "OWN_DTYPE": 2})
-CONTEXT, INPUT_DTYPE = Marker.CONTEXT, Marker.INPUT_DTYPE
+CONTEXT = Marker.CONTEXT
+INPUT_DTYPE = Marker.INPUT_DTYPE
+# The id of a number holds its node above this many bits, and its place in that node below.
 _SHIFT = 32
 
 
@@ -168,7 +170,9 @@ class Tape:
     output: Operand
 
     def __init__(self, n: int, line: str, pool: ArrayPool) -> None:
-        self.n, self.pool, self.nodes = n, pool, [Node(n, True, line)]
+        self.n = n
+        self.pool = pool
+        self.nodes = [Node(n, True, line)]
 
     def append(self, node: Node) -> int:
         """Add a node, and return its number."""
@@ -239,7 +243,9 @@ class ValueNumbers:
     """Numbers the nodes of a tape, so that two get one number if they compute the same vector."""
 
     def __init__(self, tape: Tape) -> None:
-        self.nodes, self.numbers, self.known = tape.nodes, list[int](), dict[Any, int]()
+        self.nodes = tape.nodes
+        self.numbers = list[int]()
+        self.known = dict[Any, int]()
 
     def __getitem__(self, k: int) -> int:
         for node in self.nodes[len(self.numbers) : k + 1]:

@@ -118,7 +118,8 @@ def trace(
         tape, precision = record(fn, x, context)
         layers = assemble(tape, x, context, strategy)
         chain = TracedChain(*layers)
-        chain._tape, chain._dtype = tape, x.dtype
+        chain._tape = tape
+        chain._dtype = x.dtype
         chain._agreement = Agreement(fn, partial(run_tapes, layers), precision, x, context)
         chain._agreed_layers = layers
     return chain

@@ -28,7 +28,8 @@ class TracedLayer(ProgramLayer):
         self, programs: Sequence[Program], compression: Compression, note: str, parameters: int
     ) -> None:
         super().__init__(programs, parameters)
-        self._compression, self.note = compression, note
+        self._compression = compression
+        self.note = note
 
     def fusion(self) -> Callable[[list[Any]], FusedLayers]:
         return FusedSteps

@@ -29,8 +29,10 @@ from .program_layer import ProgramLayer
 from .recording.solves import SparseSolve
 from .traced_layer import TracedLayer
 
-# The least and the most steps of GMRES, between which it takes one for each colour of the matrix.
-_LEAST_STEPS, _MOST_STEPS = 40, 200
+# GMRES takes a step for each colour of the matrix, but at least so many.
+_LEAST_STEPS = 40
+# And at most so many, each of which keeps a vector.
+_MOST_STEPS = 200
 
 
 def _with_batch(jacobian_of: Any, stored: Tensor, x: Tensor) -> Jacobian:
@@ -43,16 +45,16 @@ class InverseLayer(ProgramLayer):
     def __init__(self, program: Program, parameters: int) -> None:
         super().__init__([program], parameters)
         node: Any = inverted_in(program.tape)
-        self._functions, is_linear = (
-            [node.step.function],
-            isinstance(node.step.function, SparseSolve),
-        )
+        self._functions = [node.step.function]
+        is_linear = isinstance(node.step.function, SparseSolve)
         # The entries of the matrix, or the context of the model.
         earlier = program.tape.returning(node.operands[0 if is_linear else -1])
         earlier.nodes = [other for other in earlier.nodes if other is not node]
-        self.known, self._code = Program(earlier), None
+        self.known = Program(earlier)
+        self._code = None
         if is_linear and not earlier.output.sources:
-            solve, entries = self._functions[0], np.append(earlier.output.values(0), 0)
+            solve = self._functions[0]
+            entries = np.append(earlier.output.values(0), 0)
             self._code = generate_inverse(solve.assembly, entries[solve.places.numpy()])
 
     def fusion(self) -> Callable[[list[Any]], FusedLayers] | None:
@@ -75,12 +77,14 @@ class InverseLayer(ProgramLayer):
         return f"inverse of {function.assembly.structure if is_linear else 'a model'}"
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
-        (rows, known), function = self._rows(x, context), self._functions[0]
+        rows, known = self._rows(x, context)
+        function = self._functions[0]
         given = self.known(rows, known)
         if isinstance(function, SparseSolve):
             matrix = function.matrix(given[0] if len(given) == 1 else given.view(*x.shape[:-1], -1))
             return matrix._solve(x, False)[0], View(matrix, inverted=True)
-        y, (shape, _, known_shape) = self._value(x, context), function.shapes
+        y = self._value(x, context)
+        shape, _, known_shape = function.shapes
         model, sample = function.model._for_samples(y.new_empty(shape))
         if np.prod(sample) < self._n:
             return y, _formed(self, Compression(choose_format(None, self._n)), x, context)
@@ -103,7 +107,8 @@ class _Block:
     def __init__(self, whole: Assembly, row: int, column: int, size: int) -> None:
         pattern: Any = whole.structure.pattern
         pattern = csr_array(pattern[row : row + size, column : column + size])
-        self.assembly, (rows, columns) = Assembly(choose_format(pattern, size)), pattern.nonzero()
+        self.assembly = Assembly(choose_format(pattern, size))
+        rows, columns = pattern.nonzero()
         sources = whole.places_of(rows + row, columns + column)
         self.places = self.assembly.arrange(rows, columns, sources, whole.structure.stored)
 
@@ -122,7 +127,9 @@ class ExtendedLayer(ProgramLayer):
         self, program: Program, values: Program, equations: TracedLayer, is_solve: bool
     ) -> None:
         super().__init__([program], equations._parameters_each)
-        self.values, self.equations, n = values, equations, self._n
+        self.values = values
+        self.equations = equations
+        n = self._n
         self._corner = _Block(equations._compression, n, n, equations._n - n)
         self._side = _Block(equations._compression, n, 0, n) if is_solve else None
 
@@ -149,7 +156,8 @@ class BypassLayer(ProgramLayer):
 
     def __init__(self, program: Program, inner: Chain, ends: TracedLayer, colours: int) -> None:
         super().__init__([program], ends._parameters_each)
-        self.inner, self.ends = inner, ends
+        self.inner = inner
+        self.ends = ends
         self._steps = min(self._n, max(_LEAST_STEPS, min(colours, _MOST_STEPS)))
 
     def extra_repr(self) -> str:
@@ -158,7 +166,8 @@ class BypassLayer(ProgramLayer):
     @cached_property
     def _compression(self) -> Compression | None:
         program: Any = self.programs[0]
-        if (pattern := pattern_of(program.tape)) is None and self._n > MOST_DENSE:
+        pattern = pattern_of(program.tape)
+        if pattern is None and self._n > MOST_DENSE:
             return None
         return Compression(choose_format(pattern, self._n))
 
@@ -169,7 +178,8 @@ class BypassLayer(ProgramLayer):
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         u, inner = self.inner.linearize(x, context)
         y, ends = self.ends.linearize(torch.cat([x, u], -1), context)
-        point, is_tracked = x.clone(), torch.is_grad_enabled()
+        point = x.clone()
+        is_tracked = torch.is_grad_enabled()
 
         def formed() -> Jacobian | None:
             with torch.set_grad_enabled(is_tracked):

@@ -21,7 +21,8 @@ def chosen_dataset(
 
     With `reverse`, the axes are stored in the opposite order.
     """
-    h5py, found = import_extra("h5py", extra, path), dict[str, tuple[Any, str | None]]()
+    h5py = import_extra("h5py", extra, path)
+    found = dict[str, tuple[Any, str | None]]()
 
     def visit(name: str, item: Any) -> None:
         # This visits no soft or external link. Those, like external storage, could name any file.

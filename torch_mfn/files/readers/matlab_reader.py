@@ -15,8 +15,12 @@ from torch_mfn.files.selection import choose_variable
 from .hdf5_reader import chosen_dataset
 
 _FLOATS = {"double": np.float64, "single": np.float32}
-# The types of the elements that hold others, and how deep names are looked for.
-_MATRIX, _COMPRESSED, _NESTING = 14, 15, 6
+# The type of an element that holds others.
+_MATRIX = 14
+# The type of one that holds another, compressed.
+_COMPRESSED = 15
+# How deep names are looked for.
+_NESTING = 6
 
 
 def read_matlab(path: Path, variable: str | None) -> np.ndarray:
@@ -29,7 +33,8 @@ def read_matlab(path: Path, variable: str | None) -> np.ndarray:
                 return values
         found = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
         shapes = {n: s for n, (s, kind) in found.items() if kind in _FLOATS or "int" in kind}
-        nested, inner = [n for n, (_, kind) in found.items() if kind in ("struct", "cell")], {}
+        nested = [n for n, (_, kind) in found.items() if kind in ("struct", "cell")]
+        inner = {}
         if nested and variable not in shapes:
             check_size(path, _declared_bytes(file))
             content = scipy.io.loadmat(file, variable_names=nested)
@@ -58,14 +63,16 @@ def _arrays(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
         for field in value.dtype.names:
             yield from _arrays(value[field].item(), f"{name}.{field}")
     elif value.dtype.hasobject:
-        for i in range(len(flat := value.ravel("F"))):
+        flat = value.ravel("F")
+        for i in range(len(flat)):
             yield from _arrays(flat[i : i + 1] if flat.dtype.names else flat[i], f"{name}.{i}")
 
 
 def _declared_bytes(file: IO[bytes]) -> int:
     """Return the size that all arrays claim, however deep, since SciPy believes any claim."""
     file.seek(126)
-    order, total = "<" if file.read(2) == b"IM" else ">", 0
+    order = "<" if file.read(2) == b"IM" else ">"
+    total = 0
     waiting = [memoryview(file.read())]
     while waiting and total <= most_bytes():
         rest = waiting.pop()
@@ -73,10 +80,8 @@ def _declared_bytes(file: IO[bytes]) -> int:
             kind, length = struct.unpack_from(f"{order}2I", rest)
             # An element of up to four bytes shares eight with its tag.
             length = 0 if kind >> 16 else length
-            body, rest = (
-                rest[8 : 8 + length],
-                rest[8 + length + (kind != _COMPRESSED) * (-length % 8) :],
-            )
+            body = rest[8 : 8 + length]
+            rest = rest[8 + length + (kind != _COMPRESSED) * (-length % 8) :]
             if kind == _COMPRESSED:
                 waiting.append(memoryview(zlib.decompressobj().decompress(body, most_bytes() + 1)))
                 total += len(waiting[-1])

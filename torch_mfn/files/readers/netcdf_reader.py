@@ -81,7 +81,8 @@ def _unpacked(stored: np.ndarray, attributes: Mapping[str, Any], path: Path) -> 
     values = stored
     if "scale_factor" in attributes or "add_offset" in attributes:
         check_size(path, 8 * stored.size)
-        scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+        scale = attributes.get("scale_factor", 1)
+        offset = attributes.get("add_offset", 0)
         values = stored.astype(np.float64) * np.squeeze(scale) + np.squeeze(offset)
 
     both = _numbers(attributes, "valid_range")

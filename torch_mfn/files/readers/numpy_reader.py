@@ -23,7 +23,8 @@ def _array(path: Path, file: IO[bytes], length: int) -> np.ndarray:
     shape, dtype = _header(file)
     if dtype.hasobject:
         raise Refusal(f"{path} holds no plain array, but Python objects. Save it as floats.")
-    check_size(path, size := math.prod(shape) * dtype.itemsize)
+    size = math.prod(shape) * dtype.itemsize
+    check_size(path, size)
     if size > length - file.tell():
         raise EOFError(f"it declares {size:,} bytes of numbers, and has fewer")
     file.seek(0)

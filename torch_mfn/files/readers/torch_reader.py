@@ -12,6 +12,7 @@ import torch
 from torch_mfn.files.limits import Refusal, check_size
 from torch_mfn.files.selection import choose_variable
 
+# How deep names are looked for.
 _NESTING = 4
 
 

@@ -19,7 +19,8 @@ def read_workbook(selection: Selection) -> Table:
 
     A formula gives the value that was saved with it, and no macro runs.
     """
-    path, name = selection.path, selection.variable
+    path = selection.path
+    name = selection.variable
     openpyxl = import_extra("openpyxl", "xlsx", path)
     with zipfile.ZipFile(path) as archive:
         check_size(path, sum(info.file_size for info in archive.infolist()))
@@ -31,7 +32,8 @@ def read_workbook(selection: Selection) -> Table:
             shapes = {s.title: (s.max_row, s.max_column) for s in book.worksheets if _is_used(s)}
             sheet, _, columns = (name or "").partition("/")
             if sheet not in shapes and len(shapes) == 1:
-                sheet, columns = "", name or ""
+                sheet = ""
+                columns = name or ""
             content = _as_text(book[choose_variable(path, shapes, sheet or None)], path)
     return read_table(io.BytesIO(content), selection._replace(variable=columns or None), ",")
 
@@ -44,14 +46,18 @@ def _is_used(sheet: Any) -> bool:
 def _as_text(sheet: Any, path: object) -> bytes:
     # The size that a sheet declares is often wrong.
     sheet.reset_dimensions()
-    rows, cells = [], 0
+    rows = []
+    cells = 0
     for row in sheet.values:
-        check_size(path, 8 * (cells := cells + 1 + len(row)))
+        cells = cells + 1 + len(row)
+        check_size(path, 8 * cells)
         rows.append(["" if cell is None else " ".join(str(cell).split()) for cell in row])
     used = [k for row in rows for k, cell in enumerate(row) if cell] or [0]
-    first, last = min(used), max(used)
+    first = min(used)
+    last = max(used)
     check_size(path, 8 * len(rows) * (last + 1 - first))
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
     for row in rows:
         cut = (row + [""] * (last + 1 - len(row)))[first : last + 1]
         writer.writerow(cut if any(cut) or len(cut) > 1 else [])

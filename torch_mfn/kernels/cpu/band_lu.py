@@ -44,12 +44,15 @@ def factorise_strided(
 
     It returns whether rows were swapped. Passing that to the next call saves it a vain attempt.
     """
-    n, width = entry.n, entry.lower + entry.upper + 1
+    n = entry.n
+    width = entry.lower + entry.upper + 1
     for attempt in range(int(swapped), 2):
         pivoting = attempt > 0
-        rows, step = factors + HEADER, row_sizes(entry, pivoting)[2]
+        rows = factors + HEADER
+        step = row_sizes(entry, pivoting)[2]
         if entry.periodic:
-            rows, step = staging, width
+            rows = staging
+            step = width
         for i in range(0, n, _CHUNK):
             length = min(_CHUNK, n - i)
             for k in range(width):
@@ -71,9 +74,11 @@ def _factor(
     data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
     factors: int, factors_size: int, scratch: int, scratch_size: int,
 ) -> bool:  # fmt: skip
-    staging, swapped = vectors_at(like, scratch) + task * scratch_size, False
+    staging = vectors_at(like, scratch) + task * scratch_size
+    swapped = False
     for piece in range(start, stop):
-        group, layer = piece // layers, piece % layers
+        group = piece // layers
+        layer = piece % layers
         first, count = group_span(like, group, systems)
         entry = entry_at(table, layer)
         target = vectors_at(like, factors) + (group * factors_size + entry.factors_at)
@@ -116,7 +121,8 @@ def _substitute_across_systems(
     n = sizes_at(table).n
     x = vectors_at(like, scratch + task * scratch_size)
     for piece in range(start, stop):
-        group, side = piece // sides, piece % sides
+        group = piece // sides
+        side = piece % sides
         first, count = group_span(like, group, systems)
         source = numbers_at(like, b) + (first * system_stride + side * side_stride)
         pack(x, 1, source, system_stride, count, n)
@@ -136,7 +142,8 @@ def _substitute_across_sides(
     n = sizes_at(table).n
     x = vectors_at(like, scratch + task * scratch_size)
     for piece in range(start, stop):
-        group, system = piece // systems, piece % systems
+        group = piece // systems
+        system = piece % systems
         first, count = group_span(like, group, sides)
         source = numbers_at(like, b) + (system * system_stride + first * side_stride)
         pack(x, 1, source, side_stride, count, n)
@@ -185,7 +192,9 @@ class Layout:
     def __init__(self, table: LayerTable, systems: int, dtype: torch.dtype) -> None:
         self.lanes = self.samples = self.lines = lanes_for(dtype, systems)
         if table.is_grid:
-            self.lanes, self.samples, self.lines = ON_GRID, 1, VECTOR_BYTES // dtype.itemsize
+            self.lanes = ON_GRID
+            self.samples = 1
+            self.lines = VECTOR_BYTES // dtype.itemsize
         self.groups = -(-systems // self.samples)
         self._itemsize = dtype.itemsize
         self._room = 3 * table.sizes.room
@@ -199,9 +208,11 @@ class LaneFactors:
     """Factors in a `(groups, vectors, lanes)` tensor, which the caller fills."""
 
     def __init__(self, table: LayerTable, systems: int, like: Tensor) -> None:
-        self.table, self.systems = table, systems
+        self.table = table
+        self.systems = systems
         self.layout = Layout(table, systems, like.dtype)
-        self.groups, self.lanes = self.layout.groups, self.layout.lines
+        self.groups = self.layout.groups
+        self.lanes = self.layout.lines
         self.storage = like.new_empty((self.groups, table.sizes.factors_size, self.lanes))
 
     @cached_property
@@ -210,11 +221,16 @@ class LaneFactors:
         return info.transpose(0, 1).flatten(1)[:, : self.systems].long()
 
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
-        table, (systems, sides, n) = self.table, b.shape
-        b, out = rows_adjacent(b), b.new_empty(b.shape)
-        kernel, layout, pieces = _substitute_across_systems, self.layout, self.groups * sides
+        table = self.table
+        systems, sides, n = b.shape
+        b = rows_adjacent(b)
+        out = b.new_empty(b.shape)
+        kernel = _substitute_across_systems
+        layout = self.layout
+        pieces = self.groups * sides
         if self.lanes == 1 and lanes_for(b.dtype, sides) > 1:
-            kernel, layout = _substitute_across_sides, Layout(table, sides, b.dtype)
+            kernel = _substitute_across_sides
+            layout = Layout(table, sides, b.dtype)
             pieces = systems * layout.groups
         tasks = tasks_for(pieces, 4 * table.sizes.band_size)
         size = layout.bytes(n, table.sizes.longest)
@@ -227,21 +243,24 @@ class LaneFactors:
         return out
 
     def slogdet(self) -> tuple[Tensor, Tensor]:
-        sizes, pieces = self.table.sizes, self.groups * self.table.sizes.layers
+        sizes = self.table.sizes
+        pieces = self.groups * self.table.sizes.layers
         out = self.storage.new_empty((self.groups, sizes.layers * sizes.n, self.lanes))
         _collect_pivots(
             out.dtype, self.lanes, pieces, tasks_for(pieces, sizes.n),
             self.table.address, sizes.layers,
             self.storage.data_ptr(), sizes.factors_size, out.data_ptr(),
         )  # fmt: skip
-        sign, logarithm = out.sign().prod(1), -out.abs().log().sum(1)
+        sign = out.sign().prod(1)
+        logarithm = -out.abs().log().sum(1)
         return sign.flatten()[: self.systems], logarithm.flatten()[: self.systems]
 
 
 def factor(data: Tensor, pattern: BandPattern) -> LaneFactors:
     """Factorise `(layers, systems, width, n)` bands."""
     layers, systems, _, n = data.shape
-    data, table = rows_adjacent(data), band_table(pattern, layers, n)
+    data = rows_adjacent(data)
+    table = band_table(pattern, layers, n)
     factors = LaneFactors(table, systems, data)
     pieces = factors.groups * layers
     tasks = tasks_for(pieces, table.work // layers)

@@ -8,7 +8,8 @@ from .runtime.routines import inlined, routine
 @inlined
 def _parts(modulation: Pointer, entry: Entry, i: int) -> tuple[Pointer, Pointer, Pointer]:
     """Where the weight of the skip connection, the gate and the offset of row i lie."""
-    site, channel = i // entry.channels, i % entry.channels
+    site = i // entry.channels
+    channel = i % entry.channels
     skip = modulation + (
         entry.modulation_at + site * entry.modulation_step + entry.hidden + channel
     )

@@ -40,7 +40,9 @@ def _solve_across_systems(
     factors_size: int, scratch: int, scratch_size: int,
 ) -> bool:  # fmt: skip
     entry = entry_at(table, 0)
-    n, finite, swapped = entry.n, True, False
+    n = entry.n
+    finite = True
+    swapped = False
     work = vectors_at(like, scratch) + task * scratch_size
     factors = work + n
     staging = factors + factors_size
@@ -83,7 +85,9 @@ def _solve_across_layers(
     entry = entry_at(table, 0)
     factors = vectors_at(like, scratch) + task * scratch_size
     apart = numbers_at(like, scratch) + (task * scratch_size + factors_size) * lane_count(like)
-    n, staging, swapped = entry.n, factors + factors_size, False
+    n = entry.n
+    staging = factors + factors_size
+    swapped = False
     tridiagonal = entry.lower == 1 and entry.upper == 1 and not entry.periodic and n > 2
     while True:
         group = increment(counters)
@@ -91,7 +95,8 @@ def _solve_across_layers(
         if count <= 0:
             return True
         bands = numbers_at(like, data) + first * layer_stride
-        twisted, length = tridiagonal and not swapped, n
+        twisted = tridiagonal and not swapped
+        length = n
         if twisted:
             # This thread's next group most likely follows one of each other thread.
             lowest = (group + tasks) * lane_count(like) + (count - 1) * (layer_stride < 0)
@@ -108,11 +113,9 @@ def _solve_across_layers(
         unpack(factors, 1, apart, length, count, length)
         wait_until(counters + 8, group)
         for lane in range(count):
-            side, own, band = (
-                numbers_at(like, x),
-                apart + lane * length,
-                bands + lane * layer_stride,
-            )
+            side = numbers_at(like, x)
+            own = apart + lane * length
+            band = bands + lane * layer_stride
             if twisted:
                 substitute_twisted(side, own, band, diagonal_stride, n, transposed != 0)
             else:
@@ -126,7 +129,9 @@ def _solve_from_both_ends(
     n: int, data: int, diagonal_stride: int, b: int, out: int, transposed: int, scratch: int,
 ) -> bool:  # fmt: skip
     """One tridiagonal system. It returns whether the pivots are safe and the solution is finite."""
-    pivots, band, x = vectors_at(like, scratch), vectors_at(like, data), vectors_at(like, out)
+    pivots = vectors_at(like, scratch)
+    band = vectors_at(like, data)
+    x = vectors_at(like, out)
     if not factorise_twisted(pivots, band, 0, diagonal_stride, 1, n, transposed != 0, pivots):
         return False
     copy(x, vectors_at(like, b), n)
@@ -137,16 +142,23 @@ def _solve_from_both_ends(
 def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
     """Solve without keeping factors, as `interface.Backend` describes."""
     # A small solve is all overhead, so this asks nothing of a tensor that it can do without.
-    shape, sizes = b.shape, data.shape
+    shape = b.shape
+    sizes = data.shape
     stacked = len(sizes) > len(shape) + 1
     if len(shape) > 2:
         x, finite = solve(data.flatten(int(stacked), -3), pattern, b.flatten(0, -2), transposed)
         return x.view(shape), finite
-    layers, systems, n = sizes[0] if stacked else 1, shape[0] if len(shape) > 1 else 1, shape[-1]
-    strides, b_strides, dtype = data.stride(), b.stride(), b.dtype
+    layers = sizes[0] if stacked else 1
+    systems = shape[0] if len(shape) > 1 else 1
+    n = shape[-1]
+    strides = data.stride()
+    b_strides = b.stride()
+    dtype = b.dtype
     if strides[-1] != 1 or b_strides[-1] != 1 or data.is_neg() or b.is_neg():
-        data, b = rows_adjacent(data), rows_adjacent(b)
-        strides, b_strides = data.stride(), b.stride()
+        data = rows_adjacent(data)
+        b = rows_adjacent(b)
+        strides = data.stride()
+        b_strides = b.stride()
     out = torch.empty_like(b) if systems == 1 else b.new_empty(shape)
     if systems * layers == 1 and pattern[:3] == (1, 1, False) and 2 < n < LEAST_ROWS:
         scratch, address = _memory(3 * n * dtype.itemsize)
@@ -155,7 +167,8 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
             n, data.data_ptr(), strides[-2], b.data_ptr(), out.data_ptr(), transposed, address,
         ):  # fmt: skip
             return out, True
-    table, lanes = band_table(pattern, 1, n), lanes_for(dtype, systems)
+    table = band_table(pattern, 1, n)
+    lanes = lanes_for(dtype, systems)
     size = table.sizes.factors_size + table.sizes.band_size * pattern.periodic
     if lanes > 1:
         if suits_narrow(pattern, systems * n):
@@ -168,7 +181,8 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
         found = _solve_large(data, pattern, b, transposed)
         if found is not None:
             return found, False
-    groups, size = -(-systems // lanes), n + size + 3 * CHUNK
+    groups = -(-systems // lanes)
+    size = n + size + 3 * CHUNK
     tasks = tasks_for(groups, layers * table.work)
     scratch, address = _memory(tasks * size * lanes * dtype.itemsize)  # noqa: RUF059
     finite = _solve_across_systems(
@@ -184,13 +198,16 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
 def _memory(size: int) -> tuple[object, int]:
     """Return the owner of so many bytes and their address. Python makes a few the faster."""
     if size < 2**14:
-        return (small := _BYTE * size), small.buffer_info()[0]
-    return (large := torch.empty(size, dtype=torch.uint8, device="cpu")), large.data_ptr()
+        small = _BYTE * size
+        return small, small.buffer_info()[0]
+    large = torch.empty(size, dtype=torch.uint8, device="cpu")
+    return large, large.data_ptr()
 
 
 def _solve_large(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> Tensor | None:
     """Solve one or two large systems in a way that needs no batch, or return None if none suits."""
-    found, n = [], b.shape[-1]
+    found = []
+    n = b.shape[-1]
     for band, side in zip(
         data.detach().view(-1, pattern.width, n), b.detach().view(-1, n), strict=True
     ):
@@ -209,9 +226,12 @@ def _solve_large(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool
 
 
 def _solve_one(data: Tensor, table: LayerTable, size: int, x: Tensor, transposed: bool) -> None:
-    layers, lanes, size = len(data), lanes_for(x.dtype, len(data)), 2 * size + len(x)
+    layers = len(data)
+    lanes = lanes_for(x.dtype, len(data))
+    size = 2 * size + len(x)
     tasks = min(tasks_for(-(-layers // lanes), lanes * table.work), 4)
-    scratch, counters = x.new_empty(tasks * size * lanes), array("q", (0, 0))
+    scratch = x.new_empty(tasks * size * lanes)
+    counters = array("q", (0, 0))
     first, stride = (data[0], data.stride(0)) if transposed else (data[-1], -data.stride(0))
     _solve_across_layers(
         x.dtype, lanes, tasks, tasks,

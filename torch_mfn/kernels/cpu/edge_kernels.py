@@ -14,7 +14,9 @@ from .runtime.launch import VECTOR_BYTES, Kernel, tasks_for
 from .runtime.packing import clear
 from .runtime.routines import inlined
 
-_INPUTS, _VALUES, _OUTPUTS = 3, 2, 8
+_INPUTS = 3
+_VALUES = 2
+_OUTPUTS = 8
 
 
 @inlined
@@ -34,18 +36,31 @@ def _forward(
     for block in range(start, stop):
         for sample in range(samples):
             at = sample * blocks + block
-            x, y = vectors_at(like, inputs) + at, vectors_at(like, outputs) + at
+            x = vectors_at(like, inputs) + at
+            y = vectors_at(like, outputs) + at
             bias = vectors_at(like, biases) + (sample % bias_rows * hidden * blocks + block)
             y0 = y1 = y2 = y3 = y4 = y5 = y6 = y7 = x[0] - x[0]
             for h in range(hidden):
                 w = numbers_at(like, weights) + h * (_INPUTS + _OUTPUTS)
                 z, root = _unit(x, plane, bias[h * blocks], w)
-                value, slope = z * root, root * root * root
-                y0, y1 = y0 + w[3] * value, y1 + w[4] * value
-                y2, y3, y4 = y2 + w[5] * slope, y3 + w[6] * slope, y4 + w[7] * slope
-                y5, y6, y7 = y5 + w[8] * slope, y6 + w[9] * slope, y7 + w[10] * slope
-            y[0], y[plane], y[2 * plane], y[3 * plane] = y0, y1, y2, y3
-            y[4 * plane], y[5 * plane], y[6 * plane], y[7 * plane] = y4, y5, y6, y7
+                value = z * root
+                slope = root * root * root
+                y0 = y0 + w[3] * value
+                y1 = y1 + w[4] * value
+                y2 = y2 + w[5] * slope
+                y3 = y3 + w[6] * slope
+                y4 = y4 + w[7] * slope
+                y5 = y5 + w[8] * slope
+                y6 = y6 + w[9] * slope
+                y7 = y7 + w[10] * slope
+            y[0] = y0
+            y[plane] = y1
+            y[2 * plane] = y2
+            y[3 * plane] = y3
+            y[4 * plane] = y4
+            y[5 * plane] = y5
+            y[6 * plane] = y6
+            y[7 * plane] = y7
     return True
 
 
@@ -57,18 +72,23 @@ def _backward(
     inputs_grad: int, biases_grad: int, weights_grad: int,
 ) -> bool:  # fmt: skip
     """The gradients of the inputs and the biases must start as zeros."""
-    plane, width = samples * blocks, _INPUTS + _OUTPUTS
+    plane = samples * blocks
+    width = _INPUTS + _OUTPUTS
     sums = vectors_at(like, weights_grad) + task * hidden * width
     clear(sums, hidden * width)
     for block in range(start, stop):
         for sample in range(samples):
-            at, bias_at = sample * blocks + block, sample % bias_rows * hidden * blocks + block
-            x, x_grad = vectors_at(like, inputs) + at, vectors_at(like, inputs_grad) + at
+            at = sample * blocks + block
+            bias_at = sample % bias_rows * hidden * blocks + block
+            x = vectors_at(like, inputs) + at
+            x_grad = vectors_at(like, inputs_grad) + at
             y_grad = vectors_at(like, outputs_grad) + at
             for h in range(hidden):
-                w, w_grad = numbers_at(like, weights) + h * width, sums + h * width
+                w = numbers_at(like, weights) + h * width
+                w_grad = sums + h * width
                 z, root = _unit(x, plane, vectors_at(like, biases)[bias_at + h * blocks], w)
-                value, slope = z * root, root * root * root
+                value = z * root
+                slope = root * root * root
                 value_grad = slope_grad = z - z
                 for k in range(_VALUES):
                     value_grad += w[_INPUTS + k] * y_grad[k * plane]
@@ -88,8 +108,11 @@ class HiddenLayer:
     """See `interface.HiddenLayer`. The edges are padded to a whole number of vectors."""
 
     def __init__(self, x: Tensor, bias: Tensor, weights: Tensor) -> None:
-        self.lanes, self.edges = VECTOR_BYTES // x.element_size(), x.shape[-1]
-        self.x, self.bias, self.weights = self._padded(x), self._padded(bias), weights.contiguous()
+        self.lanes = VECTOR_BYTES // x.element_size()
+        self.edges = x.shape[-1]
+        self.x = self._padded(x)
+        self.bias = self._padded(bias)
+        self.weights = weights.contiguous()
         self.blocks = self.x.shape[-1] // self.lanes
         self.tasks = tasks_for(self.blocks, 32 * x.shape[1] * len(weights))
 
@@ -102,11 +125,13 @@ class HiddenLayer:
         kernel(self.x.dtype, self.lanes, self.blocks, self.tasks, *sizes, *addresses)
 
     def forward(self) -> Tensor:
-        self._launch(_forward, y := self.x.new_empty(_OUTPUTS, *self.x.shape[1:]))
+        y = self.x.new_empty(_OUTPUTS, *self.x.shape[1:])
+        self._launch(_forward, y)
         return y[..., : self.edges]
 
     def pull_back(self, y_grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x_grad, bias_grad = torch.zeros_like(self.x), torch.zeros_like(self.bias)
+        x_grad = torch.zeros_like(self.x)
+        bias_grad = torch.zeros_like(self.bias)
         sums = self.x.new_empty(self.tasks, *self.weights.shape, self.lanes)
         self._launch(_backward, self._padded(y_grad), x_grad, bias_grad, sums)
         return x_grad[..., : self.edges], bias_grad[..., : self.edges], sums.sum((0, 3))

@@ -49,7 +49,8 @@ inlined(fold)
 @routine
 def arrange(factors: Pointer, band: Pointer, entry: Entry, pivoting: bool) -> None:
     """Copy a band, stored row after row, into the work array."""
-    n, width = entry.n, entry.lower + entry.upper + 1
+    n = entry.n
+    width = entry.lower + entry.upper + 1
     lower, _, step = row_sizes(entry, pivoting)
     work = factors + HEADER
     if entry.periodic:
@@ -104,7 +105,8 @@ def _swap_distance(dominant: Value, row: Pointer, below: int, down: int) -> Valu
 @inlined
 def _subtract_multiple(target: Pointer, multiplier: Value, source: Pointer, count: int) -> None:
     """A system that is alone has no others to fill the lanes, so its row does."""
-    wide_target, wide_source = widened(target), widened(source)
+    wide_target = widened(target)
+    wide_source = widened(source)
     each = lane_count(wide_target) // lane_count(target)
     for k in range(count // each):
         wide_target[k] -= multiplier * wide_source[k]
@@ -118,7 +120,8 @@ def _eliminate(
 ) -> bool:
     step = lower + upper + 1 + pivoting
     down = step - 1  # From an entry to the one below it.
-    info, swapped = zero(factors), False
+    info = zero(factors)
+    swapped = False
     dominant = zero(factors) + 1.0
     for j in range(n):
         row = factors + (HEADER + j * step + lower)
@@ -135,7 +138,8 @@ def _eliminate(
                 chosen = distance == i
                 if lower == 1 or anywhere(chosen):
                     for k in range(upper + 1):
-                        top, other = row[k], row[i * down + k]
+                        top = row[k]
+                        other = row[i * down + k]
                         row[k] = where(chosen, other, top)
                         row[i * down + k] = where(chosen, top, other)
         pivot = row[0]
@@ -216,7 +220,8 @@ def _sweep(
         # The newest unknown stays in a register and comes last, as the next row waits for it.
         coefficient = row[gap] if width > 0 else zero(row)
         if not unit:
-            value, coefficient = value * row[0], coefficient * row[0]
+            value = value * row[0]
+            coefficient = coefficient * row[0]
         x[j] = last = fused(-1.0 * coefficient, last, value) if width > 0 else value
 
 
@@ -240,7 +245,8 @@ def _substitute(
         _sweep(x, diagonal, n, upper, 1, step, -down, False)
         if pivoted:
             for j in range(n - 2, -1, -1):
-                row, below = diagonal + j * step, min(lower, n - 1 - j)
+                row = diagonal + j * step
+                below = min(lower, n - 1 - j)
                 value = x[j]
                 for i in range(below, 0, -1):
                     value -= row[i * down] * x[j + i]
@@ -251,7 +257,8 @@ def _substitute(
     else:
         if pivoted:
             for j in range(n - 1):
-                row, below = diagonal + j * step, min(lower, n - 1 - j)
+                row = diagonal + j * step
+                below = min(lower, n - 1 - j)
                 _swap(x + j, row + (upper + 1), below)
                 for i in range(1, below + 1):
                     x[j + i] -= row[i * down] * x[j]
@@ -265,7 +272,8 @@ def substitute(
     x: Pointer, factors: Pointer, entry: Entry, transposed: bool, spare: Pointer
 ) -> None:
     """Overwrite `x` with the solution. A periodic band needs `n` spare vectors."""
-    n, y = entry.n, x
+    n = entry.n
+    y = x
     if entry.periodic:
         y = spare
         for i in range(n):
@@ -296,7 +304,8 @@ def multiply_by_factors(x: Pointer, factors: Pointer, entry: Entry, spare: Point
             total += row[k] * spare[j + k]
         spare[j] = total
     for j in range(n - 2, -1, -1):
-        row, below = factors + (HEADER + j * step + lower), min(lower, n - 1 - j)
+        row = factors + (HEADER + j * step + lower)
+        below = min(lower, n - 1 - j)
         for i in range(1, below + 1):
             spare[j + i] += row[i * (step - 1)] * spare[j]
         if pivoted:

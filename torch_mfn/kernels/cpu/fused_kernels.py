@@ -36,7 +36,9 @@ def _sweep(
     weights: int, x: int, x_stride: int, modulations: int, y: int, states: int, bands: int,
 ) -> bool:  # fmt: skip
     sizes = sizes_at(table)
-    n, field, known = sizes.n, sizes.field, sizes.modulation_size
+    n = sizes.n
+    field = sizes.field
+    known = sizes.modulation_size
     modulation = vectors_at(like, scratch + task * scratch_size)
     fields = modulation + (known + sizes.margin)
     work = work_at(like, address_of(modulation + (known + 2 * field)), sizes)
@@ -69,7 +71,9 @@ def _pull_back(
     weights_grad: int, weights_size: int, x_grad: int, modulations_grad: int,
 ) -> bool:  # fmt: skip
     sizes = sizes_at(table)
-    n, field, known = sizes.n, sizes.field, sizes.modulation_size
+    n = sizes.n
+    field = sizes.field
+    known = sizes.modulation_size
     modulation_grad = lines_at(like, scratch + task * scratch_size)
     modulation = vectors_at(like, address_of(modulation_grad + known))
     fields = modulation + (known + sizes.margin)
@@ -81,7 +85,8 @@ def _pull_back(
     parts = lane_count(sums) // lane_count(like)
     for group in range(start, stop):
         first, count = group_span(like, group, systems)
-        grad, earlier = fields, fields + field
+        grad = fields
+        earlier = fields + field
         pack(grad, 1, numbers_at(like, y_grad) + first * y_stride, y_stride, count, n)
         clear_spare_lanes(grad, count, n)
         pack(modulation, 1, numbers_at(like, modulations) + first * known, known, count, known)
@@ -108,7 +113,8 @@ def _factor_packed(
 ) -> bool:
     sizes = sizes_at(table)
     for piece in range(start, stop):
-        group, entry = piece // sizes.layers, entry_at(table, piece % sizes.layers)
+        group = piece // sizes.layers
+        entry = entry_at(table, piece % sizes.layers)
         band = lines_at(like, bands) + (group * sizes.band_size + entry.band_at)
         own = lines_at(like, factors) + (group * sizes.factors_size + entry.factors_at)
         for k in range(entry.groups):
@@ -124,7 +130,9 @@ def _pull_back_solve(
 ) -> bool:  # fmt: skip
     """With u what a layer's solve gave and g the gradient of what it got, its band's is -g u^T."""
     sizes = sizes_at(table)
-    n, field, layers = sizes.n, sizes.field, sizes.layers
+    n = sizes.n
+    field = sizes.field
+    layers = sizes.layers
     grad = vectors_at(like, scratch + task * scratch_size)
     solved = grad + (field + sizes.margin)
     work = work_at(like, address_of(grad + (layers + 2) * field), sizes)
@@ -161,7 +169,8 @@ def _multiply(
     sizes = sizes_at(table)
     n = sizes.n
     fields = vectors_at(like, scratch + task * scratch_size)
-    source, target = fields + sizes.margin, fields + (sizes.field + sizes.margin)
+    source = fields + sizes.margin
+    target = fields + (sizes.field + sizes.margin)
     work = work_at(like, address_of(fields + 2 * sizes.field), sizes)
     for group in range(start, stop):
         first, count = group_span(like, group, systems)
@@ -218,8 +227,10 @@ class NetworkKernels:
     def sweep(
         self, weights: Tensor, x: Tensor, modulation: Tensor | None, *, states: bool, bands: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        sizes, layout = self.sizes, self.layout
-        x, y = rows_adjacent(x), x.new_empty(x.shape)
+        sizes = self.sizes
+        layout = self.layout
+        x = rows_adjacent(x)
+        y = x.new_empty(x.shape)
         kept = x.new_empty(layout.groups, states * (sizes.layers + 1) * sizes.field, layout.samples)
         packed = x.new_empty(layout.groups, bands * sizes.band_size, layout.lines)
         size = self._bytes(sizes.modulation_size + 2 * sizes.field, 0)
@@ -230,9 +241,11 @@ class NetworkKernels:
         self, weights: Tensor, states: Tensor, modulation: Tensor | None,
         y_grad: Tensor, bands_grad: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
-        sizes, layout = self.sizes, self.layout
+        sizes = self.sizes
+        layout = self.layout
         known = sizes.modulation_size
-        y_grad, x_grad = rows_adjacent(y_grad), y_grad.new_empty(y_grad.shape)
+        y_grad = rows_adjacent(y_grad)
+        x_grad = y_grad.new_empty(y_grad.shape)
         sums = y_grad.new_empty(self.tasks, len(weights), layout.lines)
         parts = y_grad.new_empty(self.systems, layout.lines // layout.samples, known)
         unblended = sizes.longest + sizes.largest_band if known else 0
@@ -244,7 +257,8 @@ class NetworkKernels:
         return sums.sum((0, 2)), x_grad, None if modulation is None else parts.sum(1)
 
     def factor(self, bands: Tensor) -> LaneFactors:
-        sizes, factors = self.sizes, LaneFactors(self.table, self.systems, bands)
+        sizes = self.sizes
+        factors = LaneFactors(self.table, self.systems, bands)
         pieces = self.layout.groups * sizes.layers
         tasks = tasks_for(pieces, 4 * sizes.band_size // sizes.layers)
         places = self.table.address, bands.data_ptr(), factors.storage.data_ptr()
@@ -254,7 +268,8 @@ class NetworkKernels:
     def pull_back_solve(
         self, factors: LaneFactors, b: Tensor, x_grad: Tensor
     ) -> tuple[Tensor, Tensor]:
-        sizes, b_grad = self.sizes, b.new_empty(b.shape)
+        sizes = self.sizes
+        b_grad = b.new_empty(b.shape)
         bands_grad = b.new_empty(self.layout.groups, sizes.band_size, self.layout.lines)
         self._launch(
             _pull_back_solve, self.layout.bytes((sizes.layers + 2) * sizes.field, sizes.longest),
@@ -264,7 +279,8 @@ class NetworkKernels:
         return bands_grad, b_grad
 
     def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
-        v, out = rows_adjacent(v).contiguous(), v.new_empty(v.shape)
+        v = rows_adjacent(v).contiguous()
+        out = v.new_empty(v.shape)
         self._launch(_multiply, self.layout.bytes(2 * self.sizes.field, 0), bands, len(v), v, out)
         return out
 
@@ -288,7 +304,8 @@ class NetworkKernels:
         for part, entry in zip(parts, entries, strict=True):
             lines = part.unflatten(1, (entry.groups, -1)).mT.flatten(1, 2)
             if self.table.is_grid:
-                sites, after = entry.n // entry.channels, entry.stride // entry.channels
+                sites = entry.n // entry.channels
+                after = entry.stride // entry.channels
                 lines = lines[:, : entry.lines].unflatten(1, (-1, after)).unflatten(3, (sites, -1))
                 samples = lines.transpose(2, 3).flatten(1)
             else:
@@ -302,7 +319,8 @@ class NetworkKernels:
         for band, entry in zip(data, self.table.entries, strict=True):
             lines = band.mT.flatten(1)[None]
             if self.table.is_grid:
-                sites, after = entry.n // entry.channels, entry.stride // entry.channels
+                sites = entry.n // entry.channels
+                after = entry.stride // entry.channels
                 lines = lines[0].unflatten(1, (entry.lines // after, sites, after, -1))
                 lines = lines.transpose(2, 3).flatten(3).flatten(1, 2)
             lines = torch.nn.functional.pad(lines, (0, 0, 0, -lines.shape[1] % lanes))

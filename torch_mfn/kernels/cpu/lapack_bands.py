@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torch_mfn.kernels.patterns import BandPattern
 
+# From this half-width on, LAPACK's blocks are worth the change of layout.
 _LEAST_WIDTH = 32
 
 
@@ -21,7 +22,8 @@ def solve_by_lapack(data: Tensor, pattern: BandPattern, b: Tensor, transposed: b
     """Our storage of a matrix is LAPACK's of its transpose."""
     from scipy.linalg import get_lapack_funcs
 
-    entries, (upper, lower) = data.numpy(force=True), pattern[:2]
+    entries = data.numpy(force=True)
+    upper, lower = pattern[:2]
     work = np.empty((lower + pattern.width, len(b)), entries.dtype, order="F")
     torch.from_numpy(work)[lower:] = data.detach()
     factorise, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (work,))

@@ -52,7 +52,8 @@ def pull_back_lines(
     grad = value_grad = gather(y_grad, entry, group, work.second)
     earlier = place_for(x_grad, entry, group, work.third)
     if entry.modulated:
-        value_grad, band = work.spare, work.spare + entry.n
+        value_grad = work.spare
+        band = work.spare + entry.n
         spare = band + entry.band_step
         evaluate(value_grad, band, source, weights, modulation, entry, jacobian, spare)
         pull_back_blend(
@@ -77,7 +78,8 @@ def multiply_lines(
     fill_margins(source, entry.n, entry.lower, entry.upper, entry.periodic)
     width = entry.lower + entry.upper + 1
     for j in range(entry.n):
-        row, window = band + j * width, source + (j - entry.lower)
+        row = band + j * width
+        window = source + (j - entry.lower)
         total = row[0] * window[0]
         for k in range(1, width):
             total += row[k] * window[k]
@@ -95,7 +97,8 @@ def subtract_outer_product(
     fill_margins(others, entry.n, entry.lower, entry.upper, entry.periodic)
     width = entry.lower + entry.upper + 1
     for j in range(entry.n):
-        row, scale = band + j * width, scales[j]
+        row = band + j * width
+        scale = scales[j]
         for k in range(width):
             row[k] -= scale * others[j - entry.lower + k]
 

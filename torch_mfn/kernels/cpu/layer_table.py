@@ -10,7 +10,9 @@ from .runtime.lanes import integers_at
 from .runtime.routines import inlined
 
 # A layer's factors begin with its info, and with whether rows were swapped.
-INFO, PIVOTED, HEADER = 0, 1, 2
+INFO = 0
+PIVOTED = 1
+HEADER = 2
 # A sample that is alone is cut into pieces of so many sites, which fill the lanes of a network.
 PIECE = 16
 

@@ -36,15 +36,18 @@ def _mover(*, gathers: bool) -> Any:
         if gathers and count < lanes:
             # Zeros in the spare lanes add nothing to a gradient.
             clear(lines, entry.n)
-        flat, laned = scalars(field), scalars(lines)
-        channels, stride = entry.channels, entry.stride
+        flat = scalars(field)
+        laned = scalars(lines)
+        channels = entry.channels
+        stride = entry.stride
         sites = entry.n // channels
         for lane in range(count):
             block, offset = divmod((group * lanes + lane) * channels, stride)
             for c in range(channels):
                 start = block * sites * stride + offset + c
                 for site in range(sites):
-                    i, j = start + site * stride, (site * channels + c) * lanes + lane
+                    i = start + site * stride
+                    j = (site * channels + c) * lanes + lane
                     if gathers:
                         laned[j] = flat[i]
                     else:

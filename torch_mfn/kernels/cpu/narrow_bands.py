@@ -30,8 +30,12 @@ from .runtime.launch import Kernel, lanes_for, tasks_for
 from .runtime.packing import clear, group_span, pack, unpack
 from .runtime.routines import inlined, routine
 
-# The rows that are packed at a time, the widest side, and the fewest rows that repay compiling.
-_CHUNK, _WIDEST, _LEAST_ROWS = 32, 8, 2**17
+# The rows that are packed at a time, which stay in the first cache.
+_CHUNK = 32
+# The widest side. The unrolled code grows as its square.
+_WIDEST = 8
+# The fewest rows that repay compiling.
+_LEAST_ROWS = 2**17
 
 
 def suits_narrow(pattern: BandPattern, rows: int) -> bool:
@@ -49,7 +53,8 @@ def _stage(
     if start < lower or start + _CHUNK + width > n:
         clear(staged, _CHUNK * width)
     for k in range(width):
-        first, stop = max(start, lower - k), min(start + _CHUNK, n, n + lower - k)
+        first = max(start, lower - k)
+        stop = min(start + _CHUNK, n, n + lower - k)
         at = (width - 1 - k) * diagonal_stride + k - lower if transposed else k * diagonal_stride
         target = staged + ((first - start) * width + k)
         pack(target, width, data + (at + first), system_stride, count, max(0, stop - first))
@@ -100,7 +105,8 @@ def _solve(
 ) -> None:  # fmt: skip
     """Overwrite `x`, which has room for `width` more vectors, with the solution."""
     width = lower + upper + 1
-    window, staged = spare, spare + (lower + 1) * (width + 1)
+    window = spare
+    staged = spare + (lower + 1) * (width + 1)
     factors = staged + _CHUNK * width
     clear(window, lower * width)
     clear(x + n, width)
@@ -117,7 +123,9 @@ def _solve(
                     data
                     + (lane * system_stride + k * diagonal_stride + start + _CHUNK + done - lane)
                 )
-            row, side, j = staged + done * width, x[start + done], start + done - lower
+            row = staged + done * width
+            side = x[start + done]
+            j = start + done - lower
             if j < 0:
                 for i in range(1, lower + 1):
                     for k in range(1, width + 1):
@@ -154,7 +162,8 @@ def _kernel(lower: int, upper: int) -> Kernel:
         data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
         b: int, b_stride: int, out: int, transposed: int, scratch: int, scratch_size: int,
     ) -> bool:  # fmt: skip
-        x, finite = vectors_at(like, scratch) + task * scratch_size, True
+        x = vectors_at(like, scratch) + task * scratch_size
+        finite = True
         for group in range(start, stop):
             first, count = group_span(like, group, systems)
             pack(x, 1, numbers_at(like, b) + first * b_stride, b_stride, count, n)
@@ -187,12 +196,12 @@ def solve_narrow(
     data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool
 ) -> tuple[Tensor, bool]:
     """Solve with `(layers, systems, width, n)` bands, and say whether the solution is finite."""
-    (layers, systems, width, n), lanes = data.shape, lanes_for(b.dtype, len(b))
-    groups, size = -(-systems // lanes), (n + _CHUNK + width + 2) * (width + 1)
-    tasks, out = (
-        tasks_for(groups, layers * n * width**2),
-        torch.empty_like(b, memory_format=torch.contiguous_format),
-    )
+    layers, systems, width, n = data.shape
+    lanes = lanes_for(b.dtype, len(b))
+    groups = -(-systems // lanes)
+    size = (n + _CHUNK + width + 2) * (width + 1)
+    tasks = tasks_for(groups, layers * n * width**2)
+    out = torch.empty_like(b, memory_format=torch.contiguous_format)
     scratch = b.new_empty(tasks * size * lanes)
     finite = _kernel(*pattern[:2][:: -1 if transposed else 1])(
         b.dtype, lanes, groups, tasks, layers, systems, n, data.data_ptr(), *data.stride()[:3],

@@ -73,9 +73,12 @@ def _evaluate(
     y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
     sites: int, jacobian: bool, spare: Pointer,
 ) -> None:  # fmt: skip
-    channels, taps = entry.channels, entry.taps
-    hidden, width = entry.hidden, taps + channels - 1
-    value, slope = spare, spare + hidden
+    channels = entry.channels
+    taps = entry.taps
+    hidden = entry.hidden
+    width = taps + channels - 1
+    value = spare
+    slope = spare + hidden
     for site in range(sites):
         layer_weights = weights + site * entry.weights_step
         linear, offset, inner, bias, outer = _sections(layer_weights, channels, taps, hidden)
@@ -86,9 +89,11 @@ def _evaluate(
         for h in range(hidden):
             z = value[h]
             root = reciprocal_root(1.0 + z * z)
-            value[h], slope[h] = z * root, root * root * root
+            value[h] = z * root
+            slope[h] = root * root * root
         for c in range(channels):
-            i, mix = site * channels + c, outer + c * hidden
+            i = site * channels + c
+            mix = outer + c * hidden
             affine = _dot(offset[c] - zero(x), linear + c * taps, window, taps)
             y[i] = _dot(affine, mix, value, hidden)
             if not jacobian:
@@ -113,16 +118,20 @@ def _evaluate_tridiagonal(
         linear, offset, inner, bias, outer = _sections(layer_weights, 1, 3, entry.hidden)
         window = x + (i - entry.left)
         total = _dot(offset[0] - zero(x), linear, window, 3)
-        left, middle, right = linear[0] - zero(x), linear[1] - zero(x), linear[2] - zero(x)
+        left = linear[0] - zero(x)
+        middle = linear[1] - zero(x)
+        right = linear[2] - zero(x)
         # Three short loops keep the processor busier than one with a long chain of dependences.
-        inputs, roots = spare, spare + entry.hidden
+        inputs = spare
+        roots = spare + entry.hidden
         for h in range(entry.hidden):
             inputs[h] = saturated(_dot(bias[h] - zero(x), inner + 3 * h, window, 3))
         _shift(inputs, modulation, entry, i)
         for h in range(entry.hidden):
             roots[h] = reciprocal_root(1.0 + inputs[h] * inputs[h])
         for h in range(entry.hidden):
-            z, root = inputs[h], roots[h]
+            z = inputs[h]
+            root = roots[h]
             weighted = outer[h] * root
             total += z * weighted
             slope = root * root * weighted
@@ -131,7 +140,9 @@ def _evaluate_tridiagonal(
             right += slope * inner[3 * h + 2]
         y[i] = total
         if jacobian:
-            band[3 * i], band[3 * i + 1], band[3 * i + 2] = left, middle, right
+            band[3 * i] = left
+            band[3 * i + 1] = middle
+            band[3 * i + 2] = right
 
 
 @routine
@@ -152,7 +163,8 @@ def _evaluate_lines(
     before, after = _reach(entry)
     fill_margins(x, entry.n, before, after, entry.periodic)
     sites = entry.n // entry.channels
-    own_weights, shifts = weights + entry.weights_at, modulation + entry.modulation_at
+    own_weights = weights + entry.weights_at
+    shifts = modulation + entry.modulation_at
     _evaluate_sites(y, band, x, own_weights, shifts, entry, sites, jacobian, spare)
 
 
@@ -163,14 +175,17 @@ def _evaluate_in_pieces(
     """For a line that is alone. Each lane takes a short piece of it, with the sites around that."""
     before, after = _reach(entry)
     fill_margins(x, entry.n, before, after, entry.periodic)
-    channels, width = entry.channels, entry.lower + entry.upper + 1
+    channels = entry.channels
+    width = entry.lower + entry.upper + 1
     window = full_vectors_at(spare, address_of(spare))
     values = window + (PIECE * channels + entry.taps)
     rows = values + PIECE * channels
     own_weights = rows + PIECE * channels * width
     shifts = own_weights + (PIECE * entry.weights_step + entry.weights_size)
     rest = shifts + (PIECE * entry.modulation_step + entry.hidden)
-    site, sites, lanes = 0, entry.n // channels, lane_count(window)
+    site = 0
+    sites = entry.n // channels
+    lanes = lane_count(window)
     while site < sites:
         length = max(1, min(PIECE, (sites - site) // lanes))
         count = min(lanes, (sites - site) // length)
@@ -214,14 +229,18 @@ def _pull_back(
     x: Pointer, weights: Pointer, modulation: Pointer, y_grad: Pointer, band_grad: Pointer,
     entry: Entry, jacobian: bool, channels: int, taps: int,
 ) -> None:  # fmt: skip
-    hidden, width = entry.hidden, taps + channels - 1
+    hidden = entry.hidden
+    width = taps + channels - 1
     for site in range(entry.n // channels):
-        at, shifts = site * entry.weights_step, entry.modulation_at + site * entry.modulation_step
+        at = site * entry.weights_step
+        shifts = entry.modulation_at + site * entry.modulation_step
         linear, _, inner, bias, outer = _sections(weights + at, channels, taps, hidden)
         grads = _sections(weights_grad + at, channels, taps, hidden)
         linear_grad, offset_grad, inner_grad, bias_grad, outer_grad = grads
         start = (site - entry.left) * channels
-        window, window_grad, site_grad = x + start, x_grad + start, y_grad + site * channels
+        window = x + start
+        window_grad = x_grad + start
+        site_grad = y_grad + site * channels
         # The gradient of this site's block of the Jacobian, whose rows lie `width - 1` apart.
         block = band_grad + (site * channels * width + channels - 1)
         for c in range(channels):
@@ -232,12 +251,14 @@ def _pull_back(
                 if jacobian:
                     linear_grad[c * taps + t] += block[c * (width - 1) + t]
         for h in range(hidden):
-            row, row_grad = inner + h * taps, inner_grad + h * taps
+            row = inner + h * taps
+            row_grad = inner_grad + h * taps
             z = saturated(_dot(bias[h] - zero(x), row, window, taps))
             if entry.modulated:
                 z = saturated(z + modulation[shifts + h])
             root = reciprocal_root(1.0 + z * z)
-            slope, z_grad = root * root * root, zero(x)
+            slope = root * root * root
+            z_grad = zero(x)
             for c in range(channels):
                 path = outer[c * hidden + h] * slope
                 mix_grad = site_grad[c] * (z * root)
@@ -265,11 +286,14 @@ def pull_back(
     entry: Entry, jacobian: bool,
 ) -> None:  # fmt: skip
     """Write `x_grad` and add to the other two."""
-    n, (before, after) = entry.n, _reach(entry)
+    n = entry.n
+    before, after = _reach(entry)
     fill_margins(x, n, before, after, entry.periodic)
     clear(x_grad + -before, before + n + after)
-    layer_weights, layer_grad = weights + entry.weights_at, weights_grad + entry.weights_at
-    channels, taps = entry.channels, entry.taps
+    layer_weights = weights + entry.weights_at
+    layer_grad = weights_grad + entry.weights_at
+    channels = entry.channels
+    taps = entry.taps
     if jacobian and channels == 1 and taps == 3:
         _pull_back(
             x_grad,

@@ -47,8 +47,9 @@ _LEAST_FRACTION = 1 / 64
 _NEAR = 1e-2
 # Far up an exponential the correction is small, and only the residual shows the overshoot.
 _MOST_GROWTH = 1e6
-# The bytes that hold the sample of each lane, and the vectors that hold its other numbers.
+# The bytes that hold the sample of each lane.
 _SLOTS = 2 * VECTOR_BYTES
+# The vectors that hold its other numbers.
 _NUMBERS = 8
 
 
@@ -118,7 +119,8 @@ def _lanes_at(start: Pointer, n: int, known_size: int) -> _Lanes:
 
 @routine
 def _fill_lane(vectors: Pointer, lane: int, address: int, start: int, n: int) -> None:
-    target, source = scalars(vectors), scalars(numbers_at(vectors, address) + start)
+    target = scalars(vectors)
+    source = scalars(numbers_at(vectors, address) + start)
     for j in range(n):
         target[j * lane_count(vectors) + lane] = source[j]
 
@@ -133,7 +135,8 @@ def _load(lanes: _Lanes, lane: int, batch: _Batch, sample: int, n: int) -> None:
 
 @routine
 def _store(lanes: _Lanes, lane: int, batch: _Batch, sample: int, n: int) -> None:
-    source, target = scalars(lanes.base), scalars(numbers_at(lanes.x, batch.out) + sample * n)
+    source = scalars(lanes.base)
+    target = scalars(numbers_at(lanes.x, batch.out) + sample * n)
     for j in range(n):
         target[j] = source[j * lane_count(lanes.x) + lane]
 
@@ -158,7 +161,9 @@ def _measure(found: Pointer, lanes: _Lanes, n: int, tolerances: _Tolerances) -> 
         residual += lanes.residual[j] * lanes.residual[j]
         correction += lanes.correction[j] * lanes.correction[j]
         largest = larger(magnitude(lanes.y[j]), largest)
-    found[0], found[1], found[2] = size, residual, correction
+    found[0] = size
+    found[1] = residual
+    found[2] = correction
     residual_passes = where(largest > 0.0, _is_small(residual, target, tolerances), 1.0)
     return residual_passes * _is_small(correction, size, tolerances)
 
@@ -205,7 +210,8 @@ def _decide(
     found: Pointer, lane: int, batch: _Batch, sample: int, tolerances: _Tolerances
 ) -> tuple[bool, float]:
     """Return whether a lane accepts its trial, and the fraction of its next step, or 0 to end."""
-    numbers, lanes = scalars(found), lane_count(found)
+    numbers = scalars(found)
+    lanes = lane_count(found)
     size = math.sqrt(numbers[lane])
     residual = math.sqrt(numbers[lanes + lane])
     correction = math.sqrt(numbers[2 * lanes + lane])
@@ -275,9 +281,12 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
         like: Pointer, model: Model, lanes: _Lanes, scratch: int, first: int, end: int,
         batch: _Batch, tolerances: _Tolerances,
     ) -> None:  # fmt: skip
-        n, count = model.n, lane_count(like)
-        samples, found = doubles_at(scratch), vectors_at(like, scratch + _SLOTS)
-        fractions, accepted = scalars(found + 5), scalars(found + 6)
+        n = model.n
+        count = lane_count(like)
+        samples = doubles_at(scratch)
+        found = vectors_at(like, scratch + _SLOTS)
+        fractions = scalars(found + 5)
+        accepted = scalars(found + 6)
         for lane in range(count):
             _load(lanes, lane, batch, min(first + lane, end - 1), n)
             samples[lane] = first + lane if first + lane < end else -1
@@ -305,10 +314,12 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
                 _store(lanes, lane, batch, sample, n)
                 if waiting < end:
                     _load(lanes, lane, batch, waiting, n)
-                    samples[lane], fractions[lane] = waiting, 1.0
+                    samples[lane] = waiting
+                    fractions[lane] = 1.0
                     waiting += 1
                 else:
-                    samples[lane], fractions[lane] = -1, 0.0
+                    samples[lane] = -1
+                    fractions[lane] = 0.0
                     running -= 1
 
     def kernel(
@@ -353,8 +364,11 @@ def launch_newton(
     numbers: Tensor, known: Tensor | None, x: Tensor, y: Tensor, loop: NewtonLoop | None,
 ) -> Any:  # fmt: skip
     """Return the `Iterates` of a loop, or with none the step and whether it is finite."""
-    (systems, n), dtype = x.shape, x.dtype
-    x, y, out = rows_adjacent(x), rows_adjacent(y), x.new_empty(x.shape)
+    systems, n = x.shape
+    dtype = x.dtype
+    x = rows_adjacent(x)
+    y = rows_adjacent(y)
+    out = x.new_empty(x.shape)
     known = None if known is None else known.resolve_neg().contiguous()
     known_size = 0 if known is None else known.shape[1]
     given = x.data_ptr(), x.stride(0), y.data_ptr(), y.stride(0), _address(known), known_size

@@ -40,7 +40,10 @@ from .runtime.routines import inlined, routine
 _ROWS = 264
 # Shorter systems are solved as fast whole.
 LEAST_ROWS = 2**15
-_GROWTH, _PIVOTED_GROWTH = 4.0, 32.0
+# The growth of the entries that is accepted with no pivoting.
+_GROWTH = 4.0
+# The growth that is accepted with it. Beyond that, the system is solved whole.
+_PIVOTED_GROWTH = 32.0
 _SCRATCH = 4 * _ROWS + 10
 
 Diagonals = tuple[Pointer, Pointer, Pointer, Pointer]
@@ -72,7 +75,11 @@ def _fetch(following: Diagonals, at: int) -> None:
 def _write_equation(
     target: Pointer, before: Value, first: Value, last: Value, after: Value, side: Value
 ) -> None:
-    target[0], target[1], target[2], target[3], target[4] = before, first, last, after, side
+    target[0] = before
+    target[1] = first
+    target[2] = last
+    target[3] = after
+    target[4] = side
 
 
 @routine
@@ -82,23 +89,36 @@ def _by_spikes(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) 
     If the four unknowns at `ends` are `known`, each row then starts with its own. Otherwise the two
     equations for them are written there. The `following` pieces can be on their way meanwhile.
     """
-    ratio, v, y, excess = zero(rows), zero(rows) - 1.0, zero(rows), zero(rows)
+    ratio = zero(rows)
+    v = zero(rows) - 1.0
+    y = zero(rows)
+    excess = zero(rows)
     for i in range(_ROWS):
         _fetch(following, i * lane_count(rows))
         row = rows + 4 * i
-        a, entry = row[0], row[1]
+        a = row[0]
+        entry = row[1]
         excess = larger(magnitude(a * ratio) - _GROWTH * magnitude(entry), excess)
         # An infinite pivot would give a finite, wrong answer. The second term makes it NaN.
         reciprocal = 1.0 / (entry - a * ratio) + 0.0 * entry
-        ratio, y = row[2] * reciprocal, (row[3] - a * y) * reciprocal
+        ratio = row[2] * reciprocal
+        y = (row[3] - a * y) * reciprocal
         v = _flushed(-1.0 * a * reciprocal * v)
-        row[0], row[2], row[3] = v, ratio, y
-    one, before, after = zero(rows) + 1.0, ends[0], ends[3]
+        row[0] = v
+        row[2] = ratio
+        row[3] = y
+    one = zero(rows) + 1.0
+    before = ends[0]
+    after = ends[3]
     _write_equation(ends + 5, v, zero(rows), one, ratio, y)
-    v, w, y = zero(rows), zero(rows) - 1.0, zero(rows)
+    v = zero(rows)
+    w = zero(rows) - 1.0
+    y = zero(rows)
     for i in range(_ROWS - 1, -1, -1):
         row = rows + 4 * i
-        v, w, y = row[0] - row[2] * v, _flushed(-1.0 * row[2] * w), row[3] - row[2] * y
+        v = row[0] - row[2] * v
+        w = _flushed(-1.0 * row[2] * w)
+        y = row[3] - row[2] * y
         excess = larger(magnitude(v) + magnitude(w) - _GROWTH, excess)
         if known:
             row[0] = y - v * before - w * after
@@ -133,10 +153,14 @@ def _flushed_row(row: Equation) -> Equation:
 @routine
 def _by_pivoting(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) -> bool:
     """Do what `_by_spikes` does, with each pivot the largest of the three entries in its column."""
-    nil, excess = zero(rows), zero(rows)
-    outer, inner, second = rows[0], rows[1], rows[4]
+    nil = zero(rows)
+    excess = zero(rows)
+    outer = rows[0]
+    inner = rows[1]
+    second = rows[4]
     # What the two unknowns before the inside add to the first two rows, once they are known.
-    to_first, to_second = outer * ends[0] + inner * ends[1], second * ends[1]
+    to_first = outer * ends[0] + inner * ends[1]
+    to_second = second * ends[1]
     one = rows[2], nil, nil, rows[3], nil + 1.0, nil
     other = rows[5], rows[6], nil, rows[7], nil, nil + 1.0
     for i in range(1, _ROWS - 1):
@@ -146,7 +170,8 @@ def _by_pivoting(rows: Pointer, ends: Pointer, known: bool, following: Diagonals
         swap = magnitude(other[0]) > magnitude(one[0])
         one, other = _chosen(swap, other, one), _chosen(swap, one, other)
         swap = magnitude(new[0]) > magnitude(one[0])
-        best, one = _chosen(swap, new, one), _chosen(swap, one, new)
+        best = _chosen(swap, new, one)
+        one = _chosen(swap, one, new)
         reciprocal = 1.0 / best[0]
         if known:
             row[0] = (best[3] - best[4] * to_first - best[5] * to_second) * reciprocal
@@ -155,12 +180,16 @@ def _by_pivoting(rows: Pointer, ends: Pointer, known: bool, following: Diagonals
             # Beside a tiny pivot, what has been flushed could matter. An infinite one makes NaN.
             excess = larger(1e17 * _least(nil) - magnitude(best[0]), excess) + 0.0 * best[0]
             excess = larger(magnitude(best[4]) + magnitude(best[5]) - _PIVOTED_GROWTH, excess)
-        one, other = _reduced(one, best, reciprocal), _reduced(other, best, reciprocal)
+        one = _reduced(one, best, reciprocal)
+        other = _reduced(other, best, reciprocal)
         if i % 8 == 0:
-            one, other = _flushed_row(one), _flushed_row(other)
+            one = _flushed_row(one)
+            other = _flushed_row(other)
     if known:
-        near, far = ends[2], ends[3]
-        rows[0], rows[4 * (_ROWS - 1)] = ends[1], near
+        near = ends[2]
+        far = ends[3]
+        rows[0] = ends[1]
+        rows[4 * (_ROWS - 1)] = near
         for i in range(_ROWS - 2, 0, -1):
             row = rows + 4 * i
             near, far = fused(-1.0 * row[1], near, row[0] - row[2] * far), near
@@ -189,7 +218,8 @@ def _pass_over_pieces(
     )  # fmt: skip
     for group in range(start, stop):
         first, count = group_span(like, group, pieces)
-        at, short = first * _ROWS, numbers_at(like, reduced) + (1 + 2 * first)
+        at = first * _ROWS
+        short = numbers_at(like, reduced) + (1 + 2 * first)
         for k in range(4):
             pack(rows + k, 4, given[k] + at, _ROWS, count, _ROWS)
         if x:
@@ -220,12 +250,17 @@ def solve_partitioned(
 
     The first row and the last few are in no piece. They join the short system, which `solve` takes.
     """
-    pieces, lanes = (len(b) - 2) // _ROWS, lanes_for(b.dtype, 3)
-    groups, done = -(-pieces // lanes), 1 + pieces * _ROWS
+    pieces = (len(b) - 2) // _ROWS
+    lanes = lanes_for(b.dtype, 3)
+    groups = -(-pieces // lanes)
+    done = 1 + pieces * _ROWS
     # From row 1 on, and from row 0 on.
     below, above = (data[0, 1:], data[2, :-1]) if not transposed else (data[2, :-1], data[0, 1:])
-    size, tail, tasks = len(b) - done + 1 + 2 * pieces, 1 + 2 * pieces, tasks_for(groups, 8 * _ROWS)
-    reduced, scratch = b.new_zeros(6, size), b.new_empty(tasks * _SCRATCH * lanes)
+    size = len(b) - done + 1 + 2 * pieces
+    tail = 1 + 2 * pieces
+    tasks = tasks_for(groups, 8 * _ROWS)
+    reduced = b.new_zeros(6, size)
+    scratch = b.new_empty(tasks * _SCRATCH * lanes)
     given = [part.data_ptr() for part in (below, data[1, 1:], above[1:], b[1:], scratch)]
     run = partial(_pass_over_pieces, b.dtype, lanes, groups, tasks, pieces, *given)
     for pivoting in (False, True):
@@ -233,9 +268,13 @@ def solve_partitioned(
             break
     else:
         return None
-    reduced[1, tail:], reduced[3, tail:-1] = below[done - 1 :], above[done:]
-    reduced[2, 0], reduced[3, 0], reduced[5, 0] = data[1, 0], above[0], b[0]
-    reduced[2, tail:], reduced[5, tail:] = data[1, done:], b[done:]
+    reduced[1, tail:] = below[done - 1 :]
+    reduced[3, tail:-1] = above[done:]
+    reduced[2, 0] = data[1, 0]
+    reduced[3, 0] = above[0]
+    reduced[5, 0] = b[0]
+    reduced[2, tail:] = data[1, done:]
+    reduced[5, tail:] = b[done:]
     # Rows of spikes have a unit diagonal and the others the user's scale. Unless they are made
     # alike, the rounding errors of the large ones swamp the small ones.
     reduced /= reduced[:5].abs().amax(0)
@@ -243,6 +282,7 @@ def solve_partitioned(
     if not finite:
         return None
     x = torch.empty_like(b)
-    x[0], x[done:] = ends[0], ends[tail:]
+    x[0] = ends[0]
+    x[done:] = ends[tail:]
     run(pivoting, ends.data_ptr(), size, x[1:].data_ptr())
     return x

@@ -46,10 +46,16 @@ def _at(address: int, i: int) -> int:
 @routine
 def _eliminate(lu: Pointer, pattern: _Pattern, work: Pointer, sizes: Pointer) -> None:
     """Factorise in place, and write the growth after the factors. `sizes` gets U's row norms."""
-    columns, growth, poison = pattern.columns, zero(lu), zero(lu)
+    columns = pattern.columns
+    growth = zero(lu)
+    poison = zero(lu)
     for i in range(pattern.n):
-        start, stop = _at(pattern.starts, i), _at(pattern.starts, i + 1)
-        diagonal, before, through, after = _at(pattern.diagonals, i), zero(lu), zero(lu), zero(lu)
+        start = _at(pattern.starts, i)
+        stop = _at(pattern.starts, i + 1)
+        diagonal = _at(pattern.diagonals, i)
+        before = zero(lu)
+        through = zero(lu)
+        after = zero(lu)
         for p in range(start, stop):
             work[_at(columns, p)] = lu[p]
             before += magnitude(lu[p])
@@ -63,7 +69,8 @@ def _eliminate(lu: Pointer, pattern: _Pattern, work: Pointer, sizes: Pointer) ->
         for p in range(diagonal, stop):
             lu[p] = work[_at(columns, p)]
             after += magnitude(lu[p])
-        sizes[i], lu[diagonal] = after, 1.0 / lu[diagonal]
+        sizes[i] = after
+        lu[diagonal] = 1.0 / lu[diagonal]
         growth = larger((through + after) / before, growth)
         # This becomes NaN if a pivot is zero, or if anything is not finite.
         poison += 0.0 * lu[diagonal] + 0.0 * (through + after)
@@ -95,7 +102,10 @@ def _factor_sparse(
 @routine
 def _substitute(b: Pointer, lu: Pointer, pattern: _Pattern, transposed: bool, x: Pointer) -> None:
     """Overwrite `b` with the solution. `x` is room for n vectors."""
-    n, starts, diagonals, columns = pattern.n, pattern.starts, pattern.diagonals, pattern.columns
+    n = pattern.n
+    starts = pattern.starts
+    diagonals = pattern.diagonals
+    columns = pattern.columns
     for i in range(n):
         x[i] = b[_at(pattern.column_order if transposed else pattern.row_order, i)]
     if transposed:
@@ -130,15 +140,18 @@ def _solve_sparse(
 ) -> bool:  # fmt: skip
     """The lanes hold different systems, or with `across_sides` different sides of one system."""
     pattern = _Pattern(*integers_at(table, _FIELDS))
-    n, size = pattern.n, pattern.fill + 1
+    n = pattern.n
+    size = pattern.fill + 1
     x = vectors_at(like, scratch) + task * 2 * n
     for piece in range(start, stop):
         if across_sides:
             first, count = group_span(like, piece // systems, sides)
-            at, stride = (piece % systems * sides + first) * n, n
+            at = (piece % systems * sides + first) * n
+            stride = n
         else:
             first, count = group_span(like, piece // sides, systems)
-            at, stride = (first * sides + piece % sides) * n, sides * n
+            at = (first * sides + piece % sides) * n
+            stride = sides * n
         pack(x, 1, numbers_at(like, b) + at, stride, count, n)
         if across_sides:
             shared = numbers_at(like, factors) + piece % systems * size
@@ -154,10 +167,14 @@ class SparseFactors:
     """See `interface.SparseFactors`. They lie in a `(groups, fill + 1, lanes)` tensor."""
 
     def __init__(self, values: Tensor, pattern: FillPattern) -> None:
-        values, n, fill = rows_adjacent(values), len(pattern.diagonals), len(pattern.columns)
-        self.pattern, self.systems = pattern, len(values)
+        values = rows_adjacent(values)
+        n = len(pattern.diagonals)
+        fill = len(pattern.columns)
+        self.pattern = pattern
+        self.systems = len(values)
         self.lanes = lanes_for(values.dtype, self.systems)
-        groups, table = -(-self.systems // self.lanes), self._table()
+        groups = -(-self.systems // self.lanes)
+        table = self._table()
         self.storage = values.new_empty((groups, fill + 1, self.lanes))
         tasks = tasks_for(groups, 8 * fill)
         scratch = values.new_empty((tasks, 2 * n + _CHUNK, self.lanes))
@@ -176,7 +193,9 @@ class SparseFactors:
         return self.storage[:, -1].flatten()[: self.systems]
 
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
-        b, out, table = rows_adjacent(b).contiguous(), b.new_empty(b.shape), self._table()
+        b = rows_adjacent(b).contiguous()
+        out = b.new_empty(b.shape)
+        table = self._table()
         systems, sides, n = b.shape
         lanes = self.lanes if self.lanes > 1 else lanes_for(b.dtype, sides)
         across_sides = lanes > self.lanes

@@ -10,6 +10,7 @@ from .runtime.lanes import Pointer, anywhere, fused, magnitude, prefetch, smalle
 from .runtime.packing import clear, pack
 from .runtime.routines import routine
 
+# The rows that are packed at a time, which stay in the first cache.
 CHUNK = 64
 
 
@@ -20,13 +21,19 @@ def solve_tridiagonal(
 ) -> None:  # fmt: skip
     """Overwrite `x` with the solution. This needs `2 * n + 3 * CHUNK` spare vectors."""
     # From row 1 on, and from row 0 on, each matrix's subdiagonal and superdiagonal.
-    first, last = data + 1, data + 2 * diagonal_stride
+    first = data + 1
+    last = data + 2 * diagonal_stride
     below, above = (last, first) if transposed else (first, last)
-    staged, near, far = spare, spare + 3 * CHUNK, spare + (3 * CHUNK + n)
+    staged = spare
+    near = spare + 3 * CHUNK
+    far = spare + (3 * CHUNK + n)
     pack(staged, 1, data + diagonal_stride, system_stride, count, 1)
     pack(staged + 1, 1, above, system_stride, count, min(1, n - 1))
     # The row in hand, and the first row that a swap gave a second entry in U.
-    pivot, beside, value, widened = staged[0], staged[1], x[0], n
+    pivot = staged[0]
+    beside = staged[1]
+    value = x[0]
+    widened = n
     for start in range(0, n - 1, CHUNK):
         rows = min(CHUNK, n - 1 - start)
         clear(staged + (3 * rows - 1), 1)
@@ -40,12 +47,10 @@ def solve_tridiagonal(
                 for k in range(3):
                     prefetch(ahead + k * diagonal_stride)
             j = start + i
-            lower, diagonal, upper, side = (
-                staged[3 * i],
-                staged[3 * i + 1],
-                staged[3 * i + 2],
-                x[j + 1],
-            )
+            lower = staged[3 * i]
+            diagonal = staged[3 * i + 1]
+            upper = staged[3 * i + 2]
+            side = x[j + 1]
             fill = zero(x)
             if anywhere(magnitude(lower) > magnitude(pivot)):
                 rival = where(pivot == 0.0, lower, smaller(magnitude(lower), magnitude(beside)))
@@ -58,14 +63,20 @@ def solve_tridiagonal(
                 value, side = where(swap, side, value), where(swap, value, side)
             reciprocal = 1.0 / pivot
             # An infinite pivot would give a finite, wrong answer. The second term makes it NaN.
-            scale, multiplier = reciprocal + 0.0 * pivot, lower * reciprocal
-            near[j], x[j] = beside * scale, value * scale
+            scale = reciprocal + 0.0 * pivot
+            multiplier = lower * reciprocal
+            near[j] = beside * scale
+            x[j] = value * scale
             if widened < n:
-                far[j], upper = fill * scale, upper - multiplier * fill
-            pivot, beside, value = diagonal - multiplier * beside, upper, side - multiplier * value
+                far[j] = fill * scale
+                upper = upper - multiplier * fill
+            pivot = diagonal - multiplier * beside
+            beside = upper
+            value = side - multiplier * value
     x[n - 1] = value = value * (1.0 / pivot + 0.0 * pivot)
     older = zero(x)
     for j in range(n - 2, -1, -1):
         side = x[j] - far[j] * older if j >= widened else x[j]
-        older, value = value, fused(-1.0 * near[j], value, side)
+        older = value
+        value = fused(-1.0 * near[j], value, side)
         x[j] = value

@@ -51,12 +51,15 @@ def factorise_twisted(
     While it waits on its divisions, it asks for the 3 n vectors of memory from `ahead` on.
     """
     left, right = _off_diagonals(data, diagonal_stride, transposed)
-    below, above = pivots + n, pivots + 2 * n
+    below = pivots + n
+    above = pivots + 2 * n
     pack(pivots, 1, data + diagonal_stride, system_stride, count, n)
     pack(below, 1, left + 1, system_stride, count, n - 1)
     pack(above, 1, right, system_stride, count, n - 1)
     middle = n // 2
-    top, bottom, unsafe = pivots[0], pivots[n - 1], zero(pivots)
+    top = pivots[0]
+    bottom = pivots[n - 1]
+    unsafe = zero(pivots)
     for i in range(middle):
         for k in range(6 * (count > 1)):
             prefetch(ahead + (6 * i + k))
@@ -78,7 +81,8 @@ def substitute_twisted(
 ) -> None:
     """Overwrite `x` with the solution of one system, which has at least three rows."""
     left, right = _off_diagonals(data, diagonal_stride, transposed)
-    middle, last = n // 2, n - 1
+    middle = n // 2
+    last = n - 1
     x[0] = top = x[0] * pivots[0]
     x[last] = bottom = x[last] * pivots[last]
     for i in range(1, last - middle):

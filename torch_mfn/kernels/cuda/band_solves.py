@@ -16,11 +16,14 @@ from .cyclic_reduction import solve_tile, solve_tiles
 from .launching import adjacent, kernel, power_of_two, warps_for
 from .register_lu import eliminate_and_substitute, turns
 
-# The most rows in a tile of cyclic reduction, and the most entries in a tile of active rows.
+# The most rows in a tile of cyclic reduction.
 MOST_ROWS = 1024
+# The most entries in a tile of active rows. More would not fit in a block's registers.
 MOST_ENTRIES = 8192 if launching.IS_RECENT else 8
-# Small systems share a warp, up to so many entries, once there are enough warps to fill a card.
-SHARED_ENTRIES, ENOUGH_WARPS = 128, 2048
+# Small systems share a warp, up to so many entries.
+SHARED_ENTRIES = 128
+# They do so only once there are enough warps to fill a card.
+ENOUGH_WARPS = 2048
 
 
 @kernel
@@ -39,17 +42,21 @@ def solve_bands(
     With a `TILE`, cyclic reduction comes first, and if it is `RESIDENT` the solution stays in
     registers from layer to layer. Elimination follows only where that is `CHECKED` and fails.
     """
-    block, stride = tl.program_id(0).to(tl.int64), diagonal_data.to(tl.int64)
+    block = tl.program_id(0).to(tl.int64)
+    stride = diagonal_data.to(tl.int64)
     failed = tl.full((), 1, x.dtype.element_ty)
     if TILE:
         source = b + block // sides * system_b + block % sides * side_b
-        bands, place = data + block // sides * system_data, tl.arange(0, TILE)
-        failed, zero = tl.zeros_like(failed), tl.zeros_like(failed)
+        bands = data + block // sides * system_data
+        place = tl.arange(0, TILE)
+        failed = tl.zeros_like(failed)
+        zero = tl.zeros_like(failed)
         if RESIDENT:
             found = tl.load(source + place, place < n, 0)
         for done in range(layers):
             layer = tl.cast(done if TRANSPOSED else layers - 1 - done, tl.int64)
-            band, target = bands + layer * layer_data, x + layer * layer_x + block * n
+            band = bands + layer * layer_data
+            target = x + layer * layer_x + block * n
             if RESIDENT:
                 found, _d, _c = solve_tile(
                     found, band, stride, 0, n, zero, zero, zero, LOWER, UPPER, TRANSPOSED, CHECKED
@@ -101,7 +108,8 @@ class BandFactors:
 
     def __init__(self, data: Tensor, pattern: BandPattern, copy: bool = True) -> None:
         """`copy` is false only if `data` will not change."""
-        self.data, self.pattern = adjacent(data.detach().clone() if copy else data), pattern
+        self.data = adjacent(data.detach().clone() if copy else data)
+        self.pattern = pattern
 
     @cached_property
     def _blocked(self) -> BlockedFactors:
@@ -119,13 +127,19 @@ class BandFactors:
 
     def stages(self, b: Tensor, transposed: bool, every: bool = True) -> Tensor:
         """Return `(layers, *b.shape)`: what the solve with each layer gives, or only the last."""
-        data, pattern, b = self.data, self.pattern, adjacent(b)
-        (systems, sides, n), layers = b.shape, len(data)
+        data = self.data
+        pattern = self.pattern
+        b = adjacent(b)
+        systems, sides, n = b.shape
+        layers = len(data)
         sizes = tile_of(pattern, n, n, transposed)
-        rows, columns = sizes["ROWS"], sizes["COLUMNS"]
+        rows = sizes["ROWS"]
+        columns = sizes["COLUMNS"]
         if rows * columns > MOST_ENTRIES:
             return self._blocked.stages(b, transposed, every)
-        count, tile, together = systems * sides, 0, 1
+        count = systems * sides
+        tile = 0
+        together = 1
         if max(pattern.lower, pattern.upper) <= 1 and not pattern.periodic and launching.IS_RECENT:
             tile = min(power_of_two(max(n, 2)), MOST_ROWS)
         else:

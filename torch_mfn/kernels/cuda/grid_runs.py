@@ -18,8 +18,10 @@ from .network_runs import Line, NetworkKernels
 from .network_tiles import FIELDS, line_sizes
 from .register_lu import eliminate_and_substitute
 
-# A few large samples would leave most of a card idle. They do better with a block for each line.
-_ENOUGH_SAMPLES, MOST_UNKNOWNS = 128, 4096
+# Fewer large samples would leave most of a card idle. They get a block for each line.
+_ENOUGH_SAMPLES = 128
+# A sample is large from so many unknowns on.
+MOST_UNKNOWNS = 4096
 # The entries of the active rows of all the lines that are eliminated together.
 _SHARED_ENTRIES = 1024
 
@@ -57,17 +59,22 @@ class GridFactors:
     """It solves as `BandFactors` does. Pivots and determinants are left to the bands one by one."""
 
     def __init__(self, data: Tensor, kernels: "GridKernels") -> None:
-        self.data, self.kernels = data.detach().contiguous(), kernels
+        self.data = data.detach().contiguous()
+        self.kernels = kernels
 
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
         return self.stages(b, transposed, every=False)[0]
 
     def stages(self, b: Tensor, transposed: bool, every: bool = True) -> Tensor:
         """See `BandFactors.stages`."""
-        (systems, sides, n), layers, b = b.shape, len(self.data), adjacent(b)
-        pattern, lengths = self.kernels.pattern, [line.length for line in self.kernels.lines]
+        systems, sides, n = b.shape
+        layers = len(self.data)
+        b = adjacent(b)
+        pattern = self.kernels.pattern
+        lengths = [line.length for line in self.kernels.lines]
         sizes = band_solves.tile_of(pattern, min(lengths), max(lengths), transposed)
-        entries, room = sizes["ROWS"] * sizes["COLUMNS"], band_solves.row_of(sizes) * b.numel()
+        entries = sizes["ROWS"] * sizes["COLUMNS"]
+        room = band_solves.row_of(sizes) * b.numel()
         together = min(power_of_two(n // min(lengths)), max(1, _SHARED_ENTRIES // entries))
         x = b.new_empty(layers if every else 1, *b.shape)
         launching.launch(

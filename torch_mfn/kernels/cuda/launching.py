@@ -14,8 +14,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-# Threads in a warp, and the most warps that a block is given.
-WARP, MOST_WARPS = 32, 8
+# The threads in a warp.
+WARP = 32
+# With more warps in a block, each thread would get under 255 registers.
+MOST_WARPS = 8
 VERSION = tuple(map(int, triton.__version__.split(".")[:2]))
 # Before 3.4, Triton prints up to sixty times the code where the threads of a tile share numbers.
 IS_RECENT = VERSION >= (3, 4)

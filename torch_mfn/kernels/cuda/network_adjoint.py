@@ -31,24 +31,32 @@ def pull_back_layers(
     TILE: tl.constexpr, UNITS: tl.constexpr, GRID: tl.constexpr,
 ) -> None:  # fmt: skip
     """Add the gradient of each layer's input to `grads`. `width` is 0 if the bands have none."""
-    sample, always = tl.program_id(0).to(tl.int64), tl.full((1, 1), 1, tl.int1)
+    sample = tl.program_id(0).to(tl.int64)
+    always = tl.full((1, 1), 1, tl.int1)
     modulation += sample * modulation_size
     modulation_grad += sample * modulation_size
-    later, has_bands = y_grad + sample * n, tl.where(width > 0, always, False)
+    later = y_grad + sample * n
+    has_bands = tl.where(width > 0, always, False)
     for done in range(layers):
         k = layers - 1 - done
-        row, at = table + k * FIELDS, (tl.cast(k, tl.int64) * samples + sample) * n
-        field, band, x_grad = states + at, bands_grad + at * width, grads + at
+        row = table + k * FIELDS
+        at = (tl.cast(k, tl.int64) * samples + sample) * n
+        field = states + at
+        band = bands_grad + at * width
+        x_grad = grads + at
         left, taps, channels, hidden, periodic = sizes(row)
         used = tl.arange(0, UNITS)[None, :] < hidden
         for start in range(0, n, TILE):
             i = start + tl.arange(0, TILE)[:, None]
-            live, i = i < n, tl.minimum(i, n - 1)
+            live = i < n
+            i = tl.minimum(i, n - 1)
             c, linear, offset, inner, bias_at, outer_at = places(
                 row, i, VARYING, CHANNELS, UNITS, GRID
             )
-            bias, outer = tl.load(weights + bias_at, used, 0), tl.load(weights + outer_at, used, 0)
-            own, gate = left * channels + c, 1.0
+            bias = tl.load(weights + bias_at, used, 0)
+            outer = tl.load(weights + outer_at, used, 0)
+            own = left * channels + c
+            gate = 1.0
             if MODULATED:
                 modulated, shift, skip_at = modulation_places(row, i, UNITS, GRID)
                 bias += tl.load(modulation + shift, used & modulated, 0)
@@ -61,7 +69,8 @@ def pull_back_layers(
             given = tl.load(later + i, cache_modifier=".cg")
 
             # What the gradients of the band's entries make of A, and of the rows of W.
-            by_linear, by_inner = tl.zeros_like(y), tl.zeros_like(z)
+            by_linear = tl.zeros_like(y)
+            by_inner = tl.zeros_like(z)
             for t in range(tl.where(width > 0, taps, 0)):
                 _column, inside = neighbour(row, i, t - own, n, periodic, GRID)
                 entry = tl.load(band + (t - own + lower).to(tl.int64) * n + i, inside, 0)
@@ -76,7 +85,8 @@ def pull_back_layers(
             if MODULATED:
                 centre = tl.load(band + lower.to(tl.int64) * n + i, has_bands, 0)
                 gate_grad = given * y + by_linear + tl.sum(outer * outer_grad, 1, True)
-                target, chosen = modulation_grad + skip_at, live & modulated
+                target = modulation_grad + skip_at
+                chosen = live & modulated
                 _add(modulation_grad + shift, z_grad, chosen, used)
                 _add(target, given * tl.load(field + i) + centre, chosen, always)
                 _add(target + channels, gate_grad, chosen, always)
@@ -87,7 +97,8 @@ def pull_back_layers(
 
             for t in range(taps):
                 column, inside = neighbour(row, i, t - own, n, periodic, GRID)
-                window, diagonal = read(field, column, inside), (t - own + lower).to(tl.int64)
+                window = read(field, column, inside)
+                diagonal = (t - own + lower).to(tl.int64)
                 entry = gate * tl.load(band + diagonal * n + i, inside & has_bands, 0)
                 _add(weights_grad + linear + t, gate * given * window + entry, live, always)
                 _add(weights_grad + inner + t, z_grad * window + entry * outer * slope, live, used)

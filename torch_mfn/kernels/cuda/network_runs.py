@@ -19,8 +19,10 @@ from .network_adjoint import pull_back_layers
 from .network_sweep import multiply_layers, sweep_layers
 from .network_tiles import Row
 
-# The most unknowns in a tile, and the most hidden units of all its unknowns together.
-MOST_UNKNOWNS, MOST_UNITS = 1024, 2048
+# The most unknowns in a tile.
+MOST_UNKNOWNS = 1024
+# The most hidden units of all its unknowns together, which must fit in registers.
+MOST_UNITS = 2048
 
 
 class Line(NamedTuple):
@@ -58,7 +60,8 @@ class NetworkKernels:
         x: Tensor,
         lines: tuple[Line, ...] = (),
     ):
-        self.shapes, (self.samples, self.n) = shapes, x.shape
+        self.shapes = shapes
+        self.samples, self.n = x.shape
         self.lines = lines or (Line(self.n, 1, 1),) * len(shapes)
         self.patterns = [shape.pattern for shape in shapes]
         self.pattern = BandPattern(*map(max, zip(*self.patterns, strict=True)))
@@ -89,11 +92,14 @@ class NetworkKernels:
         states: bool, bands: bool, y: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
         """With `y`, the value is taken from that."""
-        x, layers, width = adjacent(x), len(self.shapes), bands * self.pattern.width
+        x = adjacent(x)
+        layers = len(self.shapes)
+        width = bands * self.pattern.width
         tile = self._tile(2 if self.options["VARYING"] else 1)
         resident = self.n <= tile and launching.IS_RECENT
         slots = layers if states else 0 if resident else 2
-        result, kept = x.new_empty(x.shape), x.new_empty(slots, *x.shape)
+        result = x.new_empty(x.shape)
+        kept = x.new_empty(slots, *x.shape)
         data = x.new_empty(layers, self.samples, width, self.n)
         known, target = (x if given is None else adjacent(given) for given in (modulation, y))
         launching.launch(
@@ -111,7 +117,8 @@ class NetworkKernels:
         y_grad: Tensor, bands_grad: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
         known = states.new_empty(1, 1) if modulation is None else modulation.detach().contiguous()
-        grads, weights_grad = torch.zeros_like(states), weights.new_zeros(weights.shape)
+        grads = torch.zeros_like(states)
+        weights_grad = weights.new_zeros(weights.shape)
         known_grad = known if modulation is None else torch.zeros_like(known)
         has_bands = bands_grad is not None and bands_grad.numel() > 0
         # Before 3.7, Triton holds several copies of each array, and would spill them.
@@ -129,7 +136,8 @@ class NetworkKernels:
         return BandFactors(bands, self.pattern, copy=False)
 
     def pull_back_solve(self, factors: Any, b: Tensor, x_grad: Tensor) -> tuple[Tensor, Tensor]:
-        stages, grads = factors.stages(b, False), factors.stages(x_grad, True)
+        stages = factors.stages(b, False)
+        grads = factors.stages(x_grad, True)
         return -(grads[..., None, :] * self._windows(stages)).sum(2), grads[-1]
 
     def _windows(self, stages: Tensor) -> Tensor:
@@ -137,7 +145,9 @@ class NetworkKernels:
         return padded(stages, *self.pattern[:3]).unfold(-1, self.n, 1)
 
     def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
-        stages, count, tile = v.new_empty(2, *v.shape), len(v) * self.samples, self._tile(1)
+        stages = v.new_empty(2, *v.shape)
+        count = len(v) * self.samples
+        tile = self._tile(1)
         launching.launch(
             multiply_layers, count, warps_for(tile),
             stages, adjacent(v).contiguous(), bands.detach(), self.table,

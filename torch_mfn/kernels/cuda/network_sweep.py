@@ -29,13 +29,20 @@ def _layer(
 ) -> tl.tensor:  # fmt: skip
     """Return the values of the unknowns from `start` on, and store `width` diagonals for them."""
     i = start + tl.arange(0, TILE)[:, None]
-    live, i = i < n, tl.minimum(i, n - 1)
+    live = i < n
+    i = tl.minimum(i, n - 1)
     left, taps, channels, hidden, periodic = sizes(row)
     c, linear, offset, inner, bias_at, outer_at = places(row, i, VARYING, CHANNELS, UNITS, GRID)
-    linear, inner, used = weights + linear, weights + inner, tl.arange(0, UNITS)[None, :] < hidden
-    bias, outer = tl.load(weights + bias_at, used, 0), tl.load(weights + outer_at, used, 0)
+    linear = weights + linear
+    inner = weights + inner
+    used = tl.arange(0, UNITS)[None, :] < hidden
+    bias = tl.load(weights + bias_at, used, 0)
+    outer = tl.load(weights + outer_at, used, 0)
     # The value is skip * x + gate * (that of the network) + extra.
-    own, skip, gate, extra = left * channels + c, 0.0, 1.0, 0.0
+    own = left * channels + c
+    skip = 0.0
+    gate = 1.0
+    extra = 0.0
     if MODULATED:
         modulated, shift, at = modulation_places(row, i, UNITS, GRID)
         bias += tl.load(modulation + shift, used & modulated, 0)
@@ -45,7 +52,8 @@ def _layer(
     if FREE:
         free = tl.load(row + 7) != 0
         factor = dominance_factor(linear, inner, outer, used, own, taps)
-        skip, gate = skip + gate * free.to(factor.dtype), gate * tl.where(free, factor, 1)
+        skip = skip + gate * free.to(factor.dtype)
+        gate = gate * tl.where(free, factor, 1)
     y, z, root = activate(
         field, row, i, own, n, periodic, taps, linear, weights + offset, inner, bias, used, GRID
     )
@@ -78,8 +86,11 @@ def sweep_layers(
     The input of layer k goes to slot `k % slots` of `states`. A sample that fits in one tile is
     `RESIDENT`: it stays in registers, and needs no slots.
     """
-    sample, place = tl.program_id(0).to(tl.int64), tl.arange(0, TILE)[:, None]
-    x, y, result = x + sample * x_stride, y + sample * y_stride, result + sample * n
+    sample = tl.program_id(0).to(tl.int64)
+    place = tl.arange(0, TILE)[:, None]
+    x = x + sample * x_stride
+    y = y + sample * y_stride
+    result = result + sample * n
     modulation += sample * modulation_stride
     if RESIDENT:
         field = tl.load(x + place, place < n, 0)
@@ -131,9 +142,11 @@ def multiply_layers(
         target = stages + (tl.cast((layers - 1 - k) % 2, tl.int64) * count + block) * n
         band = bands + (tl.cast(k, tl.int64) * samples + block % samples) * n * width
         for start in range(0, n, TILE):
-            i, total = start + tl.arange(0, TILE), tl.zeros((TILE,), v.dtype.element_ty)
+            i = start + tl.arange(0, TILE)
+            total = tl.zeros((TILE,), v.dtype.element_ty)
             for d in range(width):
-                row, live = table + k * FIELDS, tl.minimum(i, n - 1)
+                row = table + k * FIELDS
+                live = tl.minimum(i, n - 1)
                 column, inside = neighbour(row, live, d - lower, n, PERIODIC, GRID)
                 entries = tl.load(band + tl.cast(d, tl.int64) * n + i, i < n, 0)
                 total += entries * read(source, column, inside)

@@ -77,7 +77,8 @@ def places(
     """Return the channel of the unknowns i, and where their A, o, W, b and V start."""
     i = along(row, i, GRID)
     _left, taps, channels, hidden, _periodic = sizes(row)
-    units, at = tl.arange(0, UNITS)[None, :], tl.load(row + 5) + tl.zeros((1, 1), tl.int64)
+    units = tl.arange(0, UNITS)[None, :]
+    at = tl.load(row + 5) + tl.zeros((1, 1), tl.int64)
     c = i % channels if CHANNELS else tl.zeros((1, 1), tl.int32)
     if VARYING:
         at += i // channels * tl.load(row + 6)
@@ -141,7 +142,8 @@ def activate(
 ) -> Any:  # fmt: skip
     """Return A w + o, z = W w + b and 1 / sqrt(1 + z^2), for the windows whose tap `own` is i."""
     zeros = tl.zeros(i.shape, bias.dtype)
-    y, z = tl.load(offset) + zeros, bias + zeros
+    y = tl.load(offset) + zeros
+    z = bias + zeros
     for t in range(taps):
         column, inside = neighbour(row, i, t - own, n, periodic, GRID)
         window = read(field, column, inside)
@@ -171,5 +173,6 @@ def dominance_factor(
         loss += radius + tl.where(own == t, -centre, _magnitude(centre))
     loss = tl.where(loss < 0, 0, loss) / tl.full((), _LIMIT, loss.dtype)
     # The fourth root of 1 + loss^4, with no overflow.
-    larger, ratio = tl.where(loss < 1, 1, loss), tl.where(loss < 1, loss, 1 / loss)
+    larger = tl.where(loss < 1, 1, loss)
+    ratio = tl.where(loss < 1, loss, 1 / loss)
     return 1 / (larger * tl.sqrt(tl.sqrt(1 + ratio * ratio * ratio * ratio)))

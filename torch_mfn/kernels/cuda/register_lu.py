@@ -34,7 +34,8 @@ def entries_at(
     LOWER: tl.constexpr, UPPER: tl.constexpr, TURNS: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """Read entries of the matrix. A periodic band goes around it in `TURNS` turns, which add up."""
-    k, row = column - row + LOWER, placed(row, each, gap)
+    k = column - row + LOWER
+    row = placed(row, each, gap)
     if TURNS:
         k = (k + n) % n
     values = tl.load(band + k * stride + row, live & (k >= 0) & (k <= LOWER + UPPER), 0)
@@ -59,7 +60,8 @@ def eliminate_and_substitute(
     by the pivot. A system that is a line of a grid is spread out as `placed` says.
     """
     LENGTH: tl.constexpr = 1 + ABOVE + BELOW * PIVOTING
-    rows, columns = tl.arange(0, ROWS)[None, :, None], tl.arange(0, COLUMNS)[None, None, :]
+    rows = tl.arange(0, ROWS)[None, :, None]
+    columns = tl.arange(0, COLUMNS)[None, None, :]
     tile = tl.zeros((live.shape[0], ROWS, COLUMNS), x.dtype.element_ty)
     sides = tl.zeros((live.shape[0], ROWS, 1), x.dtype.element_ty)
     free = tl.zeros(live.shape, tl.int32)
@@ -67,7 +69,8 @@ def eliminate_and_substitute(
     for i in range(n + BELOW):
         j = i - BELOW
         distance = (columns - j) & (COLUMNS - 1)
-        row, column = unfolded(i, n, TURNS), unfolded(j + distance, n, TURNS)
+        row = unfolded(i, n, TURNS)
+        column = unfolded(j + distance, n, TURNS)
         exists = tl.where(i < n, live, False)
         inside = exists & (distance <= BELOW + ABOVE)
         inside &= (j + distance >= 0) & (j + distance < n)
@@ -99,7 +102,8 @@ def eliminate_and_substitute(
             stored = live & (distance < tl.where(j < first_swap, 1 + ABOVE, LENGTH))
             at = kept + tl.cast(j, tl.int64) * LENGTH + distance
             tl.store(at, tl.where(distance == 0, side, upper), stored)
-            tile, sides = tl.where(distance == 0, 0, tile - leading * upper), sides - leading * side
+            tile = tl.where(distance == 0, 0, tile - leading * upper)
+            sides = sides - leading * side
     tl.debug_barrier()
     # The unknowns that the next row needs, which lie as the columns do.
     known = tl.zeros((live.shape[0], 1, COLUMNS), x.dtype.element_ty)

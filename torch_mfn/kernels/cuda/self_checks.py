@@ -64,7 +64,8 @@ def networks(like: Tensor) -> Pairs:
 
 def sparse(like: Tensor) -> Pairs:
     """A full matrix, stored as a sparse one."""
-    order, slots = np.arange(_N), np.arange(_N**2)
+    order = np.arange(_N)
+    slots = np.arange(_N**2)
     pattern = FillPattern(order, order, _N * np.arange(_N + 1), (_N + 1) * order, slots % _N, slots)
     matrices = _numbers(like, 2, _N, _N) + _N * torch.eye(_N).to(like)
     b = _numbers(like, 2, 1, _N)

@@ -70,12 +70,17 @@ def factor_rows(
 ) -> None:  # fmt: skip
     """Factorise `(systems, fill + 1)` numbers in place, and write the growth after the factors."""
     system = tl.program_id(0).to(tl.int64)
-    lu, work = factors + system * (fill + 1), scratch + system * 2 * n
-    sizes, growth = work + n, tl.zeros((), factors.dtype.element_ty)
+    lu = factors + system * (fill + 1)
+    work = scratch + system * 2 * n
+    sizes = work + n
+    growth = tl.zeros((), factors.dtype.element_ty)
     poison = growth
     for i in range(n):
-        start, diagonal, stop = tl.load(starts + i), tl.load(diagonals + i), tl.load(starts + i + 1)
-        before, through = _move_row(work, lu, columns, start, stop, True, WARP), 0 * poison
+        start = tl.load(starts + i)
+        diagonal = tl.load(diagonals + i)
+        stop = tl.load(starts + i + 1)
+        before = _move_row(work, lu, columns, start, stop, True, WARP)
+        through = 0 * poison
         for p in range(start, diagonal):
             k = tl.load(columns + p)
             pivot = tl.load(diagonals + k)
@@ -101,15 +106,21 @@ def substitute_rows(
 ) -> None:  # fmt: skip
     """`x` is `(systems, sides, n)` in the order of the factors, and is solved for in place."""
     block = tl.program_id(0).to(tl.int64)
-    x, lu = x + block * n, factors + block // sides * (fill + 1)
+    x = x + block * n
+    lu = factors + block // sides * (fill + 1)
     for way in tl.static_range(2):
         for done in range(n):
             i = n - 1 - done if way else done
-            diagonal, value = tl.load(diagonals + i), tl.load(x + i)
+            diagonal = tl.load(diagonals + i)
+            value = tl.load(x + i)
             if way != TRANSPOSED:
-                start, stop, scale = diagonal + 1, tl.load(starts + i + 1), tl.load(lu + diagonal)
+                start = diagonal + 1
+                stop = tl.load(starts + i + 1)
+                scale = tl.load(lu + diagonal)
             else:
-                start, stop, scale = tl.load(starts + i), diagonal, 1
+                start = tl.load(starts + i)
+                stop = diagonal
+                scale = 1
             if TRANSPOSED:
                 _subtract_row(x, value * scale, lu, columns, start, stop, WARP)
             else:
@@ -123,7 +134,8 @@ class SparseFactors:
     """See `interface.SparseFactors`."""
 
     def __init__(self, values: Tensor, pattern: FillPattern) -> None:
-        if (key := (id(pattern.columns), values.device)) not in _TABLES:
+        key = (id(pattern.columns), values.device)
+        if key not in _TABLES:
             _TABLES[key] = [integers(part, values.device) for part in pattern]
             finalize(pattern.columns, _TABLES.pop, key, None)
         self.row_order, self.column_order, *self.rows, slots = _TABLES[key]
@@ -142,7 +154,8 @@ class SparseFactors:
 
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
         entering, leaving = (self.row_order, self.column_order)[:: -1 if transposed else 1]
-        x, (systems, sides, _) = b.detach().index_select(2, entering).contiguous(), b.shape
+        x = b.detach().index_select(2, entering).contiguous()
+        systems, sides, _ = b.shape
         launching.launch(
             substitute_rows, systems * sides, 1, x, self.storage, *self.rows, sides, *self.sizes,
             TRANSPOSED=int(transposed), WARP=WARP,

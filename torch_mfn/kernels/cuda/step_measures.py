@@ -71,8 +71,11 @@ def iterate(
             break
         x = after
         if not goes_on.all():
-            rows, samples = on_device(np.flatnonzero(goes_on)), samples[goes_on]
-            x, y, known = x[rows], y[rows], None if known is None else known[rows]
+            rows = on_device(np.flatnonzero(goes_on))
+            samples = samples[goes_on]
+            x = x[rows]
+            y = y[rows]
+            known = None if known is None else known[rows]
     return Iterates(found, records, history)
 
 
@@ -102,7 +105,11 @@ def measure_steps(
     zeros = tl.zeros((TILE,), x.dtype.element_ty)
     # The least residual that is believed.
     floor = tl.full((), 1e-250 if zeros.dtype == tl.float64 else 1e-32, zeros.dtype)
-    x_norm, r_norm, d_norm, beside_y, moved = zeros, zeros, zeros, zeros, zeros
+    x_norm = zeros
+    r_norm = zeros
+    d_norm = zeros
+    beside_y = zeros
+    moved = zeros
     for start in range(0, n, TILE):
         live = start + tl.arange(0, TILE) < n
         i = sample * n + start + tl.arange(0, TILE)

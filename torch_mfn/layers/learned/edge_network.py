@@ -41,7 +41,8 @@ def _coefficients(weights: Tensor, asymmetry: Tensor | float) -> tuple[Tensor, T
     departure is a large error, so this keeps the problem well conditioned for the optimiser.
     """
     even, odd = weights.chunk(2, 1)
-    first, second = even + asymmetry * odd, even - asymmetry * odd
+    first = even + asymmetry * odd
+    second = even - asymmetry * odd
     both = torch.cat([first, torch.cat([second[:1], -second[1:3], second[3:]])], 1)
     return both[:3], both[3:-2], torch.stack([both[-2], asymmetry * weights[-1]])
 
@@ -65,8 +66,10 @@ def edge_law(
         asymmetry: How readily the law departs from a conservative one, from 0 to 1.
     """
     inner, static, outer = _coefficients(weights, asymmetry)
-    (first, second), d = gains.mT.contiguous(), v - u
-    x, bias = torch.stack([(u + v) / 2, first * d, second * d]), static.mT @ features.mT
+    first, second = gains.mT.contiguous()
+    d = v - u
+    x = torch.stack([(u + v) / 2, first * d, second * d])
+    bias = static.mT @ features.mT
     columns = torch.cat([inner, outer, (outer[:, None] * inner).flatten(0, 1)]).mT
     compiled = is_plain(x, bias, columns) and x.numel() and backend_for(x).hidden_layer
     sums = (_Compiled.apply if compiled else _hidden_layer)(x, bias, columns)

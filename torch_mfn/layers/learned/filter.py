@@ -12,8 +12,10 @@ from torch_mfn.linalg.dense import Dense
 
 from .network import LearnedLayer
 
-# Up to this n, or this many times the band's width, one matrix for all samples is faster full.
-_SMALL, _WIDE = 128, 4
+# Up to this n, one matrix for all samples is faster full.
+_SMALL = 128
+# So it is up to this many times the band's width.
+_WIDE = 4
 
 
 class Filter(LearnedLayer):
@@ -31,8 +33,10 @@ class Filter(LearnedLayer):
         channels: int = 1, periodic: bool = False, sites: int | None = None,
     ) -> None:  # fmt: skip
         super().__init__()
-        self.lower, self.upper = as_count("lower", lower), as_count("upper", upper)
-        self.channels, self.periodic = as_count("channels", channels, 1), bool(periodic)
+        self.lower = as_count("lower", lower)
+        self.upper = as_count("upper", upper)
+        self.channels = as_count("channels", channels, 1)
+        self.periodic = bool(periodic)
         self.sites = optional_count("sites", sites)
         around = self.lower * self.channels, self.upper * self.channels
         identity = pad(pad(torch.eye(self.channels), around).flatten(), (0, self.channels))
@@ -47,7 +51,8 @@ class Filter(LearnedLayer):
         """Return the matrix, which all samples share, and the offset."""
         check_state("x", x)
         self._check_input(x)
-        n, channels = x.shape[-1], self.channels
+        n = x.shape[-1]
+        channels = self.channels
         blocks, offset = self.weight.expand(n // channels, -1).tensor_split([-channels], 1)
         lines = blocks.unflatten(1, (channels, -1)).unbind(1)
         rows = [pad(line, (channels - 1 - c, c)) for c, line in enumerate(lines)]

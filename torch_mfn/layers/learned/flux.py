@@ -10,8 +10,9 @@ from torch_mfn.kernels import NetworkShape
 
 from .network import NetworkLayer
 
-# What weights of zero give the reaction's and the fluxes' linear parts, and all their units.
+# What weights of zero give the linear parts of the reaction and of the two fluxes.
 _START = (1.0, 0.1, 0.1)
+# The height of all the hidden units together, for weights of one.
 _UNITS = 0.2
 
 
@@ -50,7 +51,8 @@ class FluxLayer(NetworkLayer):
         context: int = 0,
         context_fields: int = 0,
     ) -> None:
-        hidden, sites = as_count("hidden", hidden), optional_count("sites", sites)
+        hidden = as_count("hidden", hidden)
+        sites = optional_count("sites", sites)
         # r, f and g share their units, and a site sees those of three sites.
         shape = NetworkShape(1, 1, 1, 3 * hidden, sites or 1, bool(periodic), dominant=True)
         super().__init__(

@@ -72,14 +72,17 @@ class _Sweep(torch.autograd.Function):
         kernels: NetworkKernels, plain: Plain, jacobian: bool,
     ) -> Any:  # fmt: skip
         y, states, bands = kernels.sweep(weights, x, modulation, states=True, bands=jacobian)
-        ctx.kernels, ctx.plain, ctx.jacobian = kernels, plain, jacobian
+        ctx.kernels = kernels
+        ctx.plain = plain
+        ctx.jacobian = jacobian
         ctx.save_for_backward(weights, x, modulation, states)
         ctx.set_materialize_grads(False)
         return y, bands
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> Any:
-        (weights, x, modulation, states), (y_grad, bands_grad) = ctx.saved_tensors, grads
+        weights, x, modulation, states = ctx.saved_tensors
+        y_grad, bands_grad = grads
         if y_grad is None and bands_grad is None:
             return (None,) * 6
         if kernels_suffice(*grads):
@@ -105,7 +108,9 @@ class _FusedSolver(LinearSolver):
     pulls_back_from_b = True
 
     def __init__(self, kernels: NetworkKernels, matrices: Matrices, factors: Factors) -> None:
-        self.kernels, self.matrices, self.factors = kernels, matrices, factors
+        self.kernels = kernels
+        self.matrices = matrices
+        self.factors = factors
 
     def _by_band(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
         pairs = zip(self.kernels.unpack(entries), self.matrices, strict=True)
@@ -138,8 +143,11 @@ class FusedProduct(Packed):
     def __init__(
         self, kernels: NetworkKernels, bands: Tensor, matrices: Matrices, shape: torch.Size
     ) -> None:
-        self._run, self._like, self._matrices = kernels, bands, matrices
-        self.n, self.batch_shape = shape[-1], shape[:-1]
+        self._run = kernels
+        self._like = bands
+        self._matrices = matrices
+        self.n = shape[-1]
+        self.batch_shape = shape[:-1]
 
     def _pieces(self) -> tuple[Jacobian, ...]:
         return tuple(

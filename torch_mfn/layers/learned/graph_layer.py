@@ -112,10 +112,13 @@ class GraphLayer(LearnedLayer):
         counts = {"sites": sites, "entries": entries, "terms": terms, "hidden": hidden}
         counts |= {"channels": channels, "context": context, "context_fields": context_fields}
         self._arguments = {name: as_count(name, count) for name, count in counts.items()}
-        self.sites, self.channels, n = sites, channels, sites * channels
+        self.sites = sites
+        self.channels = channels
+        n = sites * channels
         self._encoding = ContextEncoding(context, context_fields)
         self._takes_context = bool(hidden and (context or context_fields))
-        features, known = _FEATURES + 2 * channels, 2 * context_fields + context
+        features = _FEATURES + 2 * channels
+        known = 2 * context_fields + context
         each = [initial_weights(hidden, features + known) for _ in range(3)]
         self.weight = nn.Parameter(torch.stack(each), requires_grad=hidden > 0)
         shapes: dict[str, Any] = dict.fromkeys(_BY_UNKNOWN, n) | dict.fromkeys(_BY_ENTRY, entries)
@@ -130,7 +133,8 @@ class GraphLayer(LearnedLayer):
         shapes = {"rows": entries, "columns": entries, "monomials": (3, terms)}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.int64))
-        self._strength, self._cache = 1.0, dict[Any, Any]()
+        self._strength = 1.0
+        self._cache = dict[Any, Any]()
 
     @classmethod
     def _blank(cls, **arguments: Any) -> "GraphLayer":
@@ -182,7 +186,8 @@ class GraphLayer(LearnedLayer):
         """Return the value and the Jacobian's entries, which an affine layer's samples share."""
         check_state("x", x)
         self._check_input(x)
-        terms, entries = self.slopes * take(x - self.point, self.columns), self.slopes
+        terms = self.slopes * take(x - self.point, self.columns)
+        entries = self.slopes
         parts = [self._polynomial(x)] if len(self.coefficients) else []
         if self.weight.numel():
             with full_precision(x):
@@ -194,22 +199,29 @@ class GraphLayer(LearnedLayer):
 
     def _polynomial(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return its terms and its slopes, by entry. It is level beyond the range of its data."""
-        t, count = (x - self.point) / self.spread, len(self.rows)
+        t = (x - self.point) / self.spread
+        count = len(self.rows)
         inside = take((t.abs() < self.limit) / self.spread, self.columns)
         t = pad(take(t.clamp(-self.limit, self.limit), self.columns), (0, 1), value=1)
-        (p, q, r), c = self.monomials, self.coefficients
-        a, b, d = take(t, p), take(t, q), c * take(t, r)
+        p, q, r = self.monomials
+        c = self.coefficients
+        a = take(t, p)
+        b = take(t, q)
+        d = c * take(t, r)
         slopes = add_at(b * d, p, count + 1) + add_at(a * d, q, count + 1)
         slopes = slopes + add_at(c * a * b, r, count + 1)
         return add_at(a * b * d, p, count), inside * slopes[..., :-1]
 
     def _networks(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the terms and the slopes of h and g, by entry."""
-        n, rows = x.shape[-1], self.rows
+        n = x.shape[-1]
+        rows = self.rows
         # The first sample is m itself, whose value and slopes are taken away.
         u = (torch.cat([self.point[None], x.reshape(-1, n)]) - self.centre) / self.unit
-        pivots, unit = self.columns[:n], self.unit[self.columns]
-        first, features = take(u, pivots), self._features(x, context)
+        pivots = self.columns[:n]
+        unit = self.unit[self.columns]
+        first = take(u, pivots)
+        features = self._features(x, context)
 
         def remainder(
             weights: Tensor, u: Tensor, v: Tensor, weight: Tensor, part: slice, asymmetry: Any
@@ -226,10 +238,12 @@ class GraphLayer(LearnedLayer):
         ends = take(first, rows[n:]), take(u, self.columns[n:])
         weight = self.couplings[n:] * unit[n:]
         h, by_u, by_v = remainder(self.weight[0], *ends, weight, slice(n, None), self.asymmetry)
-        g, slope = torch.zeros_like(first[1:]), add_at(by_u, rows[n:], n)
+        g = torch.zeros_like(first[1:])
+        slope = add_at(by_u, rows[n:], n)
         for weights, sink in zip(self.weight[1:], self.sinks.unbind(1), strict=True):
             more, by_u, _ = remainder(weights, first, torch.zeros_like(first), sink, slice(n), 1)
-            g, slope = g + more, slope + by_u
+            g = g + more
+            slope = slope + by_u
         shape = (*x.shape[:-1], len(rows))
         return torch.cat([g, h], -1).view(shape), (torch.cat([slope, by_v], -1) / unit).view(shape)
 

@@ -42,7 +42,8 @@ def describe(
         for part in (matrix, matrix if couplings is None else couplings)
     )
     sizes = abs(slopes * unit[columns])
-    np.maximum.at(diagonal := np.zeros(n), rows, sizes)
+    diagonal = np.zeros(n)
+    np.maximum.at(diagonal, rows, sizes)
     usual = np.tile(np.median(diagonal.reshape(-1, channels), 0), n // channels) + 1e-300
     softness = _softness(matrix, diagonal, unit)
     # The first edge to the ground is what a row loses at a fixed boundary. The second is for a
@@ -86,7 +87,8 @@ def describe(
 
 def _laplacian(domain: Domain) -> csr_array:
     """Return the identity plus the Laplacian, with stored zeros between different channels."""
-    adjacency, pattern = domain._adjacency().astype(np.float64), domain._within(1).tocoo()
+    adjacency = domain._adjacency().astype(np.float64)
+    pattern = domain._within(1).tocoo()
     each = scipy.sparse.diags(1 + np.diff(adjacency.indptr).astype(np.float64)) - adjacency
     whole = csr_array(scipy.sparse.kron(each, scipy.sparse.identity(domain.channels)))
     values = np.asarray(whole[pattern.row, pattern.col]).ravel()
@@ -103,7 +105,8 @@ def _vectors(name: str, given: Tensor | None, n: int) -> np.ndarray:
 
 def _units(x: np.ndarray, channels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the networks' origin and unit for each unknown, and the spread of each."""
-    sites, field = x.shape[1] // channels, x.reshape(len(x), -1, channels)
+    sites = x.shape[1] // channels
+    field = x.reshape(len(x), -1, channels)
     centre, unit = (np.tile(values, sites) for values in (field.mean((0, 1)), field.std((0, 1))))
     unit = np.where(unit > 0, unit, np.where(centre != 0, abs(centre), 1))
     spread = np.where(x.std(0) > 0, x.std(0), unit) if len(x) >= 8 else unit
@@ -120,8 +123,10 @@ def _entries(matrix: csr_array, pattern: csr_array) -> tuple[np.ndarray, np.ndar
     That is the diagonal if it is strong. Otherwise the equations are not in the order of the
     unknowns, and a matching says which belongs to which.
     """
-    n, (rows, columns) = matrix.shape[0], pattern.nonzero()
-    pivots, largest = np.arange(n), abs(matrix).max(1).toarray().ravel()
+    n = matrix.shape[0]
+    rows, columns = pattern.nonzero()
+    pivots = np.arange(n)
+    largest = abs(matrix).max(1).toarray().ravel()
     if not pattern.diagonal().all() or np.mean(abs(matrix.diagonal()) < 0.1 * largest) > 0.25:
         values = abs(np.asarray(matrix[rows, columns]).ravel()) + 1e-300
         pivots = largest_matching(csr_array((values, (rows, columns)), matrix.shape))
@@ -132,10 +137,8 @@ def _entries(matrix: csr_array, pattern: csr_array) -> tuple[np.ndarray, np.ndar
 def _softness(matrix: csr_array, diagonal: np.ndarray, unit: np.ndarray) -> float:
     """Return how small a part of each row's largest term moves the unknowns by their own size."""
     columns = scipy.sparse.csc_matrix(matrix, dtype=np.float64)
-    columns.indices, columns.indptr = (
-        columns.indices.astype(np.int32),
-        columns.indptr.astype(np.int32),
-    )
+    columns.indices = columns.indices.astype(np.int32)
+    columns.indptr = columns.indptr.astype(np.int32)
     try:
         moved = splu(columns).solve(diagonal * np.where(matrix.diagonal() < 0, -1, 1)) / unit
     except RuntimeError:
@@ -145,11 +148,10 @@ def _softness(matrix: csr_array, diagonal: np.ndarray, unit: np.ndarray) -> floa
 
 def assemble(layer: Any) -> tuple[Assembly, Tensor]:
     """Return how a layer's matrix is stored, and the entry that each stored number is."""
-    assembly, count = (
-        Assembly(choose_format(checked_pattern(layer), len(layer.point))),
-        len(layer.rows),
-    )
-    rows, columns = layer.rows.numpy(force=True), layer.columns.numpy(force=True)
+    assembly = Assembly(choose_format(checked_pattern(layer), len(layer.point)))
+    count = len(layer.rows)
+    rows = layer.rows.numpy(force=True)
+    columns = layer.columns.numpy(force=True)
     return assembly, assembly.arrange(rows, columns, np.arange(count), count)
 
 
@@ -158,7 +160,8 @@ def checked_pattern(layer: Any) -> csr_array:
     rows, columns, terms = (
         t.numpy(force=True) for t in (layer.rows, layer.columns, layer.monomials)
     )
-    n, count = len(layer.point), len(rows)
+    n = len(layer.point)
+    count = len(rows)
     inside = all(((i >= 0) & (i < n)).all() for i in (rows, columns)) and count >= n > 0
     inside = inside and (terms >= 0).all() and (terms <= count).all() and (terms[0] < count).all()
     pattern = of_entries(rows, columns, (n, n)) if inside else None
@@ -180,8 +183,11 @@ def tiled(layer: Any, old: Grid, new: Grid) -> tuple[Tensor, Tensor, dict[str, T
     Returns:
         The old unknown and the old entry that each new one copies, and the tensors that are new.
     """
-    rows, columns, channels = layer.rows.cpu().numpy(), layer.columns.cpu().numpy(), old.channels
-    sizes, wraps = np.array(old.sizes)[:, None], np.array(old.periodic)[:, None]
+    rows = layer.rows.cpu().numpy()
+    columns = layer.columns.cpu().numpy()
+    channels = old.channels
+    sizes = np.array(old.sizes)[:, None]
+    wraps = np.array(old.periodic)[:, None]
     starts, ends = (np.array(np.unravel_index(i // channels, old.sizes)) for i in (rows, columns))
     offsets = np.where(wraps, (ends - starts + sizes // 2) % sizes - sizes // 2, ends - starts)
     if (np.minimum(old.sizes, new.sizes) <= 2 * abs(offsets).max(1)).any():
@@ -189,10 +195,8 @@ def tiled(layer: Any, old: Grid, new: Grid) -> tuple[Tensor, Tensor, dict[str, T
             f"This model's stencil reaches {abs(offsets).max()} sites, so it cannot be carried "
             f"from {old} to {new}. Both grids need over twice that many along each axis."
         )
-    places, lengths = (
-        np.array(np.unravel_index(np.arange(new.sites), new.sizes)),
-        np.array(new.sizes)[:, None],
-    )
+    places = np.array(np.unravel_index(np.arange(new.sites), new.sizes))
+    lengths = np.array(new.sizes)[:, None]
     from_end = lengths - 1 - places
     copied = np.where(
         places <= from_end,

@@ -13,8 +13,10 @@ from torch.nn.functional import pad
 from torch_mfn.checks import check_alike, common_batch
 from torch_mfn.kernels import NetworkShape
 
-# The weights of the input and of the network, for a coupling of zero.
-_SKIP, _GATE = 0.25, 0.75
+# The weight of the input, for a coupling of zero.
+_SKIP = 0.25
+# That of the network.
+_GATE = 0.75
 # The context can change each by e to this power, and no more, however far it lies from the data.
 _RANGE = 12.0
 
@@ -88,14 +90,16 @@ def compress(values: Tensor, knee: Tensor) -> Tensor:
 
 def _neighbours(values: Tensor, periodic: bool) -> tuple[Tensor, Tensor]:
     """The `(..., sites, k)` values one site earlier and one later."""
-    first, last = values[..., :1, :], values[..., -1:, :]
+    first = values[..., :1, :]
+    last = values[..., -1:, :]
     before, after = (last, first) if periodic else (first, last)
     return torch.cat([before, values[..., :-1, :]], -2), torch.cat([values[..., 1:, :], after], -2)
 
 
 def modulations(shape: NetworkShape, couplings: Tensor, features: Tensor) -> Tensor:
     """Return `(..., layers, numbers)` modulations, from `(layers, features, width)` couplings."""
-    raw, channels = torch.einsum("...sf,lfw->...lsw", features, couplings), shape.channels
+    raw = torch.einsum("...sf,lfw->...lsw", features, couplings)
+    channels = shape.channels
     shift, logarithms, offset = raw.split(
         [raw.shape[-1] - 3 * channels, 2 * channels, channels], -1
     )

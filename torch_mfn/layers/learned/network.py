@@ -47,7 +47,9 @@ class LearnedLayer(Layer):
         """Raise `ValueError` if the tensors that a file gave do not make a layer."""
 
     def _check_input(self, x: Tensor) -> None:
-        name, channels, sites = type(self).__name__, self.channels, self.sites
+        name = type(self).__name__
+        channels = self.channels
+        sites = self.sites
         check_alike("x", x, f"the {name}", self.weight)
         if x.shape[-1] % channels or (sites and x.shape[-1] != sites * channels):
             needed = sites * channels if sites else f"a multiple of {channels}"
@@ -78,16 +80,17 @@ class NetworkLayer(LearnedLayer):
     ) -> None:
         """`arguments` are the subclass's own, which a model file records."""
         super().__init__()
-        scalars, fields = as_count("context", context), as_count("context_fields", context_fields)
-        self._encoding, self._takes_context = (
-            ContextEncoding(scalars, fields),
-            bool(scalars or fields),
-        )
+        scalars = as_count("context", context)
+        fields = as_count("context_fields", context_fields)
+        self._encoding = ContextEncoding(scalars, fields)
+        self._takes_context = bool(scalars or fields)
         if self._takes_context:
             shape = shape._replace(modulated=True, modulated_by_site=bool(fields))
             arguments |= {"context": scalars, "context_fields": fields}
-        self._shape, self._arguments = shape, arguments
-        self.channels, self.sites = shape.channels, arguments["sites"]
+        self._shape = shape
+        self._arguments = arguments
+        self.channels = shape.channels
+        self.sites = arguments["sites"]
 
     def _register_weights(self, weight: Tensor, units: int) -> None:
         """Register the parameters, for a site that has this many hidden units of its own."""
@@ -118,13 +121,16 @@ class NetworkLayer(LearnedLayer):
             return None
         if t == 1:
             return self
-        shape, soft = self._shape, NetworkLayer(self._shape, sites=self.sites)
+        shape = self._shape
+        soft = NetworkLayer(self._shape, sites=self.sites)
         coefficients = FusedNetworks([self]).coefficients().view(shape.weight_sets, -1)
         linear, offset, inner, bias, outer = coefficients.split(shape.sections, 1)
         soft.weight = torch.cat([linear, offset, t * inner, t * bias, outer], 1)
-        soft.variation, soft._encoding = None, self._encoding
+        soft.variation = None
+        soft._encoding = self._encoding
         if self.coupling is not None:
-            soft._takes_context, soft.coupling = True, self.coupling.detach().clone()
+            soft._takes_context = True
+            soft.coupling = self.coupling.detach().clone()
             soft.coupling[:, : -3 * self.channels] *= t
         return soft
 
@@ -137,7 +143,8 @@ class NetworkLayer(LearnedLayer):
         return not self._shape.hidden and self._has_exact_jacobian
 
     def _footprint(self, like: Tensor) -> Footprint:
-        shape, compiled = self._shape, backend_for(like).network_kernels is not None
+        shape = self._shape
+        compiled = backend_for(like).network_kernels is not None
         temporaries = 0 if compiled else 6 * (shape.hidden + shape.taps * shape.channels)
         kept = 6 * shape.modulation_size(like.shape[-1])
         return Footprint([shape.pattern], temporaries, 0, kept, 8 * shape.size)
@@ -159,7 +166,8 @@ def _arrange(
     groups: dict[Any, list[int]] = {}
     for i, kind in enumerate(kinds):
         groups.setdefault(kind, []).append(i)
-    offsets, end = [0] * len(kinds), 0
+    offsets = [0] * len(kinds)
+    end = 0
     for members in groups.values():
         for i in members:
             offsets[i], end = end, end + kinds[i][1].size
@@ -176,7 +184,8 @@ class FusedNetworks(FusedLayers):
     _product = fused.FusedProduct
 
     def __init__(self, layers: Sequence[NetworkLayer]) -> None:
-        self.layers, self.shapes = layers, tuple(layer._shape for layer in layers)
+        self.layers = layers
+        self.shapes = tuple(layer._shape for layer in layers)
         arrange = _arrange if torch.compiler.is_compiling() else _arrange_cached
         self.groups, self.offsets = arrange(
             tuple((type(layer), layer._shape, layer.sites, layer._encoding) for layer in layers)
@@ -195,7 +204,8 @@ class FusedNetworks(FusedLayers):
         parts = []
         for members in self.groups:
             group: list[Any] = [self.layers[i] for i in members]
-            first, own = group[0], [layer.weight for layer in group]
+            first = group[0]
+            own = [layer.weight for layer in group]
             if x is not None:
                 # Stacking would quietly promote a layer of another dtype.
                 odd = [i for i, weight in enumerate(own) if weight.dtype != x.dtype]
@@ -234,9 +244,11 @@ class FusedNetworks(FusedLayers):
         parts: dict[int, Tensor] = {}
         for members in self.groups:
             group: list[Any] = [self.layers[i] for i in members]
-            shape, encoding = group[0]._shape, group[0]._encoding
+            shape = group[0]._shape
+            encoding = group[0]._encoding
             if shape.modulated:
-                sites, name = x.shape[-1] // shape.channels, type(group[0]).__name__
+                sites = x.shape[-1] // shape.channels
+                name = type(group[0]).__name__
                 features = encoding.encode(
                     encoding.checked(context, x, sites, name), shape.periodic
                 )
@@ -264,7 +276,8 @@ class FusedNetworks(FusedLayers):
         with full_precision(x):
             modulation = self._modulation(x, context)
             shapes, weights = self._weights(x, x if modulation is None else modulation)
-        matrices, kernels = self._matrices() if jacobian else [], None
+        matrices = self._matrices() if jacobian else []
+        kernels = None
         if is_plain(x, weights, x if modulation is None else modulation):
             kernels = self._kernels(shapes, x.reshape(-1, x.shape[-1]))
         if kernels is None:

@@ -14,7 +14,8 @@ class Scaling(NetworkLayer):
     """The map `matrix @ x + offset` at each site. Both are buffers, so no optimiser moves them."""
 
     def __init__(self, *, channels: int = 1, sites: int | None = None) -> None:
-        channels, sites = as_count("channels", channels, 1), optional_count("sites", sites)
+        channels = as_count("channels", channels, 1)
+        sites = optional_count("sites", sites)
         shape = NetworkShape(0, 0, channels, 0, sites or 1, periodic=False, dominant=False)
         super().__init__(shape, channels=channels, sites=sites)
         identity = torch.cat([torch.eye(channels).flatten(), torch.zeros(channels)])

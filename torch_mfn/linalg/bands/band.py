@@ -51,15 +51,19 @@ class Band(Jacobian):
         is_usual = type(lower) is type(upper) is int and lower >= 0 <= upper and len(shape) > 1
         if not (is_usual and shape[-1] and shape[-2] == lower + upper + 1):
             check_state("data", data, REAL_OR_COMPLEX)
-            lower, upper = as_count("lower", lower), as_count("upper", upper)
+            lower = as_count("lower", lower)
+            upper = as_count("upper", upper)
             if data.ndim < 2 or data.shape[-2] != lower + upper + 1:
                 raise ValueError(
                     f"data has shape {tuple(data.shape)}, but lower={lower} and upper={upper} need "
                     f"(..., {lower + upper + 1}, n): one row for each diagonal."
                 )
         self.data = self._like = data
-        self.lower, self.upper, self.periodic = lower, upper, bool(periodic)
-        self.n, self.batch_shape = shape[-1], shape[:-2]
+        self.lower = lower
+        self.upper = upper
+        self.periodic = bool(periodic)
+        self.n = shape[-1]
+        self.batch_shape = shape[:-2]
         # Substitution alone solves a triangle, and is stable.
         pivot = self.periodic or (lower > 0 and upper > 0)
         self._pattern = BandPattern(lower, upper, self.periodic, pivot)
@@ -100,7 +104,8 @@ class Band(Jacobian):
             reach = lower if lower is not None else (n - 1) // 2 if upper is None else n - 1 - upper
             reach = min(max(reach, 0), n - 1)
             offsets = (offsets + reach) % n - reach
-        below, above = -int(offsets.min()), int(offsets.max())
+        below = -int(offsets.min())
+        above = int(offsets.max())
         if is_tracked(A) and periodic:
             default = reach, n - 1 - reach
         else:
@@ -169,7 +174,8 @@ class Band(Jacobian):
         tracked = is_tracked(self.data, b)
         if not (tracked or self._factors) and b.shape == (*self.batch_shape, self.n) and b.numel():
             return backend_for(b).solve(self.data, self._pattern, b, transposed)
-        data, (sides, restore) = self._systems(), as_systems(self.batch_shape, b)
+        data = self._systems()
+        sides, restore = as_systems(self.batch_shape, b)
         if tracked:
             x = BandSolver(self._pattern, self._factorise()).solve(data, sides, transposed)
             return restore(x), False

@@ -27,7 +27,8 @@ class BandSolver(LinearSolver):
     """Its entries are `(systems, width, n)` band storage."""
 
     def __init__(self, pattern: BandPattern, factors: Factors | None = None) -> None:
-        self.pattern, self.factors = pattern, factors
+        self.pattern = pattern
+        self.factors = factors
 
     def substitute(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
         if not is_plain(entries, b):
@@ -61,7 +62,8 @@ def _operator(data: Tensor, b: Tensor, *options: Any) -> Tensor:
 
 
 def _operator_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-    ctx.solver, ctx.transposed = BandSolver(BandPattern(*inputs[2:6])), inputs[6]
+    ctx.solver = BandSolver(BandPattern(*inputs[2:6]))
+    ctx.transposed = inputs[6]
     ctx.save_for_backward(inputs[0], output)
 
 

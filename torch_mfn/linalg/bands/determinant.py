@@ -54,7 +54,8 @@ def _by_elimination(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def from_factors(factors: Factors) -> tuple[Tensor, Tensor]:
     """Return the sign and `log |det A|` from a back end's factors, which autograd cannot follow."""
-    (sign, logarithm), singular = factors.slogdet(), factors.info.any(0)
+    sign, logarithm = factors.slogdet()
+    singular = factors.info.any(0)
     return sign.masked_fill(singular, 0), logarithm.masked_fill(singular, -torch.inf)
 
 
@@ -63,7 +64,8 @@ def _reduce(data: Tensor, pattern: BandPattern) -> tuple[Tensor, Tensor]:
     _, count, size, _ = diagonal.shape
     # The sign of the cyclic shift, and of moving each eliminated block column into place.
     parity = pattern.folded(data.shape[-1])[0] * (count * size - 1) + size * (count - 1)
-    pivots, signs = [], []
+    pivots = []
+    signs = []
     while (count := diagonal.shape[1]) > 1:
         paired = count - count % 2
         nothing = torch.zeros_like(diagonal[:, :paired:2])

@@ -41,7 +41,8 @@ def solve_banded(
             f"ab has shape {tuple(ab.shape)}, but (l, u) = ({lower}, {upper}) needs "
             f"(..., {lower + upper + 1}, n): one row for each diagonal."
         )
-    n, vector = ab.shape[-1], b.ndim == 1
+    n = ab.shape[-1]
+    vector = b.ndim == 1
     if b.shape[0 if vector else -2] != n:
         raise ValueError(
             f"b has shape {tuple(b.shape)}, but must be ({n},) or (..., {n}, k). "

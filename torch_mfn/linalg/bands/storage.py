@@ -23,7 +23,8 @@ def without_repeats(data: Tensor, pattern: BandPattern) -> Tensor:
 
 def transpose(data: Tensor, pattern: BandPattern) -> Tensor:
     """The storage of the transpose, whose pattern is `pattern.transposed()`."""
-    n, flipped = data.shape[-1], pattern.transposed()
+    n = data.shape[-1]
+    flipped = pattern.transposed()
     rows = flipped.columns(n, data.device) % n
     return flipped.cleared(data.flip(-2).gather(-1, rows.expand(data.shape)))
 
@@ -31,10 +32,12 @@ def transpose(data: Tensor, pattern: BandPattern) -> Tensor:
 def multiply(data: Tensor, pattern: BandPattern, v: Tensor, transposed: bool) -> Tensor:
     """Return the product of the band, or of its transpose, with `(..., n)` vectors."""
     if transposed:
-        data, pattern = transpose(data, pattern), pattern.transposed()
+        data = transpose(data, pattern)
+        pattern = pattern.transposed()
     else:
         data = pattern.cleared(data)
-    diagonals, vectors = data.unbind(-2), shifted(v, pattern)
+    diagonals = data.unbind(-2)
+    vectors = shifted(v, pattern)
     total = diagonals[0] * vectors[0]
     for diagonal, vector in zip(diagonals[1:], vectors[1:], strict=True):
         total = torch.addcmul(total, diagonal, vector)

@@ -13,8 +13,10 @@ from torch_mfn.newton.problem import Problem
 
 from .schedule import mean_runs
 
-# Vectors for each sample that a step, and that the loop with its test, hold beside the layers' own.
-STEP_VECTORS, LOOP_VECTORS = 12, 32
+# The vectors that a step holds for each sample, beside the layers' own.
+STEP_VECTORS = 12
+# The same for the loop with its test.
+LOOP_VECTORS = 32
 # Blocks smaller than this are not worth their Python.
 _SMALL_BLOCK = 2**23
 
@@ -54,7 +56,8 @@ def plan_memory(problem: Problem, x: Tensor, limit: Any, vectors: int) -> Memory
     if isinstance(limit, float) and math.isfinite(limit):
         limit = int(limit)
     planner = _Planner(problem, x, as_count("memory_limit", limit), vectors)
-    batch, lanes = max(len(x), 1), planner.lanes
+    batch = max(len(x), 1)
+    lanes = planner.lanes
     whole = planner.samples_without_recomputing()
     if whole >= min(batch, lanes):
         return MemoryPlan(min(whole, batch), [problem.model], len(planner.layers))
@@ -72,8 +75,11 @@ def plan_memory(problem: Problem, x: Tensor, limit: Any, vectors: int) -> Memory
 
 class _Planner:
     def __init__(self, problem: Problem, x: Tensor, limit: int, vectors: int) -> None:
-        self.layers, self.limit, self.size = problem.model._flattened(), limit, x.element_size()
-        self.n, self.vectors = x.shape[1], vectors
+        self.layers = problem.model._flattened()
+        self.limit = limit
+        self.size = x.element_size()
+        self.n = x.shape[1]
+        self.vectors = vectors
         self.lanes = max(1, backend_for(x.real).vector_bytes // self.size)
         self.costs = list(self._costs(problem.take(slice(1)), x[:1]))
 
@@ -81,11 +87,13 @@ class _Planner:
         done = 0
         for i, layer in enumerate(self.layers):
             footprint = layer._footprint(x)
-            if (bands := footprint.bands) is None:
+            bands = footprint.bands
+            if bands is None:
                 # Only its Jacobian can tell, so one sample is taken that far.
                 for earlier in self.layers[done:i]:
                     x = problem._replace(model=earlier).tolerantly(base.evaluate, x)
-                done, bands = i, problem._replace(model=layer).linearize(x)[1]._bands()
+                done = i
+                bands = problem._replace(model=layer).linearize(x)[1]._bands()
             widest = max(band.width for band in bands)
             temporary = footprint.temporaries + footprint.temporaries_per_diagonal * widest
             kept = sum(map(self._kept, bands)) + footprint.kept
@@ -118,8 +126,10 @@ class _Planner:
 
     def recomputing(self, samples: int) -> MemoryPlan | None:
         """Larger blocks need fewer checkpoints but leave room for fewer, so several are tried."""
-        sizes, room = self._layer_bytes(samples), self.limit - self._fixed(samples)
-        block, options = max(max(sizes), min(room // 2, _SMALL_BLOCK)), []
+        sizes = self._layer_bytes(samples)
+        room = self.limit - self._fixed(samples)
+        block = max(max(sizes), min(room // 2, _SMALL_BLOCK))
+        options = []
         while block <= room:
             # The first state is the input, which takes no room. The others count twice, for the
             # holes that they leave in the heap among shorter-lived arrays.
@@ -138,7 +148,8 @@ class _Planner:
 
 def _cut(sizes: list[int], most: int) -> list[int]:
     """Where each run of at most `most` bytes starts."""
-    starts, total = [0], 0
+    starts = [0]
+    total = 0
     for i, size in enumerate(sizes):
         if total + size > most:
             starts.append(i)

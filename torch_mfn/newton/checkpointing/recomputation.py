@@ -43,7 +43,8 @@ class Recomputed(Layer):
     def _weights(self, x: Tensor, context: Tensor | None) -> list[Tensor]:
         """Every tensor that wants a gradient from the blocks, which one sample shows."""
         found: dict[int, Tensor] = {}
-        x, context = x[:1], None if context is None else context[:1].detach()
+        x = x[:1]
+        context = None if context is None else context[:1].detach()
         for block in self.plan.blocks:
             x = base.evaluate(block, x.detach(), context)
             found |= {id(leaf): leaf for leaf in differentiation.leaves(x)}
@@ -78,7 +79,8 @@ class _RecomputingSolver(LinearSolver):
     """Its entries are the points at which the blocks are linearised, and are constants."""
 
     def __init__(self, plan: MemoryPlan, context: Tensor | None) -> None:
-        self.plan, self.context = plan, None if context is None else context.detach()
+        self.plan = plan
+        self.context = None if context is None else context.detach()
 
     def substitute(self, entries: Tensor, b: Tensor, transposed: bool) -> Tensor:
         jacobian = _Jacobian(self.plan, entries, self.context)
@@ -89,14 +91,18 @@ class _Jacobian(Jacobian):
     """Each product and each solve linearises every block again."""
 
     def __init__(self, plan: MemoryPlan, x: Tensor, context: Tensor | None) -> None:
-        self.plan, self.context, self._like = plan, context, x
-        self.n, self.batch_shape = x.shape[-1], x.shape[:-1]
+        self.plan = plan
+        self.context = context
+        self._like = x
+        self.n = x.shape[-1]
+        self.batch_shape = x.shape[:-1]
         self.begun: Iterator[Tensor] | None = None
 
     def backwards(self) -> Iterator[Tensor]:
         """Each block's input, from the last block's."""
         # The closure must not hold `self`: a cycle would keep checkpoints alive until a collection.
-        blocks, context = self.plan.blocks, self.context
+        blocks = self.plan.blocks
+        context = self.context
         return reversed_states(
             lambda i, x: base.evaluate(blocks[i], x, context),
             self._like, len(blocks), self.plan.checkpoints,
@@ -132,7 +138,8 @@ class _Jacobian(Jacobian):
             return solver.solve(self._like.detach(), b[:, None], transposed)[:, 0], False
         if transposed:
             return self._forwards(lambda jacobian, b: jacobian._solve(b, True)[0], b), False
-        states, self.begun = self.begun or self.backwards(), None
+        states = self.begun or self.backwards()
+        self.begun = None
         for block, x in zip(reversed(self.plan.blocks), states, strict=True):
             b = base.linearize(block, x, self.context)[1]._solve(b, False)[0]
         return b, False
@@ -177,7 +184,8 @@ def _pull_back(
     """The gradients of `x`, of the context and of the weights."""
     wanted = list(weights)
     if context is not None and context.requires_grad:
-        wanted.append(context := context.detach().requires_grad_())
+        context = context.detach().requires_grad_()
+        wanted.append(context)
     sums = {id(tensor): torch.zeros_like(tensor) for tensor in wanted}
     states = _Jacobian(plan, x, context).backwards()
     for block, state in zip(reversed(plan.blocks), states, strict=True):

@@ -40,7 +40,8 @@ def reversed_states(
     for end in range(stages, 0, -1):
         while kept[-1][0] < end - 1:
             at, state = kept[-1]
-            left, free = end - at, min(checkpoints - len(kept) + 1, end - at)
+            left = end - at
+            free = min(checkpoints - len(kept) + 1, end - at)
             t = _repeats(left, free)
             length = max(1, left - _reach(free - 1, t), _reach(free, t - 2))
             for stage in range(at, at + length):

@@ -55,14 +55,17 @@ class DampedNewton:
     correction: Tensor
 
     def __init__(self, test: ConvergenceTest, scaled: bool) -> None:
-        self.test, self.progress, whole = test, test.progress, test.problem
+        self.test = test
+        self.progress = test.progress
+        whole = test.problem
         self.damping = Damping(test.target, test.atol, test.tolerances)
         self.damping.rescale(np.flatnonzero(np.full(len(whole.y), scaled)))
         self.previous = self.progress.x.clone()
         # Whether a sample has had a correction that was small in norm, and whether a refusal of the
         # present one would show that the norm hides something.
         self.was_final, self.hiding = np.zeros((2, len(whole.y)), bool)
-        self.samples, self.stay = np.zeros(0, np.int64), np.zeros(0, bool)
+        self.samples = np.zeros(0, np.int64)
+        self.stay = np.zeros(0, bool)
 
     def propose(self, running: np.ndarray) -> tuple[np.ndarray, Problem, Tensor]:
         """Choose some of the running samples, and return them, their equations and their trials."""
@@ -72,7 +75,9 @@ class DampedNewton:
         elif not stay.all():
             self._keep(stay)
         self.x = x = self.progress.x.index_select(0, self.rows)
-        bounds, step, full = self.problem.bounds, self.correction, self.sizes[2]
+        bounds = self.problem.bounds
+        step = self.correction
+        full = self.sizes[2]
         if bounds is not None:
             step = bounds.free_part(x, step)
             full = self._norms(step)[0]
@@ -85,13 +90,16 @@ class DampedNewton:
         if len(self.samples):
             # Factors take most of the memory, so the old ones go before the new ones are made.
             del self.jacobian, self.residual, self.correction, self.x
-        self.samples, self.rows = samples, to_device(samples, self.progress.x)
-        self.problem, x = self.test.problem.take(self.rows), self.progress.x[self.rows]
+        self.samples = samples
+        self.rows = to_device(samples, self.progress.x)
+        x = self.progress.x[self.rows]
+        self.problem = self.test.problem.take(self.rows)
         self.residual, self.jacobian = self.progress.linearize(self.problem, samples, x)
         self.correction = self.jacobian.solve(-self.residual)
         self.damping.state["fresh"][samples] = True
         self.weights: Tensor | None = None
-        if (scaled := self.damping.state["scaled"][samples]).any():
+        scaled = self.damping.state["scaled"][samples]
+        if scaled.any():
             scale = self.test.scale(samples, x, self.jacobian)[0] + self.correction.abs()
             weights = scale.reciprocal().nan_to_num(0, 0)
             self.weights = weights.where(to_device(scaled, x)[:, None], 1)
@@ -99,9 +107,12 @@ class DampedNewton:
 
     def _keep(self, chosen: np.ndarray) -> None:
         kept = to_device(np.flatnonzero(chosen), self.rows)
-        self.samples, self.rows = self.samples[chosen], self.rows[kept]
-        self.problem, self.jacobian = self.problem.take(kept), self.jacobian.take(kept)
-        self.residual, self.correction = self.residual[kept], self.correction[kept]
+        self.samples = self.samples[chosen]
+        self.rows = self.rows[kept]
+        self.problem = self.problem.take(kept)
+        self.jacobian = self.jacobian.take(kept)
+        self.residual = self.residual[kept]
+        self.correction = self.correction[kept]
         self.weights = None if self.weights is None else self.weights[kept]
         self.sizes = self.sizes[:, kept]
 
@@ -116,14 +127,17 @@ class DampedNewton:
 
     def update(self, trial: Tensor, residual: Tensor) -> Outcome:
         """Learn from the residual at the points that were proposed last."""
-        x, samples, fraction = self.x, self.samples, self.fraction
+        x = self.x
+        samples = self.samples
+        fraction = self.fraction
         correction = self.jacobian.solve(-residual)
         if self.problem.bounds is None:
             deviation = torch.addcmul(correction, fraction[:, None] - 1, self.correction)
             lengths = torch.stack([fraction, 1 - fraction]).abs() * self.sizes[2]
         else:
             predicted = self.correction - (trial - x)
-            deviation, lengths = correction - predicted, self._norms(trial - x, predicted)
+            deviation = correction - predicted
+            lengths = self._norms(trial - x, predicted)
         sizes = self._sizes(trial, residual, correction, deviation)
         measured = Trial(*to_host(torch.cat([fraction[None], self.sizes, sizes, lengths])))
         self.progress.measure(samples, measured.residual)
@@ -143,7 +157,8 @@ class DampedNewton:
         if decision.retreat.any():
             back = to_device(samples[decision.retreat], x)
             self.progress.x[back] = (self.progress.x[back] + self.previous[back]) / 2
-        self.stay, candidates = decision.stay, None
+        self.stay = decision.stay
+        candidates = None
         if decision.candidate.any():
             candidates = self._candidates(decision, measured, x, old_residual, residual)
         return Outcome(
@@ -158,7 +173,8 @@ class DampedNewton:
 
         `before` and `after` are the residuals at the start and at the end of the trial's step.
         """
-        tolerances, samples = self.test.tolerances, self.samples
+        tolerances = self.test.tolerances
+        samples = self.samples
         final = (decision.small | decision.at_rounding) & decision.fresh
         self.hiding[samples] = final & (self.was_final[samples] | ~decision.accept)
         self.was_final[samples] |= final

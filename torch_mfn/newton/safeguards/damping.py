@@ -26,8 +26,11 @@ _REUSE = 0.01
 _NEAR = 1e-2
 # The long probe is this many corrections, and the short one this part of one.
 _PROBE_STEPS = 64
-# A sample stalls after so many rejections in a row, or so many steps that achieve nothing.
-_REJECTIONS, _IDLE_STEPS = 40, 8
+# A sample stalls after so many rejections in a row.
+_REJECTIONS = 40
+# It also stalls after so many steps that achieve nothing.
+_IDLE_STEPS = 8
+# How often it may go back from a point that allows no step.
 _RETREATS = 3
 
 
@@ -95,13 +98,16 @@ class Damping:
     def __init__(self, y_norms: np.ndarray, atol_norms: np.ndarray, tolerances: Tolerances) -> None:
         self.tolerances = tolerances
         self.state = state = np.zeros(len(y_norms), _STATE)
-        state["y"], state["atol"], state["fraction"] = y_norms, atol_norms, 1
+        state["y"] = y_norms
+        state["atol"] = atol_norms
+        state["fraction"] = 1
         state["radius"] = state["least_residual"] = np.inf
 
     def rescale(self, samples: np.ndarray) -> None:
         """From now on these samples' norms are scaled, so every length that is known is void."""
         samples = samples[~self.state["scaled"][samples]]
-        self.state["scaled"][samples], self.state["radius"][samples] = True, np.inf
+        self.state["scaled"][samples] = True
+        self.state["radius"][samples] = np.inf
         for name in ("rejections", "idle", "probe_from", "probing", "noisy", "largest", "atol"):
             self.state[name][samples] = 0
 

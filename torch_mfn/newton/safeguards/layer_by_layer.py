@@ -19,8 +19,10 @@ from .restarts import RestartedSolve
 
 # The steps that a run may take before an easier problem is tried in its place.
 PATIENCE = 30
-# Continuation starts at t = 2 to minus this power. Its last stage may be run this many times.
-_STAGES, _LAST_STAGE_RUNS = 40, 8
+# Continuation starts at t = 2 to minus this power, and doubles t at each stage.
+_STAGES = 40
+# Its last stage may be run this many times.
+_LAST_STAGE_RUNS = 8
 
 
 def invert_layer_by_layer(
@@ -32,13 +34,15 @@ def invert_layer_by_layer(
         return problem._replace(model=layers[i]).tolerantly(base.evaluate, state)
 
     checkpoints = problem.checkpoints or len(layers)
-    states, x = reversed_states(advance, start, len(layers), checkpoints), problem.y
+    states = reversed_states(advance, start, len(layers), checkpoints)
+    x = problem.y
     atol = 0.0 if isinstance(problem.atol, Tensor) else problem.atol
     evaluations = x.new_zeros(len(x), dtype=torch.int64)
     for i, state in zip(reversed(range(len(layers))), states, strict=True):
         part = problem._replace(model=layers[i], y=x, atol=atol)
         part = part._replace(bounds=None) if i else part
-        if (guess := part.tolerantly(type(layers[i]).exact_inverse, x)) is None:
+        guess = part.tolerantly(type(layers[i]).exact_inverse, x)
+        if guess is None:
             finite = advance(i, state).isfinite().all(-1, keepdim=True)
             guess = state if finite.all() else state.where(finite, x)
         guess = part.project(guess)
@@ -68,25 +72,31 @@ def _invert_layer(
         near = solution.converged | (solution.status == Status.PRECISION_LIMIT)
         return solution.x.where(near[:, None], torch.nan)
 
-    layer, brief = problem.model, min(steps, PATIENCE)
+    layer = problem.model
+    brief = min(steps, PATIENCE)
     if layer.homotopy(1.0) is None:
         solution = attempt(problem, start, steps, recover=True)
         return reached(solution), solution.evaluations
     solution = attempt(problem, start, brief)
     rows = (~solution.converged & problem.y.isfinite().all(-1)).nonzero()[:, 0]
-    x, evaluations = reached(solution), solution.evaluations
-    problem, point = problem.take(rows), start[rows]
+    x = reached(solution)
+    evaluations = solution.evaluations
+    problem = problem.take(rows)
+    point = start[rows]
     del solution
     for stage in [*range(_STAGES, 0, -1), *[0] * _LAST_STAGE_RUNS]:
         if not len(rows):
             break
         soft = problem._replace(model=layer.homotopy(2.0**-stage) or layer)
         solution = attempt(soft, point, brief if stage else steps)
-        point, x[rows] = solution.x, reached(solution)
+        point = solution.x
+        x[rows] = reached(solution)
         evaluations[rows] += solution.evaluations
         if not stage:
             # Continuation has come close, so a run that ends early is only slow, and goes on.
             slow = (solution.status == Status.STALLED) | (solution.status == Status.STEP_LIMIT)
             left = slow.nonzero()[:, 0]
-            problem, point, rows = problem.take(left), point[left], rows[left]
+            problem = problem.take(left)
+            point = point[left]
+            rows = rows[left]
     return x, evaluations

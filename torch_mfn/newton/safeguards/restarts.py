@@ -60,10 +60,14 @@ class RestartedSolve:
 
         A sample that fails again keeps whichever failure has the smaller residual.
         """
-        if not len(samples := np.flatnonzero(chosen)):
+        samples = np.flatnonzero(chosen)
+        if not len(samples):
             return
-        progress, rows = self.progress, to_device(samples, start)
-        x, before, met = progress.x[rows], progress.state[samples], self.test.equations_met[samples]
+        progress = self.progress
+        rows = to_device(samples, start)
+        x = progress.x[rows]
+        before = progress.state[samples]
+        met = self.test.equations_met[samples]
         progress.state["steps"][samples] += 1
         progress.move(samples, start[rows], np.full(len(samples), np.nan))
         self._iterate(samples, scaled)
@@ -82,8 +86,10 @@ class RestartedSolve:
         for move in _MOVES:
             # Newton's method never leaves the real axis, so a complex start gets one move anyway.
             off_axis = origin.is_complex() and move == _MOVES[0]
-            if (chosen := self.failed(*_STUCK) & (self.unmoved | off_axis)).any():
-                self.restart(chosen, moved := _moved(origin, move, self.problem.bounds))
+            chosen = self.failed(*_STUCK) & (self.unmoved | off_axis)
+            if chosen.any():
+                moved = _moved(origin, move, self.problem.bounds)
+                self.restart(chosen, moved)
                 useful = to_device(chosen & ~self.unmoved, moved)
                 self.start = moved.where(useful[:, None], self.start)
         chosen = self.failed(*_STUCK, Status.PRECISION_LIMIT) & ~self.test.equations_met

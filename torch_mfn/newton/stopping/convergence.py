@@ -32,8 +32,11 @@ class ConvergenceTest:
     """
 
     def __init__(self, problem: Problem, tolerances: Tolerances, progress: Progress) -> None:
-        self.problem, self.tolerances, self.progress = problem, tolerances, progress
-        y, count = problem.y, len(problem.y)
+        self.problem = problem
+        self.tolerances = tolerances
+        self.progress = progress
+        y = problem.y
+        count = len(problem.y)
         is_finite = on_values(all_finite, y) & on_values(all_finite, progress.x)
         self.target, finite = to_host(torch.stack([norms(y)[0], is_finite]))
         self.finite = finite > 0
@@ -55,18 +58,23 @@ class ConvergenceTest:
 
     def judge(self, candidates: Candidates) -> np.ndarray:
         """Return which candidates have converged. It may evaluate F to find out."""
-        samples, found = candidates.samples, self._examine(candidates)
+        samples = candidates.samples
+        found = self._examine(candidates)
         # Each allowance costs products with the Jacobian, so it is added only if it can matter.
         unclear = ~found.converged
-        if (doubtful := unclear & ~found.in_norm & ~candidates.at_rounding).any():
+        doubtful = unclear & ~found.in_norm & ~candidates.at_rounding
+        if doubtful.any():
             unclear &= ~doubtful | to_host(found.vanished().all(-1))
         if unclear.any():
             found.add_terms()
-        if (unclear := unclear & ~found.converged & ~candidates.fast).any():
+        unclear = unclear & ~found.converged & ~candidates.fast
+        if unclear.any():
             found.add_rounding()
             self.equations_met[samples[unclear]] = found.equations_met[unclear]
-        self.in_norm[samples], converged = found.in_norm, self._accept(found)
-        if (unclear := unclear & ~converged).any():
+        self.in_norm[samples] = found.in_norm
+        converged = self._accept(found)
+        unclear = unclear & ~converged
+        if unclear.any():
             found.finish()
             self._close_looks[samples[unclear]] += 1
             self._underflowing[samples] |= unclear & found.underflowing
@@ -82,7 +90,8 @@ class ConvergenceTest:
     def _examine(self, candidates: Candidates, closely: bool = False) -> Examination:
         samples = candidates.samples
         rows = slice(None) if len(samples) == len(self.target) else to_device(samples, candidates.x)
-        largest, hidden = self.progress.largest[rows], self._hidden_terms(rows)
+        largest = self.progress.largest[rows]
+        hidden = self._hidden_terms(rows)
         known = self.target[samples], self.atol[samples], self._underflowing[samples]
         scales = Scales(*known, largest, self._typical, hidden)
         found = Examination(self.problem.take(rows), candidates, scales, self.tolerances)
@@ -94,27 +103,32 @@ class ConvergenceTest:
 
     def _equations(self, candidates: Candidates) -> tuple[Tensor, Problem, probes.CountedResidual]:
         """The candidates' rows, their equations, and a function that evaluates and counts those."""
-        problem = self.problem.take(rows := to_device(candidates.samples, candidates.x))
+        rows = to_device(candidates.samples, candidates.x)
+        problem = self.problem.take(rows)
         return rows, problem, partial(self.progress.evaluate, problem, candidates.samples)
 
     def _accept(self, found: Examination) -> np.ndarray:
         """Mark the candidates that have passed as converged, unless a probe speaks against it."""
-        candidates, converged = found.candidates, found.converged.copy()
+        candidates = found.candidates
+        converged = found.converged.copy()
         if converged.any() and found.has_zeros:
             converged &= ~self._on_plateau(found, converged)
         if converged.any():
-            (x,), sizes = _where(converged, candidates.x), found.residual_norms[converged]
+            (x,) = _where(converged, candidates.x)
+            sizes = found.residual_norms[converged]
             self.progress.converge(candidates.samples[converged], x, sizes)
         return converged
 
     def _on_plateau(self, found: Examination, chosen: np.ndarray) -> np.ndarray:
         """Which of the chosen samples have jumped to where an equation underflows to zero."""
-        candidates, zero = found.candidates, found.r + found.y == 0
+        candidates = found.candidates
+        zero = found.r + found.y == 0
         back = self.progress.x[to_device(candidates.samples, zero)] - candidates.x
         jumped = (back.abs() > found.x / 16) & ~found.vanished(1e-2) & (found.d <= found.x / 1024)
         chosen = chosen & to_host(jumped.any(-1) & zero.any(-1))
         if chosen.any():
-            evaluate = self._equations(new := candidates.take(chosen))[2]
+            new = candidates.take(chosen)
+            evaluate = self._equations(new)[2]
             flat = probes.on_plateau(evaluate, new, *_where(chosen, back, jumped, zero))
             chosen[chosen] = to_host(flat)
             self._underflowing[candidates.samples] |= chosen
@@ -122,7 +136,8 @@ class ConvergenceTest:
 
     def _try_zeros(self, found: Examination, chosen: np.ndarray, due: np.ndarray) -> np.ndarray:
         """Try exact zeros for unknowns that seem to tend to zero, once the rest are settled."""
-        candidates, converged = found.candidates, np.zeros_like(chosen)
+        candidates = found.candidates
+        converged = np.zeros_like(chosen)
         if not (chosen & (found.gone | found.shrunk & candidates.at_rounding)).any():
             return converged
         # A method that has come to rest will shrink them no further, so less is asked of it.
@@ -136,14 +151,16 @@ class ConvergenceTest:
         for _ in range(2):
             if not chosen.any():
                 break
-            rows, tried = to_device(np.flatnonzero(chosen), x), candidates.take(chosen)
+            rows = to_device(np.flatnonzero(chosen), x)
+            tried = candidates.take(chosen)
             problem = found.problem.take(rows)
             point = problem.project(x[rows].masked_fill(zeros[rows], 0))
             residual = self.progress.evaluate(problem, tried.samples, point)
             step = tried.jacobian.solve(-residual).where(residual.any(-1, True), 0)
             tried = tried._replace(x=point, residual=residual, correction=step.abs())
             again = self._examine(tried, closely=True)
-            converged[chosen], x[rows] = self._accept(again), point + step
+            converged[chosen] = self._accept(again)
+            x[rows] = point + step
             fit = (again.settled | ~zeros[rows]).all(-1) & step.isfinite().all(-1)
             chosen[chosen] = to_host(fit) & ~converged[chosen]
         return converged
@@ -153,12 +170,14 @@ class ConvergenceTest:
         converged = np.zeros_like(chosen)
         if not chosen.any():
             return converged
-        rows, problem, evaluate = self._equations(candidates := found.candidates.take(chosen))
+        candidates = found.candidates.take(chosen)
+        rows, problem, evaluate = self._equations(candidates)
         (unsettled,) = _where(chosen, ~(found.settled & found.small))
         terms = probes.hidden_terms(
             evaluate, problem, candidates, unsettled, self.progress.largest[rows], self.tolerances
         )
-        if not (shown := to_host(terms.any(-1))).any():
+        shown = to_host(terms.any(-1))
+        if not shown.any():
             return converged
         if self._hidden is None:
             self._hidden = torch.zeros_like(self.progress.largest)

@@ -136,10 +136,16 @@ class Examination:
     def __init__(
         self, problem: Problem, candidates: Candidates, scales: Scales, tolerances: Tolerances
     ) -> None:
-        self.problem, self.candidates, self.scales = problem, candidates, scales
-        self.tolerances, self.floor = tolerances, candidates.at_rounding * tolerances.floor
-        x, r, y = self.x, self.r, self.y
-        self.d, zero = candidates.correction, r + y == 0
+        self.problem = problem
+        self.candidates = candidates
+        self.scales = scales
+        self.tolerances = tolerances
+        self.floor = candidates.at_rounding * tolerances.floor
+        x = self.x
+        r = self.r
+        y = self.y
+        self.d = candidates.correction
+        zero = r + y == 0
         relative = np.maximum(self.floor, [[tolerances.equation], [tolerances.unknown]])
         self.for_equation, self.for_unknown = to_device(relative, self.x)[..., None]
         self.allowed_r = problem.atol + self.for_equation * y
@@ -152,15 +158,16 @@ class Examination:
             torch.cat([norms(x, r, self.d), torch.stack(flags).any(-1)])
         )
         del x, r, y
-        self.gone, self._all_small = gone > 0, not large.any()
-        self.residual_norms, self.has_zeros = sizes[1], bool(zeros.any())
-        self.underflowing, self.shrunk = underflowing > 0, shrunk > 0
+        self.gone = gone > 0
+        self._all_small = not large.any()
+        self.residual_norms = sizes[1]
+        self.has_zeros = bool(zeros.any())
+        self.underflowing = underflowing > 0
+        self.shrunk = shrunk > 0
         if self.has_zeros:
             self.d = self.d + self._underflow(zero)
-            sizes, failing = (
-                [*to_host(norms(self.x, self.r, self.d))],
-                ~to_host(self._passing().all(-1)),
-            )
+            sizes = [*to_host(norms(self.x, self.r, self.d))]
+            failing = ~to_host(self._passing().all(-1))
         self._compare_norms(*sizes)
         self.converged = self.in_norm & (failing == 0)
 
@@ -192,14 +199,16 @@ class Examination:
         return unseen.masked_fill(excused | (self.x <= tiny**0.5), 0)
 
     def _compare_norms(self, x_norm: np.ndarray, r_norm: np.ndarray, d_norm: np.ndarray) -> None:
-        (target, atol, *_), rtol = self.scales, self.tolerances.norm
+        target, atol, *_ = self.scales
+        rtol = self.tolerances.norm
         self.in_norm = (r_norm <= atol + rtol * target) | (target == 0) | (self.floor > 0)
         self.in_norm &= np.isfinite(x_norm)
         self.in_norm &= d_norm <= atol + np.maximum(self.floor, rtol) * x_norm
 
     def _passing(self) -> Tensor:
         """Test each equation and each unknown, and return where both pass."""
-        self.small, self.settled = self.r <= self.allowed_r, self.d <= self.allowed_d
+        self.small = self.r <= self.allowed_r
+        self.settled = self.d <= self.allowed_d
         return self.small & self.settled
 
     def vanished(self, factor: float | None = None) -> Tensor:
@@ -208,14 +217,16 @@ class Examination:
 
     def add_terms(self) -> None:
         """Measure each equation beside all its terms, and not beside y alone."""
-        visible, hidden = self.candidates.jacobian.terms(self.candidates.x), self.scales.hidden
+        visible = self.candidates.jacobian.terms(self.candidates.x)
+        hidden = self.scales.hidden
         self.terms = visible + self.y + hidden
         self.current = self.candidates.change <= _SHORT * self.terms
         trust = self.candidates.trust * self.current
         self.allowed_r = self.allowed_r + self.for_equation * (trust * visible + hidden)
         del visible, trust
         passing, small = to_host(torch.stack([self._passing(), self.small]).all(-1))
-        self.converged, self._all_small = self.in_norm & passing, small.all()
+        self.converged = self.in_norm & passing
+        self._all_small = small.all()
 
     def add_rounding(self) -> None:
         """Allow for the error that each unknown inherits from the equations that are met.
@@ -223,7 +234,9 @@ class Examination:
         An equation is met if it is small, and the correction would not disturb it. So an
         ill-conditioned group of unknowns cannot excuse itself.
         """
-        tolerances, jacobian, problem = self.tolerances, self.candidates.jacobian, self.problem
+        tolerances = self.tolerances
+        jacobian = self.candidates.jacobian
+        problem = self.problem
         flags = np.stack([self.candidates.at_rounding, ~self.candidates.fast])
         at_rounding, chosen = to_device(flags, self.d)[..., None]
         met = self.small & (jacobian.terms(self.d) <= self.for_unknown * self.terms)
@@ -231,7 +244,8 @@ class Examination:
         error = jacobian.inverse_terms(
             (tolerances.rounding * self.terms).maximum(4 * self.r * at_rounding).where(met, 0)
         )
-        if isinstance(typical := self.scales.typical, Tensor):
+        typical = self.scales.typical
+        if isinstance(typical, Tensor):
             # A model that knows the usual size of an unknown gives it a scale even at zero.
             resolution = (tolerances.norm * at_rounding.to(error.dtype)).clamp(tolerances.rounding)
             error = error.minimum(self.for_unknown * typical) + resolution * typical

@@ -28,7 +28,9 @@ def hidden_terms(
     short one. Curvature does the opposite. Both steps go against the correction, away from any jump
     that the iteration has run into. The Jacobian must be the exact one at the candidates.
     """
-    x, residual, jacobian = candidates.x, candidates.residual, candidates.jacobian
+    x = candidates.x
+    residual = candidates.residual
+    jacobian = candidates.jacobian
     back = jacobian.solve(residual).where(unsettled, 0)
 
     def mismatch(step: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,7 +60,8 @@ def on_plateau(
         jumped: The unknowns for which that is long.
         zero: The equations in which both y and the residual are zero.
     """
-    residual, limits = evaluate(candidates.x + back / 64), torch.finfo(back.dtype)
+    residual = evaluate(candidates.x + back / 64)
+    limits = torch.finfo(back.dtype)
     flat = zero & (residual.abs() < limits.tiny / limits.eps)
     response = candidates.jacobian.solve(residual.masked_fill(flat, 0))
     return flat.any(-1) & (jumped & ~(response.abs() > 0)).any(-1)

@@ -23,18 +23,21 @@ from .evaluations import Evaluations
 from .patches import hops_to_patches, restricted
 from .regression import Regression
 
-# With more channels a law has too many terms, and with longer rows it takes too many probes.
+# With more channels, a law has too many terms.
 MOST_CHANNELS = 6
+# With longer rows, it takes too many probes.
 MOST_ENTRIES = 32
 # A longer context is taken for a field, which the law does not read.
 MOST_SCALARS = 4
 # A law that misses this part of a secant gains as fast as a solve can use.
 GOOD_FIT = 3e-3
-# One that misses the first part may lack a medium, and one that misses the second is of no use.
+# A law that misses this part of a secant may lack a medium.
 POOR_FIT = 0.02
+# One that misses this part is of no use.
 HOPELESS = 0.3
-# The steps of one descent at most. It ends once a step leaves more than this part of the misfit.
+# The steps of one descent, at most.
 _MOST_STEPS = 12
+# A descent ends once a step leaves more than this part of the misfit.
 _LEVEL = 0.75
 # The turns between patches and the whole field, at most.
 _MOST_TURNS = 4
@@ -219,7 +222,8 @@ class Inference:
             if regression.misfit < GOOD_FIT / 10 or not self.budget.affords(seconds):
                 break
             start = time.perf_counter()
-            misfit, steps = regression.misfit, regression.steps
+            misfit = regression.misfit
+            steps = regression.steps
             fitted = law.weight, law.medium, law.offset
             before = [tensor.clone() for tensor in fitted]
             step()

@@ -20,8 +20,9 @@ from .inference import MOST_SCALARS, POOR_FIT, Inference, suits
 
 # From so many unknowns on, a step of BFGS through a whole field takes seconds.
 LARGE = 2**13
-# The samples that a law is fitted to, if they have probes and if they have none.
+# The samples that a law is fitted to, if they have probes.
 _PROBED = 3
+# The same if they have none, and so show less.
 _MEASURED = 16
 # The part of the time that is kept for the validation.
 _RESERVE = 0.1

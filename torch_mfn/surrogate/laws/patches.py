@@ -10,8 +10,9 @@ from torch.nn.functional import pad
 from torch_mfn.layers.learned import QuasilinearLayer
 from torch_mfn.layers.learned.edges import Edges
 
-# The unknowns in all the patches, and the patches that are drawn at random.
+# The unknowns in all the patches, which sets the cost of a regression.
 _CORE = 3000
+# The patches that are drawn at random.
 _SEEDS = 6
 
 

@@ -21,11 +21,13 @@ from .evaluations import Evaluations
 
 # The fastest rate times the length of a time step, at which a step errs by about 1%.
 _COURANT = 1.2
+# The time steps of a flow, at most. Each adds to the cost of every solve.
 _MOST_STEPS = 16
 # The numbers in the design matrix of one block of rows.
 _BLOCK = 2**21
-# The ridge on the constant terms, beside the misfit squared, for a time stepper and for a residual.
+# The ridge on the constant terms of a time stepper, beside the misfit squared.
 _RIDGE = 1e-3
+# The same for a residual.
 _RESIDUAL_RIDGE = 1e-6
 # It grows by this factor with each degree. So the low ones are fitted first, and a high one comes
 # in only as the misfit falls. Without that, the first steps of a time stepper go astray.

@@ -12,6 +12,7 @@ from .discovery import Frozen
 from .linear_model import FilterShape, best_filter_shape, fit_filter
 from .normalisation import Normalisation, read_context
 
+# The numbers of x that the linear models are fitted to, at most.
 _LINEAR_NUMBERS = 2**16
 # A structure is not tried if its linear model is this many times worse than another's.
 _RULED_OUT = 3.0

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_mfn.precision import in_double
 
+# The most interleaved fields that are looked for.
 _MOST_CHANNELS = 8
 
 
@@ -16,7 +17,8 @@ def count_channels(x: Tensor, y: Tensor) -> int:
     samples, n = x.shape
     if samples < 16:
         return 1
-    x, y = in_double(x), in_double(y)
+    x = in_double(x)
+    y = in_double(y)
     u, v = ((values - values.mean(0)) / values.std(0).clamp(min=1e-300) for values in (x, y))
     couplings = [(u * v.roll(shift, 1)).mean(0) for shift in (-1, 0, 1)]
     sizes = [values.std(0).clamp(min=1e-300).log() for values in (x, y)]

@@ -41,15 +41,21 @@ class Differences:
     def __init__(
         self, evaluate: Evaluate, point: Tensor, context: Tensor, spread: Tensor, length: float
     ) -> None:
-        self.evaluate, self.point, self.context, self.spread = evaluate, point, context, spread
-        self.value, self.errors = evaluate(point[None], context[None])[0], Noise()
-        self.n, self.response = len(point), np.ones(len(point))
+        self.evaluate = evaluate
+        self.point = point
+        self.context = context
+        self.spread = spread
+        self.value = evaluate(point[None], context[None])[0]
+        self.errors = Noise()
+        self.n = len(point)
+        self.response = np.ones(len(point))
         self.use_length(length)
 
     def use_length(self, length: float) -> None:
         """Take steps of this length from now on."""
         # Rounding the steps as the sum will round them keeps the differences true.
-        self.length, self.steps = length, (self.point + length * self.spread) - self.point
+        self.length = length
+        self.steps = (self.point + length * self.spread) - self.point
         rounding = max(30 * torch.finfo(self.point.dtype).eps, 2 * self.errors.relative)
         self.noise = max(length / 10, rounding / length)
 
@@ -93,7 +99,8 @@ class Differences:
 
     def unscaled(self, matrix: csr_array) -> csr_array:
         """Return a scaled matrix in the user's units, with the same stored entries."""
-        entries, units = matrix.tocoo(), (self.steps / self.length).cpu().double().numpy(force=True)
+        entries = matrix.tocoo()
+        units = (self.steps / self.length).cpu().double().numpy(force=True)
         values = (
             entries.data * self.response[entries.row] / np.where(units > 0, units, 1)[entries.col]
         )

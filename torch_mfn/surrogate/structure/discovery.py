@@ -28,13 +28,22 @@ from .differences import Differences
 from .geometry import guess_grid
 from .normalisation import centre_and_scale
 
-_SPIKES, _CHECKS = 6, 3
-# The most sites in a stencil that is cut off, and in one that ends by itself.
-_CUT_STENCIL, _WHOLE_STENCIL = 64, 256
-# The part of a response that a stencil may leave out, and the error at which a pattern is wrong.
-_TAIL, _WRONG = 1e-3, 0.03
-# A line up to the first length gets a dense Jacobian if need be. Nothing beyond the second does.
-_DENSE_LINE, _MOST_DENSE = 512, 8192
+# The sites that are changed alone: the two ends, and the rest at random.
+_SPIKES = 6
+# The random directions along which a Jacobian is checked.
+_CHECKS = 3
+# The most sites in a stencil that is cut off. Each costs about one evaluation.
+_CUT_STENCIL = 64
+# The most in one that ends by itself.
+_WHOLE_STENCIL = 256
+# The part of a response that a stencil may leave out.
+_TAIL = 1e-3
+# The error at which a pattern is wrong.
+_WRONG = 0.03
+# A line up to this length gets a dense Jacobian if need be.
+_DENSE_LINE = 512
+# Nothing beyond this n does, as it would take over half a gigabyte.
+_MOST_DENSE = 8192
 # With at most so many colours, the Jacobian is measured at a uniform state too.
 _CHEAP = 50
 
@@ -141,10 +150,8 @@ def _discover_at(
     if guess is not None and suffices(guess):
         return Findings(guess, stacked, [])
     order = np.arange(domain.n).reshape(stacked, -1).T.ravel()
-    matrix, is_line = (
-        None,
-        guess is not None and len(guess._sizes) == 1 and not isinstance(guess, Graph),
-    )
+    matrix = None
+    is_line = guess is not None and len(guess._sizes) == 1 and not isinstance(guess, Graph)
     if guess is not None:
         sizes = sizes.reshape(len(spikes), stacked, -1).max(1)
         hops, whole = _reach(guess, spikes % guess.sites, sizes, given)
@@ -158,7 +165,8 @@ def _discover_at(
                 and (whole or domain.n <= _DENSE_LINE)
                 and domain.n <= _MOST_DENSE
             ):
-                matrix, guess = None, guess if is_line or not whole else None
+                matrix = None
+                guess = guess if is_line or not whole else None
     if matrix is None:
         matrix = _measure_any_pattern(
             probe, domain.channels * (sizes > 0).sum(1).mean(), wrong_rows, random
@@ -169,7 +177,8 @@ def _discover_at(
     matrix = _without_negligible(matrix, probe.noise)
     model = Frozen(probe.unscaled(matrix), point, probe.value, context)
     if guess is None:
-        guess, stacked = _graph_of(stored_pattern(matrix), domain.channels), 1
+        guess = _graph_of(stored_pattern(matrix), domain.channels)
+        stacked = 1
     return Findings(
         guess, stacked, [_reordered(model, order) if stacked > 1 else model], probe.length
     )
@@ -179,19 +188,18 @@ def with_uniform_model(evaluate: Evaluate, x: Tensor, findings: Findings) -> Fin
     """Add the linear model at a uniform state, if it is cheap and the residual is finite there."""
     if len(findings.linear_models) != 1:
         return findings
-    first, domain, order = (
-        findings.in_user_order(findings.linear_models[0]),
-        findings.domain,
-        findings.order,
-    )
+    first = findings.in_user_order(findings.linear_models[0])
+    domain = findings.domain
+    order = findings.order
     centre = domain._spread(centre_and_scale(x[:, order], domain)[0])[order.argsort()]
     if first.matrix.nnz > _CHEAP * domain.n or torch.allclose(centre, first.point):
         return findings
-    if (colours := _colours(pattern := stored_pattern(first.matrix))).max() >= min(
-        _CHEAP, domain.n / 2
-    ):
+    pattern = stored_pattern(first.matrix)
+    colours = _colours(pattern)
+    if colours.max() >= min(_CHEAP, domain.n / 2):
         return findings
-    spread, length = _spread(x[:, order], domain)[order.argsort()], findings.length or 0
+    spread = _spread(x[:, order], domain)[order.argsort()]
+    length = findings.length or 0
     probe = Differences(evaluate, centre, first.context, spread, length)
     if not probe.value.isfinite().all():
         return findings
@@ -216,7 +224,8 @@ def _calibrate(probe: Differences, directions: np.ndarray) -> np.ndarray:
 
     A far shorter step than that of the training data is truer, if the residual is not noisy.
     """
-    usual, is_double = probe.length, probe.point.dtype == torch.float64
+    usual = probe.length
+    is_double = probe.point.dtype == torch.float64
     long = probe(directions[:1]) if is_double else directions[:0]
     if probe.errors.relative > 1e-10:
         probe.use_length(probe_length(probe.point.dtype, probe.errors.relative))
@@ -284,11 +293,14 @@ def _measure_any_pattern(
     is_sparse = expected_probes(n, count) < math.inf
     if found := probe.by_group_testing(count, random) if is_sparse else None:
         pattern = symmetrised(found[0])
-        if not len(rows := wrong_rows(matrix := probe.by_colours(pattern, _colours(pattern)))):
+        matrix = probe.by_colours(pattern, _colours(pattern))
+        rows = wrong_rows(matrix)
+        if not len(rows):
             return matrix
         # Those rows have lost an entry. They alone are measured again, on the wider pattern.
         chosen = of_entries(rows, rows, (n, n))
-        colours = _colours(again := csr_array(chosen @ (pattern + found[1])))
+        again = csr_array(chosen @ (pattern + found[1]))
+        colours = _colours(again)
         if colours.max() < n / 2:
             matrix = csr_array(matrix - chosen @ matrix + probe.by_colours(again, colours))
             if not len(wrong_rows(matrix)):
@@ -304,7 +316,8 @@ def _measure_any_pattern(
 
 def _without_negligible(matrix: csr_array, noise: float) -> csr_array:
     """Drop the entries that are noise, unless the pattern needs them to be regular."""
-    entries, n = matrix.tocoo(), matrix.shape[0]
+    entries = matrix.tocoo()
+    n = matrix.shape[0]
     sizes = abs(entries.data)
     # Entries that only fade away are cut off sooner than those of a sparse matrix.
     kept = sizes > (max(noise, 1e-4) if (sizes > noise).sum() > _CUT_STENCIL * n else noise)

@@ -13,10 +13,13 @@ from torch_mfn.domain import Grid
 
 # A response below this fraction of the largest does not count.
 _FAINT = 1e-3
-# Each axis must make the box smaller by this factor, and a grid must beat the line by the second.
-_PER_AXIS, _MARGIN = 1.15, 1.5
+# Each axis must make the box smaller by this factor.
+_PER_AXIS = 1.15
+# A grid must beat the line by this one.
+_MARGIN = 1.5
 # A first axis of at most this size holds different fields, laid end to end.
 _MOST_STACKED = 4
+# Fewer sites than these are too few to tell a grid from a line.
 _LEAST_SITES = 32
 
 
@@ -48,7 +51,8 @@ def guess_grid(spikes: np.ndarray, sizes: np.ndarray, channels: int) -> tuple[Gr
     def cost(shape: tuple[int, ...]) -> float:
         return box(shape) * _PER_AXIS ** len(shape) * (_MARGIN if len(shape) > 1 else 1)
 
-    count, shapes = len(which) / len(spikes), [(sites,)]
+    count = len(which) / len(spikes)
+    shapes = [(sites,)]
     if sites >= _LEAST_SITES and count < sites / 2:
         may_stack = channels == 1
         shapes = [

@@ -18,11 +18,15 @@ from torch_mfn.newton import Inverse
 from torch_mfn.precision import in_double
 from torch_mfn.surrogate.dataset import Dataset
 
-# Limits on the numbers in all sites' normal equations, and on the sites that a window reaches.
-_MOST_NUMBERS, _MOST_REACH = 2**20, 128
+# The limit on the numbers in all sites' normal equations.
+_MOST_NUMBERS = 2**20
+# The limit on the sites that a window reaches.
+_MOST_REACH = 128
 # A model with more weights must lower the error by this factor.
 _WORTHWHILE = 0.95
+# A model is as good as the best if its error is within this factor.
 _SLACK = 2.0
+# The ridges that validation chooses among. Probes have no noise, and get the first.
 _RIDGES = (1e-10, 1e-5, 1e-2)
 
 
@@ -57,7 +61,9 @@ class _Regression:
     """The regression of each site's output on the inputs around it, or the reverse."""
 
     def __init__(self, data: Dataset, domain: Line, most: int, inverse: bool) -> None:
-        self.domain, self.most, channels = domain, most, domain.channels
+        self.domain = domain
+        self.most = most
+        channels = domain.channels
         sides = [(data.x, data.dx), (data.y, data.dy)][:: -1 if inverse else 1]
         self.means = [values.mean(0) for values, _ in sides]
         source, target = (
@@ -67,18 +73,23 @@ class _Regression:
         # What no linear model explains grows with the response, so a small one says more.
         sizes = target.norm(dim=1, keepdim=True)
         sizes = sizes.clamp(min=1e-3 * float(sizes.mean()) + 1e-300)
-        source, target = source / sizes, domain._field(target / sizes)
+        source = source / sizes
+        target = domain._field(target / sizes)
 
-        n, (before, after) = domain.n, domain.extent(most)
+        n = domain.n
+        before, after = domain.extent(most)
         taps = (before + after + 1) * channels
         line = padded(source, before * channels, 2 * taps, domain.periodic)
         lagged = [(line[:, : n + taps] * line[:, d : d + n + taps]).sum(0) for d in range(taps)]
         crossed = [(line[:, t : t + n : channels, None] * target).sum(0) for t in range(taps)]
-        self.lagged, self.crossed = torch.stack(lagged), torch.stack(crossed, 1)
+        self.lagged = torch.stack(lagged)
+        self.crossed = torch.stack(crossed, 1)
 
     def solve(self, shape: FilterShape) -> Layer:
         """Return the model. Where the data does not decide, the ridge makes it the identity."""
-        channels, sites, device = self.domain.channels, self.domain.sites, self.crossed.device
+        channels = self.domain.channels
+        sites = self.domain.sites
+        device = self.crossed.device
         before, after = self.domain.extent(shape.reach)
         taps = torch.arange((before + after + 1) * channels, device=device)
         taps += (self.most - before) * channels
@@ -86,7 +97,8 @@ class _Regression:
         lagged = self.lagged.unfold(1, len(self.lagged), channels)[:, :sites].transpose(0, 1)
         crossed = self.crossed[:, taps]
         if not shape.varying:
-            lagged, crossed = lagged.mean(0, keepdim=True), crossed.mean(0, keepdim=True)
+            lagged = lagged.mean(0, keepdim=True)
+            crossed = crossed.mean(0, keepdim=True)
         gram = lagged[:, (taps[:, None] - taps).abs(), taps[:, None].minimum(taps)]
         pull = shape.ridge * gram.diagonal(0, 1, 2).mean() * torch.eye(len(taps)).to(gram)
         centre = pull[:, before * channels : (before + 1) * channels]
@@ -123,12 +135,15 @@ def best_filter_shape(
     errors: dict[FilterShape, float] = {}
     for inverse in (False, True):
         regression = _Regression(training, domain, most, inverse)
-        best, least = None, math.inf
+        best = None
+        least = math.inf
         for varying, reach in product(variations, reaches):
             for ridge in ridges:
                 shape = FilterShape(reach, varying, inverse, ridge)
-                if (error := _error(regression.solve(shape), validation)) < _WORTHWHILE * least:
-                    best, least = shape, error
+                error = _error(regression.solve(shape), validation)
+                if error < _WORTHWHILE * least:
+                    best = shape
+                    least = error
         errors |= {best: least} if best else {}
     # Regressing x on y makes this very error least, so a fair test gives the other way some slack.
     least = min(errors.values(), default=math.inf)

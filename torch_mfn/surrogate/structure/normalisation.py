@@ -25,7 +25,8 @@ def centre_and_scale(values: Tensor, domain: Domain, by_site: bool = True) -> tu
     """
     field = domain._field(in_double(values))
     by_site = by_site and len(field) >= 8
-    centre, profile = field.mean((0, 1))[None], field.mean(0)
+    centre = field.mean((0, 1))[None]
+    profile = field.mean(0)
     if by_site and ((profile - centre).square().mean(0) > field.var(0).mean(0)).any():
         centre = profile
     variances = (field - centre).square().mean(0)
@@ -58,7 +59,9 @@ class Normalisation:
     def __init__(
         self, data: Dataset, domain: Domain, by_site: bool, fit_inverse: bool = False
     ) -> None:
-        self.domain, self.by_site, self.fit_inverse = domain, by_site, fit_inverse
+        self.domain = domain
+        self.by_site = by_site
+        self.fit_inverse = fit_inverse
         data = self.oriented(data)
         self.sample = data.take(slice(64))
         self.x_centre, self.x_scale = centre_and_scale(data.x, domain, by_site)
@@ -68,9 +71,12 @@ class Normalisation:
         # Without probes, only the roughness of the values hints at stiffness.
         self.stiffness = domain._roughness(y) / domain._roughness(x)
         if data.probed:
-            dx, dy = domain._field(data.dx) / self.x_scale, domain._field(data.dy) / self.y_scale
+            dx = domain._field(data.dx) / self.x_scale
+            dy = domain._field(data.dy) / self.y_scale
             gains = dy.square().mean((0, 2, 3)) / dx.square().mean((0, 2, 3))
-            self.stiffness, x, y = float(gains[0] / gains[-1]) ** 0.5, dx[:, 0], dy[:, 0]
+            self.stiffness = float(gains[0] / gains[-1]) ** 0.5
+            x = dx[:, 0]
+            y = dy[:, 0]
         left, _, right = torch.linalg.svd(y.flatten(0, 1).mT @ x.flatten(0, 1))
         self.rotation = left @ right
 
@@ -88,7 +94,8 @@ class Normalisation:
 
     def inside(self, data: Dataset) -> Dataset:
         """Return the data as the layers between the two scalings see it."""
-        data, domain = self.oriented(data), self.domain
+        data = self.oriented(data)
+        domain = self.domain
 
         def rotated(values: Tensor) -> Tensor:
             return (domain._field(values) / self.y_scale @ self.rotation).flatten(-2)
@@ -127,7 +134,8 @@ def with_small_units(model: Chain, x: Tensor) -> Chain:
     usual = first._typical_size(x).view(-1, first.channels)
     sizes = x.abs().amax(0).view_as(usual)
     pairs = torch.stack([(sizes / usual)[1:], (sizes / usual)[:-1]])
-    smaller, larger = pairs.amin(0), pairs.amax(0)
+    smaller = pairs.amin(0)
+    larger = pairs.amax(0)
     if not ((larger > 0.1) & (smaller > 0) & (smaller < 1e-3 * larger)).any():
         return model
     sizes = sizes.minimum(usual).where(sizes > 0, usual)
@@ -139,10 +147,12 @@ def with_small_units(model: Chain, x: Tensor) -> Chain:
 def read_context(context: Tensor, sites: int) -> ContextEncoding:
     """Return the encoding that brings each field and each scalar of a context to numbers near 1."""
     fields, scalars = split_context(context, sites)
-    encoding, units = ContextEncoding(scalars.shape[1], fields.shape[1] // sites), []
+    encoding = ContextEncoding(scalars.shape[1], fields.shape[1] // sites)
+    units = []
     for part in encoding.split(in_double(context)):
         for values in part.unbind(-1):
-            low, high = values.min(), values.max()
+            low = values.min()
+            high = values.max()
             knee = low * ((low > 0) & (high > _DECADE * low))
             values = compress(values, knee)
             scale = float(values.std(correction=0)) if high > low else 1.0

@@ -16,9 +16,15 @@ from torch_mfn.linalg.sparse import add_at, take
 from torch_mfn.precision import in_double
 from torch_mfn.surrogate.dataset import Dataset
 
+# The ridges that are tried for each row.
 _RIDGES = (1e-9, 1e-5, 1e-2)
-# Limits on a row's terms, on the numbers in a block of rows, and on those in all of them.
-_MOST_TERMS, _BLOCK, _MOST_NUMBERS = 400, 2**22, 2**28
+# The limit on a row's terms.
+_MOST_TERMS = 400
+# The limit on the numbers in a block of rows.
+_BLOCK = 2**22
+# The limit on those in all of them.
+_MOST_NUMBERS = 2**28
+# The numbers of x that are fitted to, at most.
 _SAMPLE_NUMBERS = 2**16
 
 # The factors of a term, as places in a row of k entries. The pivot is at 0, and k stands for 1.
@@ -55,7 +61,8 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
     own_rows, own_columns = (
         part.to(in_double(layer.point).device) for part in (layer.rows, layer.columns)
     )
-    count, lengths = len(own_rows), torch.bincount(own_rows)
+    count = len(own_rows)
+    lengths = torch.bincount(own_rows)
     sizes = {k: len(terms(k)) for k in lengths.unique().tolist()}
     equations = data.samples * (1 + data.dx.shape[1])
     if (
@@ -72,8 +79,10 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
     known = in_double(torch.cat([data.y[None], data.dy.transpose(0, 1)]).flatten(0, 1))
     missed = known - as_equations(in_double(torch.stack([layer(x, data.known) for x in points])))
     t = in_double((points - layer.point) / layer.spread)
-    by_row, starts = own_rows.argsort(stable=True), lengths.cumsum(0) - lengths
-    monomials, coefficients = [], []
+    by_row = own_rows.argsort(stable=True)
+    starts = lengths.cumsum(0) - lengths
+    monomials = []
+    coefficients = []
     for k, size in sizes.items():
         local = own_rows.new_tensor(sorted(terms(k))).mT
         for rows in (lengths == k).nonzero()[:, 0].split(1 + _BLOCK // (equations * size)):
@@ -99,9 +108,11 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
 
 def _ridge(design: Tensor, targets: Tensor) -> Tensor:
     """Return `(ridges, rows, terms)` coefficients, from `(rows, equations, terms)` matrices."""
-    gram, right = design.mT @ design, (targets[:, None] @ design)[:, 0]
+    gram = design.mT @ design
+    right = (targets[:, None] @ design)[:, 0]
     scale = gram.diagonal(0, 1, 2).clamp(min=1e-300).rsqrt()
-    gram, identity = gram * scale[:, None] * scale[..., None], torch.eye(gram.shape[1]).to(gram)
+    identity = torch.eye(gram.shape[1]).to(gram)
+    gram = gram * scale[:, None] * scale[..., None]
     each = [
         torch.linalg.solve_ex(gram + ridge * identity, scale * right).result for ridge in _RIDGES
     ]

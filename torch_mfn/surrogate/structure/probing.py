@@ -16,6 +16,7 @@ from torch_mfn.surrogate.dataset import Dataset, probe_length
 
 from .normalisation import centre_and_scale
 
+# The probes that change a single site, and so show how far it reaches.
 _SPIKES = 12
 
 
@@ -44,7 +45,8 @@ def sample(
     dy = torch.stack([evaluate(point, context) - y for point in points.unbind(1)], 1)
     data = Dataset(x, y, (points - x[:, None]) / length, dy / length, torch.ones_like(x), context)
     good = require_some(dy.isfinite().flatten(1).all(1))
-    data, spikes = data.take(good), spikes[good]
+    data = data.take(good)
+    spikes = spikes[good]
     if data.samples < len(inputs):
         warnings.warn(
             f"The residual failed, or gave NaN or infinity, at or beside "
@@ -72,14 +74,17 @@ def _directions(x: Tensor, good: Tensor, domain: Domain) -> tuple[Tensor, Tensor
     meets one failure less, nearly all its probes are still those whose values it has kept.
     """
     noise = torch.randn(2, len(x), domain.channels, domain.sites, dtype=x.dtype).to(x.device).mT
-    white, smoothed = noise[0], domain._smoothed(noise[1])
+    white = noise[0]
+    smoothed = domain._smoothed(noise[1])
     spikes = torch.full((len(x),), -1, device=x.device)
     for i in range(min(_SPIKES, len(x)) if isinstance(domain, Line) else 0):
-        smoothed[i], spikes[i] = 0, i % 3
+        smoothed[i] = 0
+        spikes[i] = i % 3
         smoothed[i, (0, domain.sites // 2, -1)[i % 3]] = 1
     scale = domain._spread(centre_and_scale(x[good], domain)[1])
     scale = ((8 * scale.log2()).round() / 8).exp2()
-    white, smoothed = white.flatten(1), smoothed.flatten(1)
+    white = white.flatten(1)
+    smoothed = smoothed.flatten(1)
     # The sliver of noise leaves a direction where two inputs are equal.
     difference = 1e-6 * white
     difference[good] += (x[good] - x[good].roll(1, 0)) / scale

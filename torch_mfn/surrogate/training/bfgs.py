@@ -15,7 +15,9 @@ Objective = Callable[[Tensor], tuple[float, Tensor]]
 
 # Above this many weights, updating a dense matrix would cost more than a gradient.
 _DENSE_LIMIT = 2500
+# The pairs that limited-memory BFGS keeps in its place.
 _MEMORY = 100
+# The trials of one line search.
 _TRIALS = 12
 
 
@@ -34,7 +36,8 @@ class _Dense:
             self.matrix = (curvature / (change @ change)).expand(len(step)).diag()
         image = self.matrix @ change
         # BFGS is slow to enlarge a matrix that is too small, so that is done at once.
-        if (scale := float(curvature / (change @ image))) > 1:
+        scale = float(curvature / (change @ image))
+        if scale > 1:
             image = scale * image
             self.matrix *= scale
         other = (step * ((1 + change @ image / curvature) / 2) - image) / curvature
@@ -47,13 +50,16 @@ class _Limited:
     def __init__(self, like: Tensor) -> None:
         self.steps, self.changes = like.new_zeros(2, _MEMORY, len(like))
         self.products = like.new_zeros(_MEMORY, _MEMORY)
-        self.count, self.scale = torch.tensor(0), like.new_ones(())
+        self.count = torch.tensor(0)
+        self.scale = like.new_ones(())
 
     def apply(self, gradient: Tensor) -> Tensor | None:
-        if not (count := int(self.count)):
+        count = int(self.count)
+        if not count:
             return None
         order = torch.arange(max(0, count - _MEMORY), count) % _MEMORY
-        triangle, spread = self.products[order][:, order].triu(), gradient.new_zeros(_MEMORY)
+        triangle = self.products[order][:, order].triu()
+        spread = gradient.new_zeros(_MEMORY)
         solve = torch.linalg.solve_triangular
         first = solve(triangle, (self.steps @ gradient)[order, None], upper=True)[:, 0]
         spread[order] = first
@@ -63,8 +69,10 @@ class _Limited:
         return direction + spread @ self.steps
 
     def update(self, step: Tensor, change: Tensor) -> None:
-        slot, self.count = int(self.count) % _MEMORY, self.count + 1
-        self.steps[slot], self.changes[slot] = step, change
+        slot = int(self.count) % _MEMORY
+        self.count = self.count + 1
+        self.steps[slot] = step
+        self.changes[slot] = change
         self.products[:, slot] = self.steps @ change
         self.scale = step @ change / (change @ change)
 
@@ -79,7 +87,9 @@ class BFGS:
 
     def __init__(self, objective: Objective, state: dict[str, Tensor]) -> None:
         """`state` is an earlier run's, whose tensors this takes over, or just a `point`."""
-        self.objective, self.point, self.stuck = objective, state["point"], False
+        self.objective = objective
+        self.point = state["point"]
+        self.stuck = False
         self.value, self.gradient = objective(self.point)
         self._forget()
         self.length = float(state.get("length", 1.0))
@@ -109,22 +119,28 @@ class BFGS:
             self._forget()
             return
         point, self.value, gradient = found
-        step, change = point - self.point, gradient - self.gradient
+        step = point - self.point
+        change = gradient - self.gradient
         if step @ change > 1e-8 * step.norm() * change.norm():
             self.curvature.update(step, change)
-        self.point, self.gradient = point, gradient
+        self.point = point
+        self.gradient = gradient
 
     def _search(self, direction: Tensor) -> tuple[Tensor, float, Tensor] | None:
         """A point that meets the weak Wolfe conditions, or failing that any sufficient decrease."""
-        slope, found = float(self.gradient @ direction), None
+        slope = float(self.gradient @ direction)
+        found = None
         # A direction that had to be cut short last time probably has to be again.
-        short, length, long = 0.0, min(1.0, 1.5 * self.length), math.inf
+        short = 0.0
+        length = min(1.0, 1.5 * self.length)
+        long = math.inf
         for _ in range(_TRIALS if slope < 0 else 0):
             point = self.point + length * direction
             value, gradient = self.objective(point)
             new_slope = float(gradient @ direction)
             if value < self.value + 1e-4 * length * slope and math.isfinite(new_slope):
-                found, short = (point, value, gradient), length
+                found = point, value, gradient
+                short = length
                 if new_slope >= 0.9 * slope:
                     break
             else:

@@ -24,7 +24,8 @@ class Budget:
         self, seconds: float | None, steps: int | None, progress: bool, group: ProcessGroup
     ) -> None:
         self.seconds = seconds or (math.inf if steps else _DEFAULT_SECONDS)
-        self.limit, self.group = steps or math.inf, group
+        self.limit = steps or math.inf
+        self.group = group
         self.is_default = not (seconds or steps)
         layout = "fit {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         self.bar = progress_bar(layout, progress and not group.rank, total=1.0)
@@ -37,7 +38,8 @@ class Budget:
 
     def resume(self, steps: int, used: float) -> None:
         """Go on from a state that a checkpoint holds."""
-        self.steps, self.used = steps, used
+        self.steps = steps
+        self.used = used
         self.start = time.perf_counter() - (used * self.seconds if self.seconds < math.inf else 0)
         self.forgiven = 0.0
 

@@ -17,9 +17,12 @@ from .budget import Budget
 from .loss import loss_of, measure, objective
 from .parameters import ParameterVector
 
+# The steps between two validations, each of which costs about as much as a step.
 _VALIDATE_EVERY = 10
-# Training has levelled off when this many validations gain less than `_GAIN`.
-_PLATEAU, _GAIN = 40, 0.005
+# Training has levelled off when this many validations gain too little.
+_PLATEAU = 40
+# The fraction of the error that they must gain.
+_GAIN = 0.005
 
 
 class Candidate:
@@ -47,9 +50,15 @@ class Candidate:
         self, name: str, model: Chain, units: Normalisation, known: Analysis | None,
         validation: Dataset, budget: Budget, coarse: bool = False,
     ) -> None:  # fmt: skip
-        self.name, self.model, self.units, self.known = name, model, units, known
-        self.validation, self.budget, self.coarse = validation, budget, coarse
-        self.score, self.starts_forward = self._validate(), False
+        self.name = name
+        self.model = model
+        self.units = units
+        self.known = known
+        self.validation = validation
+        self.budget = budget
+        self.coarse = coarse
+        self.score = self._validate()
+        self.starts_forward = False
         self.history: list[tuple[int, float, float]] = []
 
     # These are made when first needed, as a model that needs no training has no weights.
@@ -88,7 +97,8 @@ class Candidate:
         After each validation this yields whether it was the last. `first` is how long the history
         was when this stage of training began.
         """
-        budget, over = self.budget, False
+        budget = self.budget
+        over = False
         function = objective(self.model, self.vector, data, self.units, inverse, budget.group)
         try:
             optimiser = BFGS(function, self.state)
@@ -99,10 +109,12 @@ class Candidate:
                     if over := optimiser.stuck or budget.used >= until:
                         break
                 self.vector.assign(optimiser.point)
-                self.state, score = optimiser.state(), self._validate()
+                self.state = optimiser.state()
+                score = self._validate()
                 self.history.append((budget.steps, _error(optimiser.value), _error(score)))
                 if score < self.score:
-                    self.score, self.best = score, optimiser.point
+                    self.score = score
+                    self.best = optimiser.point
                 over = over or _is_level([entry[2] for entry in self.history[first:]])
                 yield over
         finally:

@@ -26,8 +26,10 @@ from torch_mfn.surrogate.dataset import Dataset
 from .candidate import Candidate
 
 _FORMATS = {"torch-mfn training 1": 1, "torch-mfn training 2": 2}
-# The wait between saves is this many seconds, or if longer this many times what a save takes.
-_INTERVAL, _PATIENCE = 2.0, 20
+# The seconds between two saves.
+_INTERVAL = 2.0
+# The wait is at least this many times what a save takes.
+_PATIENCE = 20
 
 
 class Checkpoint:
@@ -39,12 +41,14 @@ class Checkpoint:
     """
 
     def __init__(self, path: Path | None, group: ProcessGroup) -> None:
-        self.path, self.group = path, group
+        self.path = path
+        self.group = group
         found = group.all_gather(lambda: None if group.rank else _read(path))[0]
         self.version, self.subject, self.stages, self.tensors = found or (2, "", [], {})
         # The optimiser's state is large, so it is kept only for a candidate's latest stage.
         self.latest: WeakValueDictionary[int, Candidate] = WeakValueDictionary()
-        self.count, self.due = 0, time.perf_counter() + _INTERVAL
+        self.count = 0
+        self.due = time.perf_counter() + _INTERVAL
 
     def require(self, subject: str) -> None:
         """Say what is trained, on what, and for how long. A file of another subject is refused."""
@@ -56,7 +60,8 @@ class Checkpoint:
         """Run the next stage, or as much of it as is not on record."""
         if candidate.budget.used >= until:
             return
-        index, first = self.count, len(candidate.history)
+        index = self.count
+        first = len(candidate.history)
         self.count += 1
         for earlier in [i for i, other in self.latest.items() if other is candidate]:
             del self.latest[earlier]
@@ -85,10 +90,12 @@ class Checkpoint:
         self.tensors[f"{index}.best"] = candidate.best
 
     def _restore(self, index: int, candidate: Candidate) -> bool:
-        stage, best = self.stages[index], self.tensors[f"{index}.best"]
+        stage = self.stages[index]
+        best = self.tensors[f"{index}.best"]
         if stage["name"] != candidate.name or best.shape != candidate.best.shape:
             raise ValueError(_foreign(self.path))
-        candidate.best, candidate.score = best, stage["score"]
+        candidate.best = best
+        candidate.score = stage["score"]
         candidate.history += map(tuple, stage["history"])
         names = [name for name in self.tensors if name.startswith(f"{index}.state.")]
         candidate.state = {"point": best} | {n.split(".")[2]: self.tensors.pop(n) for n in names}
@@ -100,7 +107,8 @@ class Checkpoint:
         """Write the file, and set when it is next due."""
         if self.path is None or self.group.rank:
             return
-        start, tensors = time.perf_counter(), dict(self.tensors)
+        start = time.perf_counter()
+        tensors = dict(self.tensors)
         for index, candidate in self.latest.items():
             tensors |= {f"{index}.state.{name}": value for name, value in candidate.state.items()}
         metadata = {"format": f"torch-mfn training {self.version}", "subject": self.subject}
@@ -116,7 +124,8 @@ def _read(path: Path | None) -> tuple[int, str, list[Any], dict[str, Tensor]] | 
         return None
     try:
         with safe_open(path, "pt") as file:
-            metadata, names = file.metadata() or {}, file.keys()
+            metadata = file.metadata() or {}
+            names = file.keys()
             if metadata.get("format") not in _FORMATS or not metadata.get("subject"):
                 raise ValueError(_foreign(path))
             tensors = {name: file.get_tensor(name).clone() for name in names}

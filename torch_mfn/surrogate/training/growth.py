@@ -15,7 +15,10 @@ from torch_mfn.surrogate.parts import alternating, stack
 from torch_mfn.surrogate.structure.analysis import Analysis
 from torch_mfn.surrogate.structure.linear_model import fit_filter
 
-_NEW_LAYERS, _REFIT_NUMBERS = 6, 2**16
+# The layers that a chain on a line gains at a time.
+_NEW_LAYERS = 6
+# The numbers of x that a filter is fitted to, at most.
+_REFIT_NUMBERS = 2**16
 
 
 def varying(model: Chain, known: Analysis) -> Chain:
@@ -66,7 +69,8 @@ def _bare(layer: Any) -> Any:
 @torch.no_grad()
 def refitted(model: Chain, data: Dataset, known: Analysis) -> Chain:
     """Return the chain with the filter, if any, that best links the layers before and after it."""
-    at, shape = core_of(model), known.linear
+    at = core_of(model)
+    shape = known.linear
     if at is None or shape is None:
         return model
     layers: list[Any] = list(copy.deepcopy(model))

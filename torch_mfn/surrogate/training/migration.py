@@ -34,10 +34,14 @@ def _smoothing(known: Analysis) -> list[Layer]:
     return [*stack(known, 3), *middle, *stack(known, 3)]
 
 
-_POINT, _CORE, _WIDE = (pointwise,), (linear_core,), (wide_window, 3, 24)
-_PAIR, _TAIL = [(flux, 0.5), (smoother, 0.5)], [(flux, 0.5), (flux, 1), (smoother, 0.5)]
+_POINT = (pointwise,)
+_CORE = (linear_core,)
+_WIDE = wide_window, 3, 24
+_PAIR = [(flux, 0.5), (smoother, 0.5)]
+_TAIL = [(flux, 0.5), (flux, 1), (smoother, 0.5)]
 _FROM_LINEAR = [_POINT, (stack, 2), (from_linear_model,), _POINT]
-_SHORT, _MEMORY = [_POINT, (window, 1, 6)], (wide_window, 20, 40)
+_SHORT = [_POINT, (window, 1, 6)]
+_MEMORY = wide_window, 20, 40
 _RECIPES = (
     Recipe("filtered", "fields", [_WIDE, (stack, 5), _WIDE]),
     Recipe("deep", "fields", [(stack, 16)]),

@@ -25,8 +25,14 @@ _SIZES = {
     "forward": (2**15, 2**17, 2**17, 2**17),
     "other": (2**12, 2**12, 2**13, 2**14),
 }
-# Fractions of the budget: where halving, the winner's own run and growth end, and a trial's length.
-_HALVING_END, _ALONE_END, _GROWTH_END, _TRIAL = 0.35, 0.57, 0.8, 0.12
+# The fraction of the budget at which halving ends.
+_HALVING_END = 0.35
+# That at which the winner's own run ends.
+_ALONE_END = 0.57
+# That at which growth ends.
+_GROWTH_END = 0.8
+# The fraction that one trial of a larger chain takes.
+_TRIAL = 0.12
 # A chain that is first trained on the forward errors gets at most this fraction for that.
 _FORWARD = 0.15
 # A larger chain must lower the error by this fraction, or the smaller one stands.
@@ -66,14 +72,17 @@ class ModelSelection:
         forward_first: bool,
     ) -> None:
         kind = "other" if not isinstance(domain, Line) else "forward" if forward_first else "line"
-        self.budget, self.checkpoint, self.inverse = budget, checkpoint, kind != "forward"
+        self.budget = budget
+        self.checkpoint = checkpoint
+        self.inverse = kind != "forward"
         parts = (data.draw(size, 4 if kind == "other" else 16) for size in _SIZES[kind])
         self.first, self.later, self.middle, self.final = parts
 
     def run(self, candidates: list[Candidate]) -> Candidate:
         """Return the candidate that wins, or a larger one that has grown from it, fully trained."""
         best = self._train(self._halve(candidates), self.middle, _ALONE_END - _TRIAL)
-        earlier, known = best.score, best.known
+        earlier = best.score
+        known = best.known
         best = self._train(best, self.middle, _ALONE_END if known else _GROWTH_END)
         # A larger chain trains on, so it must gain more than this one would have in that time.
         margin = _WORTHWHILE + (earlier - best.score) / 2
@@ -82,7 +91,8 @@ class ModelSelection:
         if known and best.units.by_site and known.domain.sites > 1:
             best = self._grow(best, growth.varying, margin)
         while known and self.budget.used + _TRIAL / 2 < _GROWTH_END:
-            smaller, best = best, self._grow(best, growth.deeper, margin)
+            smaller = best
+            best = self._grow(best, growth.deeper, margin)
             if best is smaller:
                 break
         self.checkpoint.train(best, self.final, 1.0, True)
@@ -91,14 +101,16 @@ class ModelSelection:
 
     def _halve(self, candidates: list[Candidate]) -> Candidate:
         """Return the last candidate that is left, and drop the others from the list."""
-        rounds, budget = math.ceil(math.log2(len(candidates))), self.budget
+        rounds = math.ceil(math.log2(len(candidates)))
+        budget = self.budget
         # One step comes first, so that no candidate's part pays for the analysis.
         inverse = self.inverse and not candidates[0].starts_forward
         self.checkpoint.train(candidates[0], self.first, 1e-9, inverse)
         start = budget.used
         length = max(_HALVING_END - start, _HALVING_END / 2) / max(rounds, 1)
         for done in range(rounds):
-            data, end = self.later if done else self.first, start + length * (done + 1)
+            data = self.later if done else self.first
+            end = start + length * (done + 1)
             for i, candidate in enumerate(candidates):
                 # Whatever an earlier candidate overspent comes out of the parts of the rest.
                 part = max(end - budget.used, length / 4) / (len(candidates) - i)
@@ -112,7 +124,8 @@ class ModelSelection:
 
     def _train(self, candidate: Candidate, data: Dataset, until: float) -> Candidate:
         """Train, and by turns with that fit anew a filter that the optimiser leaves alone."""
-        known, start = candidate.known, self.budget.used
+        known = candidate.known
+        start = self.budget.used
         if candidate.starts_forward and start < until:
             candidate.starts_forward = False
             self.checkpoint.train(

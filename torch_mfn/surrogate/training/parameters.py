@@ -6,7 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-_MODES, _COARSE_MODES = 64, 4
+# The modes in which weights vary along a long field.
+_MODES = 64
+# Those of weights that may vary only slowly.
+_COARSE_MODES = 4
 
 
 class ParameterVector:
@@ -71,7 +74,8 @@ def _coarse_basis(variation: Tensor) -> Tensor:
 
 
 def _basis(variation: Tensor, frequencies: range, spikes: list[int]) -> Tensor:
-    modes, sites = variation.new_tensor(frequencies), torch.arange(len(variation)).to(variation)
+    modes = variation.new_tensor(frequencies)
+    sites = torch.arange(len(variation)).to(variation)
     cosines = (math.pi * modes * (sites[:, None] + 0.5) / len(sites)).cos()
     ends = sites[:, None] == variation.new_tensor(spikes)
     return torch.cat([cosines / (1 + modes / 2).clamp(max=8), 2 * ends], 1)

@@ -16,7 +16,10 @@ from torch_mfn.layers.compression import Assembly
 from .expressions import Scalar
 from .workspace import TEMPORARY, ZERO, LoopBody, Workspace
 
-_GROWTH, _MOST_DIAGONALS = 64, 25
+# The growth that is accepted, which bounds the backward error to so many roundings.
+_GROWTH = 64
+# The code grows as the square of the diagonals, so a wider band gets the general kernels.
+_MOST_DIAGONALS = 25
 
 
 class Diagonals(NamedTuple):
@@ -35,20 +38,20 @@ class Diagonals(NamedTuple):
 
 def diagonals_of(assembly: Assembly, stored: np.ndarray) -> Diagonals | None:
     """Return the diagonals of the matrix whose numbers have these addresses, if they are few."""
-    n, pattern, banding = (
-        assembly.structure.n,
-        assembly.structure.pattern,
-        assembly.structure.banding,
-    )
+    n = assembly.structure.n
+    pattern = assembly.structure.pattern
+    banding = assembly.structure.banding
     if pattern is None:
         return None
-    (rows, columns), ranks = pattern.nonzero(), [np.arange(n)] * 2
+    rows, columns = pattern.nonzero()
+    ranks = [np.arange(n)] * 2
     if assembly.orders:
         ranks = [order.restored.numpy() for order in assembly.orders]
     elif banding and banding.band.periodic:
         ranks = [fold(ranks[0], n)] * 2
     offsets = ranks[1][columns] - ranks[0][rows]
-    lower, upper = -int(offsets.min(initial=0)), int(offsets.max(initial=0))
+    lower = -int(offsets.min(initial=0))
+    upper = int(offsets.max(initial=0))
     if lower + upper >= _MOST_DIAGONALS:
         return None
     cells = np.full((lower + upper + 1, n), ZERO)
@@ -60,15 +63,20 @@ def solve_loops(
     workspace: Workspace, band: Diagonals, side: np.ndarray, solution: np.ndarray
 ) -> list[Loop]:
     """Return the loops that read a right-hand side and write the solution, which may replace it."""
-    (width, n), lower = band.cells.shape, band.lower
-    body, upper = LoopBody(workspace, n), width - lower - 1
-    row, value = [body.load(cells) for cells in band.cells], body.load(side[band.rows])
-    size, growth = body.scalar(_total(row)), body.scalar(0)
+    width, n = band.cells.shape
+    lower = band.lower
+    body = LoopBody(workspace, n)
+    upper = width - lower - 1
+    row = [body.load(cells) for cells in band.cells]
+    value = body.load(side[band.rows])
+    size = body.scalar(_total(row))
+    growth = body.scalar(0)
     # Each earlier row is divided by its pivot. It is its right-hand side, the sum of the sizes of
     # its entries, and those entries.
     earlier = _recalled(body, lower, upper + 2)
     for k, (other, other_size, *entries) in enumerate(earlier):
-        value, growth = value - row[k] * other, growth + abs(row[k]) * other_size
+        value = value - row[k] * other
+        growth = growth + abs(row[k]) * other_size
         for j, entry in enumerate(entries, k + 1):
             row[j] = row[j] - row[k] * entry
     is_stable = (size < math.inf).select(growth <= _GROWTH * size, 0)

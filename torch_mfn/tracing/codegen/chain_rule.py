@@ -14,6 +14,7 @@ import numpy as np
 from .expressions import NotGenerated, Scalar
 from .workspace import ONE, TEMPORARY, ZERO, LoopBody
 
+# The terms in a row of a Jacobian, at most. Each is code of its own.
 _MOST_VECTORS = 100
 # No derivative of these is infinite where the values are finite.
 _TAME = {"load", "literal", "add", "sub", "mul", "neg", "abs", "select", "less", "less_equal"}
@@ -30,7 +31,8 @@ class ChainRule:
     """Knows the rows of every vector that depends on x, by the address at which it starts."""
 
     def __init__(self, x: np.ndarray) -> None:
-        self.starts, self.sizes = [int(x[0])], [len(x)]
+        self.starts = [int(x[0])]
+        self.sizes = [len(x)]
         self.rows = [[_Entries(np.arange(len(x)), np.full(len(x), ONE))]]
 
     def _read(self, addresses: np.ndarray) -> Iterator[_Entries]:
@@ -38,10 +40,12 @@ class ChainRule:
         first = max(0, bisect_right(self.starts, addresses.min()) - 1)
         for k in range(first, bisect_right(self.starts, addresses.max())):
             offsets = addresses - self.starts[k]
-            if (inside := (offsets >= 0) & (offsets < self.sizes[k])).any():
+            inside = (offsets >= 0) & (offsets < self.sizes[k])
+            if inside.any():
                 for entries in self.rows[k]:
                     columns, cells = (part[offsets * inside] for part in entries)
-                    if (found := inside & (columns >= 0)).any():
+                    found = inside & (columns >= 0)
+                    if found.any():
                         yield _Entries(np.where(found, columns, -1), np.where(found, cells, ZERO))
 
     def entries(self, body: LoopBody, result: Scalar) -> list[tuple[np.ndarray, Scalar]]:
@@ -53,7 +57,8 @@ class ChainRule:
             for entries in read[k]:
                 present = entries.columns >= 0
                 for columns, paths in merged:
-                    same, free = columns == entries.columns, columns < 0
+                    same = columns == entries.columns
+                    free = columns < 0
                     if (same | free | ~present).all():
                         np.maximum(columns, entries.columns, out=columns)
                         paths.append((partial, entries))

@@ -15,7 +15,8 @@ SIMPLE_POWERS = (*range(-8, 9), 0.5, -0.5, 1.5)
 
 
 def _power(x: Scalar, exponent: Scalar) -> Scalar:
-    if (power := exponent.literal) is None:
+    power = exponent.literal
+    if power is None:
         return x.apply("pow", exponent)
     if power < 0:
         return 1 / _power(x, x.body.scalar(-power))

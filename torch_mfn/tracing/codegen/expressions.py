@@ -28,7 +28,8 @@ class Body:
     def emit(self, operation: str, *operands: Any, number: float = 0) -> "Scalar":
         """Return the result of an instruction. A Python number as an operand is a literal."""
         given = tuple(self.scalar(operand).index for operand in operands)
-        if (instruction := Instruction(operation, given, number)) not in self.known:
+        instruction = Instruction(operation, given, number)
+        if instruction not in self.known:
             if operation == "literal" or (given and self.uniform.issuperset(given)):
                 self.uniform.add(len(self.instructions))
             self.known[instruction] = Scalar(self, len(self.instructions))
@@ -48,7 +49,8 @@ class Body:
         for i in sorted(needed):
             operation, operands, number = self.instructions[i]
             if i in self.quotients:
-                operation, operands = "div", self.quotients[i]
+                operation = "div"
+                operands = self.quotients[i]
             found[i] = self.emit(operation, *(found[k] for k in operands), number=number)
         return found[result.index]
 
@@ -59,11 +61,13 @@ class Body:
         """
         found: list[dict[int, Scalar]] = []
         for i, (operation, operands, _) in enumerate(self.instructions[: result.index + 1]):
-            given, own = [Scalar(self, k) for k in operands], dict[int, Scalar]()
+            given = [Scalar(self, k) for k in operands]
+            own = dict[int, Scalar]()
             if i in inputs:
                 own[i] = self.scalar(1)
             elif operation == "select":
-                first, second = found[operands[1]], found[operands[2]]
+                first = found[operands[1]]
+                second = found[operands[2]]
                 own = {
                     k: given[0].select(first.get(k, 0), second.get(k, 0)) for k in first | second
                 }
@@ -90,7 +94,8 @@ class Scalar:
     """The result of an instruction. A comparison gives 1 or 0."""
 
     def __init__(self, body: Body, index: int) -> None:
-        self.body, self.index = body, index
+        self.body = body
+        self.index = index
 
     @property
     def literal(self) -> float | None:
@@ -133,7 +138,8 @@ class Scalar:
             return product
         return self.apply("div", other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __rsub__(self, other: Any) -> "Scalar":
         return self.body.emit("sub", other, self)

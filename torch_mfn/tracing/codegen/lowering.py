@@ -50,19 +50,22 @@ def generate(
 
 def generate_inverse(assembly: Assembly, stored: np.ndarray) -> Generated | None:
     """Return the code of a solve with a constant matrix, if that is a narrow, dominant band."""
-    workspace, n = Workspace(), assembly.structure.n
+    workspace = Workspace()
+    n = assembly.structure.n
     x, value, side = (workspace.allocate(region, n) for region in range(3))
-    if not (band := band_loops.diagonals_of(assembly, cells := workspace.constant(stored))):
+    cells = workspace.constant(stored)
+    band = band_loops.diagonals_of(assembly, cells)
+    if not band:
         return None
     sizes = np.where(band.cells < 0, 0, abs(stored)[(band.cells - cells[0]).clip(0)])
     if not (2 * sizes[band.lower] >= sizes.sum(0) * (1 - 1e-12)).all():
         return None
-    solve, image = (
-        band_loops.solve_loops(workspace, band, x, value),
-        workspace.allocate(TEMPORARY, n),
-    )
-    (back := LoopBody(workspace, n)).store(side, back.load(image))
-    (terms := LoopBody(workspace, n)).store(value, 0)
+    solve = band_loops.solve_loops(workspace, band, x, value)
+    image = workspace.allocate(TEMPORARY, n)
+    back = LoopBody(workspace, n)
+    back.store(side, back.load(image))
+    terms = LoopBody(workspace, n)
+    terms.store(value, 0)
     product = [band_loops.product_loop(workspace, band, side, image, False), back.finish()]
     lists = map(workspace.located, (solve, solve, product, [terms.finish()]))
     return Generated(
@@ -75,7 +78,8 @@ def _fused_nodes(tape: Tape) -> dict[int, list[int]]:
     readers: dict[int, set[int]] = {k: {-1} for k in tape.output.sources}
     loops: dict[int, list[int]] = {}
     for k in reversed(range(len(tape.nodes))):
-        if (node := tape.nodes[k]).operands and k in readers:
+        node = tape.nodes[k]
+        if node.operands and k in readers:
             last = min(readers[k]) if len(readers[k]) == 1 and -1 not in readers[k] else k
             loops.setdefault(last, []).insert(0, k)
             for operand in node.operands:
@@ -87,18 +91,24 @@ def _fused_nodes(tape: Tape) -> dict[int, list[int]]:
 
 class _Lowering:
     def __init__(self, assembly: Assembly, context: int, dtype: torch.dtype) -> None:
-        self.assembly, self.dtype, self.workspace = assembly, dtype, Workspace()
-        n, allocate = assembly.structure.n, self.workspace.allocate
+        self.assembly = assembly
+        self.dtype = dtype
+        self.workspace = Workspace()
+        n = assembly.structure.n
+        allocate = self.workspace.allocate
         self.x, self.value, self.side = (allocate(region, n) for region in range(3))
         self.stored = allocate(regions.STORED, assembly.structure.stored)
-        self.context, self.chain_rule = allocate(regions.CONTEXT, context), ChainRule(self.x)
-        self.value_loops, self.jacobian_loops = list[Loop](), list[Loop]()
+        self.context = allocate(regions.CONTEXT, context)
+        self.chain_rule = ChainRule(self.x)
+        self.value_loops = list[Loop]()
+        self.jacobian_loops = list[Loop]()
         self.constants: dict[int, np.ndarray] = {}
 
     def add(self, tape: Tape, x: np.ndarray, is_last: bool) -> np.ndarray:
         """Add the loops of a tape whose input lies at `x`, and return where its output lies."""
         # The addresses of each node that has any, and the dtype of every node.
-        self.cells, self.dtypes = {0: x}, [self.dtype] * len(tape.nodes)
+        self.dtypes = [self.dtype] * len(tape.nodes)
+        self.cells = {0: x}
         for k, node in enumerate(tape.nodes):
             if node.step is CONTEXT:
                 self.cells[k] = self.context
@@ -107,7 +117,8 @@ class _Lowering:
                     raise NotGenerated("one of its weights holds no real numbers")
                 self.cells[k] = self.workspace.allocate(regions.WEIGHTS, node.size)
         for last, members in _fused_nodes(tape).items():
-            body, inside = LoopBody(self.workspace, tape.nodes[last].size), dict[int, Scalar]()
+            body = LoopBody(self.workspace, tape.nodes[last].size)
+            inside = dict[int, Scalar]()
             for k in members:
                 operands = [self._vector(operand, inside) for operand in tape.nodes[k].operands]
                 inside[k], self.dtypes[k] = scalar_of(tape.nodes[k], body, operands, self.dtype)
@@ -117,10 +128,12 @@ class _Lowering:
         cells = self._vector(tape.output, {}).cells
         if not is_last:
             return cells
-        return self._output(body := LoopBody(self.workspace, len(cells)), body.load(cells))
+        body = LoopBody(self.workspace, len(cells))
+        return self._output(body, body.load(cells))
 
     def _vector(self, operand: Operand, inside: dict[int, Scalar]) -> Vector:
-        dtypes, constants = [self.dtypes[k] for k in operand.sources], operand.constants
+        dtypes = [self.dtypes[k] for k in operand.sources]
+        constants = operand.constants
         if operand.sources and operand.sources[0] in inside:
             return Vector(operand.index, dtypes[0], inside[operand.sources[0]])
         parts = [self.cells[k] for k in operand.sources]
@@ -133,7 +146,8 @@ class _Lowering:
         return Vector(np.concatenate(parts)[operand.index], reduce(torch.promote_types, dtypes))
 
     def _temporary(self, body: LoopBody, result: Scalar) -> np.ndarray:
-        body.store(cells := self.workspace.allocate(TEMPORARY, body.turns), result)
+        cells = self.workspace.allocate(TEMPORARY, body.turns)
+        body.store(cells, result)
         self.value_loops.append(body.finish())
         self.chain_rule.keep(body, result, cells)
         self.jacobian_loops.append(body.finish())
@@ -142,11 +156,14 @@ class _Lowering:
     def _output(self, body: LoopBody, result: Scalar) -> np.ndarray:
         body.store(self.value, result)
         self.value_loops.append(body.finish())
-        targets, writes = [], np.zeros(len(self.stored), np.int64)
+        targets = []
+        writes = np.zeros(len(self.stored), np.int64)
         for columns, scalar in self.chain_rule.entries(body, result):
-            rows, cells = np.flatnonzero(columns >= 0), np.full(body.turns, DISCARDED)
+            rows = np.flatnonzero(columns >= 0)
+            cells = np.full(body.turns, DISCARDED)
             places = self.assembly.places_of(rows, columns[rows])
-            cells[rows], earlier = self.stored[places], np.zeros(body.turns, bool)
+            cells[rows] = self.stored[places]
+            earlier = np.zeros(body.turns, bool)
             earlier[rows] = writes[places] > 0
             writes[places] += 1
             targets.append((cells, earlier, scalar))
@@ -156,13 +173,17 @@ class _Lowering:
                 scalar += body.load(np.where(earlier, cells, regions.ZERO), afresh=True)
             body.store(cells, scalar)
         self.jacobian_loops.append(body.finish())
-        if len(holes := self.stored[writes == 0]):
-            (clear := LoopBody(self.workspace, len(holes))).store(holes, 0)
+        holes = self.stored[writes == 0]
+        if len(holes):
+            clear = LoopBody(self.workspace, len(holes))
+            clear.store(holes, 0)
             self.jacobian_loops.append(clear.finish())
         return self.value
 
     def finish(self) -> Generated:
-        workspace, solve, terms = self.workspace, None, []
+        workspace = self.workspace
+        solve = None
+        terms = []
         if band := band_loops.diagonals_of(self.assembly, self.stored):
             solve = band_loops.solve_loops(workspace, band, self.side, self.side)
             terms = [band_loops.product_loop(workspace, band, self.x, self.value, True)]

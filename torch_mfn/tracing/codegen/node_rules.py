@@ -14,8 +14,10 @@ from .elementwise import LOGICAL, RULES, SIMPLE_POWERS, maximum
 from .expressions import NotGenerated, Scalar
 from .workspace import ZERO, LoopBody
 
-# The most terms in one sum, and in one node.
-_MOST_TERMS, _MOST_IN_ALL = 64, 2**24
+# The most terms in one sum. Each is code of its own.
+_MOST_TERMS = 64
+# The most in one node. Each takes an index in a table.
+_MOST_IN_ALL = 2**24
 # These keep small integers exact, and round no more than once.
 _EXACT = ("add", "sub", "rsub", "mul", "neg", "abs", "where")
 _REDUCTIONS = ("amax", "amin", "prod")
@@ -51,7 +53,8 @@ def _elementwise(
     function, arguments, keywords = node.step
     scalars = [operand.scalar or body.load(operand.cells) for operand in operands]
     if function is operations.cast:
-        scalar, source = scalars[0], operands[0].dtype
+        scalar = scalars[0]
+        source = operands[0].dtype
         result = dtype if arguments[1] is INPUT_DTYPE else arguments[1]
         if result == torch.bool:
             return scalar.select(1, 0), result
@@ -107,7 +110,8 @@ def _mixing(node: Node, name: str, body: LoopBody, operands: list[Vector]) -> Sc
         return sign * reduce(maximum, (sign * product for product in products))
     total = reduce(Scalar.__mul__ if name == "prod" else Scalar.__add__, products)
     if len(operands) > 2:
-        channels, shape = len(operands[2].cells), node.step.arguments[0].shape
+        channels = len(operands[2].cells)
+        shape = node.step.arguments[0].shape
         sites = node.size // (shape[0] * channels)
         total += body.load(np.tile(operands[2].cells.repeat(sites), shape[0]))
     return total if terms.scale == 1 else total * body.number(terms.scale)

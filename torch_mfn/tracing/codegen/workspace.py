@@ -9,10 +9,16 @@ from .expressions import Body, NotGenerated, Scalar
 # Until the size of each region is known, an address holds its region above this many bits.
 _SHIFT = 40
 X, VALUE, SIDE, STORED, CONTEXT, CONSTANTS, WEIGHTS, TEMPORARY = range(8)
-# Stand for a cell that holds 0, for one that holds 1, and for one that nothing reads.
-ZERO, ONE, DISCARDED = -1, -2, -3
-# Beyond these, compiling would take longer than most solves.
-_MOST_INSTRUCTIONS, _MOST_IN_ALL = 4000, 20_000
+# Stands for a cell that holds 0.
+ZERO = -1
+# Stands for one that holds 1.
+ONE = -2
+# Stands for one that nothing reads.
+DISCARDED = -3
+# Beyond so many instructions in a loop, compiling would take longer than most solves.
+_MOST_INSTRUCTIONS = 4000
+# The same for all the loops of a layer.
+_MOST_IN_ALL = 20_000
 
 
 class Workspace:
@@ -24,13 +30,15 @@ class Workspace:
     """
 
     def __init__(self) -> None:
-        self.sizes, self.constants = [0] * (TEMPORARY + 1), list[np.ndarray]()
+        self.sizes = [0] * (TEMPORARY + 1)
+        self.constants = list[np.ndarray]()
         self.filled: dict[int, np.ndarray] = {}
         self.instructions = 0
 
     def allocate(self, region: int, count: int) -> np.ndarray:
         """Return the addresses of new cells."""
-        start, self.sizes[region] = self.sizes[region], self.sizes[region] + count
+        start = self.sizes[region]
+        self.sizes[region] = self.sizes[region] + count
         return (region << _SHIFT) + np.arange(start, start + count)
 
     def constant(self, values: np.ndarray) -> np.ndarray:
@@ -41,7 +49,8 @@ class Workspace:
     def resolved(self, addresses: np.ndarray) -> np.ndarray:
         """Give real cells to the stand-ins. Adjacent ones get adjacent cells, to keep runs long."""
         for kind in (ZERO, ONE, DISCARDED) if addresses.min() < 0 else ():
-            if (chosen := addresses == kind).any():
+            chosen = addresses == kind
+            if chosen.any():
                 turns = np.arange(len(addresses))
                 places = turns - 1 - np.maximum.accumulate(np.where(chosen, -1, turns))
                 count = int(places.max()) + 1
@@ -55,9 +64,11 @@ class Workspace:
 
     def located(self, loops: list[Loop]) -> tuple[Loop, ...]:
         """Return the loops with their final addresses, once all cells are given out."""
-        starts, done = np.cumsum([0, *self.sizes]), []
+        starts = np.cumsum([0, *self.sizes])
+        done = []
         for loop in loops:
-            runs, tagged = loop.runs.copy(), loop.runs[:, 1:]
+            runs = loop.runs.copy()
+            tagged = loop.runs[:, 1:]
             runs[:, 1:] = starts[tagged >> _SHIFT] + (tagged & (2**_SHIFT - 1))
             done.append(loop._replace(runs=runs))
         return tuple(done)
@@ -72,7 +83,8 @@ class LoopBody(Body):
 
     def __init__(self, workspace: Workspace, turns: int) -> None:
         super().__init__()
-        self.workspace, self.turns = workspace, turns
+        self.workspace = workspace
+        self.turns = turns
         self.accesses: list[np.ndarray] = []
         self.loads: dict[int, np.ndarray] = {}
         self.loaded: dict[bytes, Scalar] = {}
@@ -104,7 +116,9 @@ class LoopBody(Body):
 
     def finish(self) -> Loop:
         """Return the loop, cut into runs in which every access moves by its usual stride."""
-        instructions, tables, strides = self.pruned(), list[np.ndarray](), []
+        instructions = self.pruned()
+        tables = list[np.ndarray]()
+        strides = []
         self.workspace.instructions += len(instructions)
         if len(instructions) > _MOST_INSTRUCTIONS or self.workspace.instructions > _MOST_IN_ALL:
             raise NotGenerated("its code would be too long")
@@ -112,8 +126,10 @@ class LoopBody(Body):
         for i, step in enumerate(instructions):
             if step.operation in ("load", "store"):
                 instructions[i] = step._replace(number=len(tables))
-                tables.append(table := self.accesses[int(step.number)])
-                strides.append(_usual_stride(moves := np.diff(table)))
+                table = self.accesses[int(step.number)]
+                tables.append(table)
+                moves = np.diff(table)
+                strides.append(_usual_stride(moves))
                 begins[1:] |= moves != strides[-1]
         firsts = np.flatnonzero(begins)
         runs = np.stack([np.diff(firsts, append=self.turns), *(t[firsts] for t in tables)], 1)

@@ -15,8 +15,10 @@ def split_bypass(tape: Tape) -> tuple[Tape, Tape] | None:
     before the first such read. Single early values that it reads, such as an unknown period, are
     carried through it.
     """
-    n, count = tape.n, len(tape.nodes)
-    early, middle = max(1, count // 4), count // 2
+    n = tape.n
+    count = len(tape.nodes)
+    early = max(1, count // 4)
+    middle = count // 2
     readers = [*(node.operands for node in tape.nodes), (tape.output,)]
     reads = [
         (k, ids_of(source, np.unique(offsets)))
@@ -27,15 +29,18 @@ def split_bypass(tape: Tape) -> tuple[Tape, Tape] | None:
         )
         if source < early and tape.nodes[source].active
     ]
-    if (end := next((k for k, ids in reads if len(ids) > n // 8), None)) is None:
+    end = next((k for k, ids in reads if len(ids) > n // 8), None)
+    if end is None:
         return None
-    live, x = Live(tape), np.arange(n)
+    live = Live(tape)
+    x = np.arange(n)
     live.add(tape.output.reads())
     for k in range(count - 1, middle - 1, -1):
         if k < end:
             own = [ids_of(j, live.masks[j].nonzero()[0]) for j in sorted(live.masks) if j >= early]
             carried = np.unique(np.concatenate([x[:0], *(ids for j, ids in reads if j <= k)]))
-            if len(state := np.concatenate([*own, carried])) == n:
+            state = np.concatenate([*own, carried])
+            if len(state) == n:
                 outputs = np.concatenate([tape.ids(tape.output), state])
                 return between(tape, x, state), between(tape, np.concatenate([x, state]), outputs)
         if k in live.masks:

@@ -13,8 +13,10 @@ import numpy as np
 from torch_mfn.tracing.errors import TraceError, trace_error
 from torch_mfn.tracing.tape import Tape, ids_of
 
-# Limits on the search for values that a later layer could compute again.
-_MOST_LIVE, _MOST_VISITS = 16, 64
+# With more live nodes, none is tried as a value that a later layer could compute again.
+_MOST_LIVE = 16
+# The nodes that one such try may visit.
+_MOST_VISITS = 64
 # The most cuts in one turn of a loop that is recognised.
 _MOST_CUTS = 8
 
@@ -30,14 +32,16 @@ def singular(line: str, cause: str) -> TraceError:
 
 def find_cuts(tape: Tape) -> list[np.ndarray]:
     """Return the ids of each cut, from the input to the output, by liveness analysis."""
-    cuts, live = [tape.ids(tape.output)], Live(tape)
+    cuts = [tape.ids(tape.output)]
+    live = Live(tape)
     live.add(tape.output.reads())
     if live.count < tape.n:
         cause = f"its {tape.n} outputs are only {live.count} different values that depend on x"
         raise singular(tape.nodes[max(live.masks, default=0)].line, cause)
     seen = np.sort(cuts[0])
     # The node at which each of the last few cuts was found, and what was live there.
-    k, recent = len(tape.nodes), deque[tuple[int, dict[int, np.ndarray]]](maxlen=_MOST_CUTS)
+    k = len(tape.nodes)
+    recent = deque[tuple[int, dict[int, np.ndarray]]](maxlen=_MOST_CUTS)
     while (k := k - 1) > 0:
         if k not in live.masks:
             continue
@@ -50,7 +54,8 @@ def find_cuts(tape: Tape) -> list[np.ndarray]:
         if count == tape.n:
             ids = np.concatenate([ids_of(node, masks[node].nonzero()[0]) for node in sorted(masks)])
             if not np.array_equal(ids, seen):
-                cuts.append(seen := ids)
+                seen = ids
+                cuts.append(seen)
                 for back, (later, before) in enumerate(reversed(recent), 1):
                     if turns := _repeats(tape, k, later - k, live.masks, before):
                         shift = ids_of(later - k, np.zeros(1))
@@ -58,7 +63,8 @@ def find_cuts(tape: Tape) -> list[np.ndarray]:
                             cut - t * shift for t in range(1, turns + 1) for cut in cuts[-back:]
                         ]
                         live.shift(turns * (later - k))
-                        k, seen = k - turns * (later - k), cuts[-1]
+                        k = k - turns * (later - k)
+                        seen = cuts[-1]
                         recent.clear()
                         break
                 recent.append((k, {node: mask.copy() for node, mask in live.masks.items()}))
@@ -110,8 +116,10 @@ class Live:
     """A mask for each active node, of the scalars that are read later."""
 
     def __init__(self, tape: Tape) -> None:
-        self.nodes, self.count = tape.nodes, 0
-        self.masks, self.counts = dict[int, np.ndarray](), dict[int, int]()
+        self.nodes = tape.nodes
+        self.count = 0
+        self.masks = dict[int, np.ndarray]()
+        self.counts = dict[int, int]()
 
     def add(self, reads: Iterable[tuple[int, np.ndarray]]) -> None:
         for node, offsets in reads:
@@ -119,7 +127,8 @@ class Live:
                 size = self.nodes[node].size
                 mask = self.pop(node) if node in self.masks else np.zeros(size, bool)
                 mask[offsets] = True
-                self.masks[node], self.counts[node] = mask, int(np.count_nonzero(mask))
+                self.masks[node] = mask
+                self.counts[node] = int(np.count_nonzero(mask))
                 self.count += self.counts[node]
 
     def shift(self, count: int) -> None:
@@ -139,9 +148,12 @@ class Live:
         return {node: mask for node, mask in self.masks.items() if not self._follows(node, whole)}
 
     def _follows(self, node: int, whole: set[int]) -> bool:
-        pending, seen, oldest = [node], {node}, min(whole, default=node)
+        pending = [node]
+        seen = {node}
+        oldest = min(whole, default=node)
         while pending:
-            if (current := pending.pop()) <= oldest or len(seen) > _MOST_VISITS:
+            current = pending.pop()
+            if current <= oldest or len(seen) > _MOST_VISITS:
                 return False
             sources = {
                 source for operand in self.nodes[current].operands for source in operand.sources

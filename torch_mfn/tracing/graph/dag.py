@@ -10,8 +10,9 @@ from torch_mfn.sparsity.matrices import identity, of_entries
 from torch_mfn.tracing.recording.dependence import MOST_ENTRIES
 from torch_mfn.tracing.tape import Node, Operand, Tape, ids_of
 
-# A pattern with over this fraction of all entries is taken to be full, unless it is small.
+# A pattern with over this fraction of all entries is taken to be full.
 _FULL_FRACTION = 0.6
+# One with at most so many entries is kept as it is.
 _SMALL = 2**16
 
 
@@ -72,7 +73,8 @@ def dag_of(tape: Tape) -> Dag:
                 found.append((starts[k] + rows[tails >= 0], tails[tails >= 0]))
                 np.maximum.at(levels, found[-1][0], levels[found[-1][1]] + 1)
     heads, tails = map(np.concatenate, zip(*found, strict=True))
-    outputs, needed = vertices(tape.output), np.arange(len(levels)) < tape.n
+    outputs = vertices(tape.output)
+    needed = np.arange(len(levels)) < tape.n
     needed[outputs] = True
     for node_heads, node_tails in reversed(found):
         needed[node_tails[needed[node_heads]]] = True
@@ -86,7 +88,8 @@ def multiply(later: csr_array | None, earlier: csr_array | None) -> csr_array | 
     """Return the pattern of a product of two patterns, where None stands for a full one."""
     if later is None or earlier is None or terms_in(later, earlier) > 8 * MOST_ENTRIES:
         return None
-    product, n = later @ earlier, earlier.shape[1]
+    product = later @ earlier
+    n = earlier.shape[1]
     crowded = product.nnz > max(_SMALL, _FULL_FRACTION * n * max(n, product.shape[0]))
     return None if crowded or product.nnz > MOST_ENTRIES else product
 

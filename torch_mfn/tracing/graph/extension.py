@@ -17,8 +17,10 @@ from torch_mfn.tracing.recording.outside_calls import Inversion
 from torch_mfn.tracing.recording.solves import SparseSolve
 from torch_mfn.tracing.tape import CONSTANT, Node, Operand, Operation, Slot, Tape, ids_of, split_ids
 
-# A sum of more terms is stretched, as is a scalar with more readers, by up to so many times n.
-_MANY, _MOST_STRETCH = 32, 16
+# A sum of more terms is stretched, as is a scalar with more readers.
+_MANY = 32
+# All that is stretched may add up to so many times n unknowns.
+_MOST_STRETCH = 16
 _PRODUCT, _DIFFERENCE = (
     Operation(f, (Slot(0), Slot(1))) for f in (aten.mul.Tensor, aten.sub.Tensor)
 )
@@ -90,17 +92,22 @@ def _is_full(tape: Tape, node: Node) -> bool:
 
 
 def _constants(values: np.ndarray) -> _Vector:
-    return _Vector(ids := np.full(len(values), CONSTANT), ids, values)
+    ids = np.full(len(values), CONSTANT)
+    return _Vector(ids, ids, values)
 
 
 class _Extender:
     """Lists the nodes of the new tape, which can be made only when its n is known."""
 
     def __init__(self, tape: Tape) -> None:
-        self.tape, self.size, self.room = tape, tape.n, _MOST_STRETCH * tape.n
+        self.tape = tape
+        self.size = tape.n
+        self.room = _MOST_STRETCH * tape.n
         self.nodes: list[tuple[Node, list[_Vector]]] = []
-        self.active, self.tables = [True], [np.arange(tape.n)]
-        self.sources, self.equations = list[np.ndarray](), list[np.ndarray]()
+        self.active = [True]
+        self.tables = [np.arange(tape.n)]
+        self.sources = list[np.ndarray]()
+        self.equations = list[np.ndarray]()
         self.copies: dict[tuple[int, int], np.ndarray] = {}
         for k, node in enumerate(tape.nodes[1:], 1):
             self.line = node.line
@@ -132,7 +139,8 @@ class _Extender:
     def _unknowns(self, old: np.ndarray) -> _Vector:
         """Return new unknowns that have the values of these old scalars."""
         self.sources.append(old)
-        self.size, self.room = self.size + len(old), self.room - len(old)
+        self.size = self.size + len(old)
+        self.room = self.room - len(old)
         if self.room < 0:
             raise _TooLarge
         return _Vector(np.arange(self.size - len(old), self.size), old, np.zeros(len(old)))
@@ -143,7 +151,8 @@ class _Extender:
         shared, counts = np.unique(ids[self._is_active(ids)], return_counts=True)
         for scalar in shared[counts > _MANY].tolist():
             readers = np.flatnonzero(vector.ids == scalar)
-            if (key := (scalar, len(readers))) not in self.copies:
+            key = (scalar, len(readers))
+            if key not in self.copies:
                 copies = self._unknowns(vector.old[readers])
                 before = copies._replace(ids=np.append(scalar, copies.ids[:-1]))
                 self.equations.append(self._elementwise(_DIFFERENCE, copies, before).ids)
@@ -162,7 +171,8 @@ class _Extender:
             self.equations.append(self._elementwise(_DIFFERENCE, image, side).ids)
             return z.ids
         if node.active and _is_wide(node) and label(node.step.function) != "convolution":
-            if (found := sums.terms_of(node, _MOST_STRETCH * self.tape.n)) is None:
+            found = sums.terms_of(node, _MOST_STRETCH * self.tape.n)
+            if found is None:
                 raise _TooLarge
             return self._long_sum(found, operands, old)
         if self.tape.is_opaque(node):
@@ -182,8 +192,10 @@ class _Extender:
         if not is_long.all():
             ids = self._sum(terms.take(~is_long), rows[~is_long], len(old)).ids
         if is_long.any():
-            terms, rows = terms.take(is_long), rows[is_long]
-            is_last, is_first = np.diff(rows, append=-1) != 0, np.diff(rows, prepend=-1) != 0
+            terms = terms.take(is_long)
+            rows = rows[is_long]
+            is_last = np.diff(rows, append=-1) != 0
+            is_first = np.diff(rows, prepend=-1) != 0
             # The equations are linear in the partial sums, so only the last needs its value.
             partial = self._unknowns(np.where(is_last, old[rows], CONSTANT))
             before = partial._replace(ids=np.where(is_first, CONSTANT, partial.ids - 1))
@@ -195,7 +207,8 @@ class _Extender:
     def extension(self) -> Extension | None:
         if not self.equations:
             return None
-        tape, result = self.tape, self._vector(self.tape.output)
+        tape = self.tape
+        result = self._vector(self.tape.output)
         new = Tape(self.size, tape.nodes[0].line, tape.pool)
         for node, operands in self.nodes:
             made = (new.operand(v.ids, lambda v=v: np.array(v.values)) for v in operands)

@@ -33,7 +33,8 @@ def dummies_needed(dag: Dag) -> int:
 
 def _last_layers(dag: Dag) -> np.ndarray:
     """The last layer in which each vertex's value must still be held."""
-    (heads, tails), last = dag.edges.nonzero(), dag.levels.copy()
+    heads, tails = dag.edges.nonzero()
+    last = dag.levels.copy()
     np.maximum.at(last, tails, dag.levels[heads] - 1)
     last[dag.outputs] = max(1, dag.levels.max())
     return last
@@ -45,11 +46,14 @@ def split_edges(dag: Dag) -> LayeredDag:
     The last of the new edges keeps the label, and the others have 1. So the edges that leave one
     vertex can share their dummies.
     """
-    last, count = _last_layers(dag), len(dag.levels)
-    factors, vertices = [], [np.flatnonzero(dag.levels == 0)]
+    last = _last_layers(dag)
+    count = len(dag.levels)
+    factors = []
+    vertices = [np.flatnonzero(dag.levels == 0)]
     for k in range(1, int(last.max()) + 1):
         layer = dag.outputs if k == last.max() else np.flatnonzero((dag.levels <= k) & (last >= k))
-        new, rows = dag.levels[layer] == k, np.arange(len(layer))
+        new = dag.levels[layer] == k
+        rows = np.arange(len(layer))
         computed, copied = (of_entries(rows[m], layer[m], (len(layer), count)) for m in (new, ~new))
         factors.append((computed @ dag.edges + copied)[:, vertices[-1]])
         vertices.append(layer)
@@ -89,7 +93,8 @@ def split_bipartite(
 
 def narrow(dag: LayeredDag, k: int) -> LayeredDag:
     """Preaccumulate and split again each pure sub-DAG around layer k where that saves vertices."""
-    (lower, upper), middle = dag.factors[k - 1 : k + 1], dag.vertices[k]
+    lower, upper = dag.factors[k - 1 : k + 1]
+    middle = dag.vertices[k]
     outer = np.concatenate([dag.vertices[k - 1], dag.vertices[k + 1]])
     for from_below in (False, True):
         chosen = reducible(csr_array(lower.T) if from_below else upper)
@@ -110,7 +115,8 @@ def make_uniform(dag: LayeredDag) -> LayeredDag:
 
     A layer that is left with fewer shows that the Jacobian is singular.
     """
-    n, k = len(dag.vertices[-1]), 1
+    n = len(dag.vertices[-1])
+    k = 1
     while k < len(dag.factors):
         dag = narrow(dag, k) if len(dag.vertices[k]) > n else dag
         layer = np.sort(dag.vertices[k])

@@ -26,20 +26,34 @@ from .dag import dag_of, multiply, pattern_of, size_of
 from .extension import Extension, extend, inverted_in
 from .slicing import between, pieces
 
-# For each number that a pass computes, and for each that it returns.
-_PASS, _RETURN = 3.0, 3.0
+# The cost of each number that a pass computes.
+_PASS = 3.0
+# That of each number that it returns.
+_RETURN = 3.0
 # A product of matrices does this many multiply-adds in the time of one elementwise number.
 _BLOCKED = 12
-# The Python for one more factor, shared by a small batch. It counts once there are many factors.
-_CALL, _FEW = 2e4, 8
-# It is this many times less in a generated kernel, which takes a band of so many diagonals.
-_FUSED, _NARROW = 100, 25
-# Limits on the DAG that is searched for hidden cuts, and on the n of a dense factor.
-_MOST_EDGES, _MOST_LAYERS, MOST_DENSE = 2**21, 128, 20_000
-# The steps that GMRES is expected to take. Above the second n, a full factor is never the cheaper.
-_GMRES, _SMALL = 12, 512
-# The Python of those steps, shared by a small batch, and the widest band that a kernel can form.
-_GMRES_CALLS, _WIDEST = 3e6, 75
+# The Python for one more factor, shared by a small batch.
+_CALL = 2e4
+# That cost counts once there are more distinct factors than these.
+_FEW = 8
+# It is this many times less in a generated kernel.
+_FUSED = 100
+# Such a kernel takes a band of so many diagonals.
+_NARROW = 25
+# The limit on the edges of a DAG that is searched for hidden cuts.
+_MOST_EDGES = 2**21
+# The limit on its layers.
+_MOST_LAYERS = 128
+# The largest n of a dense factor, which then takes 3.2 GB.
+MOST_DENSE = 20_000
+# The steps that GMRES is expected to take.
+_GMRES = 12
+# Above this n, a full factor is never the cheaper.
+_SMALL = 512
+# The Python of those steps, shared by a small batch.
+_GMRES_CALLS = 3e6
+# The widest band that a kernel can form.
+_WIDEST = 75
 
 
 class PlannedFactor(NamedTuple):
@@ -89,7 +103,9 @@ class Planner:
     """Plans programs of `n` unknowns, and analyses the turns of a loop only once."""
 
     def __init__(self, n: int, strategy: str) -> None:
-        self.n, self.strategy, self.refined = n, strategy, dict[Tape, list[PlannedFactor]]()
+        self.n = n
+        self.strategy = strategy
+        self.refined = dict[Tape, list[PlannedFactor]]()
         self.by_topology: dict[Any, tuple[MatrixFormat, int, float]] = {}
         self.hidden: dict[Any, list[np.ndarray]] = {}
         self.structures: dict[Any, tuple[MatrixFormat, int]] = {}
@@ -97,7 +113,8 @@ class Planner:
 
     def plan(self, tape: Tape) -> list[PlannedFactor]:
         """Return the factors of a tape, merged as the strategy of `trace` says."""
-        factors, strategy = [], self.strategy
+        factors = []
+        strategy = self.strategy
         for piece in pieces(tape, find_cuts(tape)):
             if piece not in self.refined:
                 self.refined[piece] = self._refined(piece)
@@ -130,8 +147,10 @@ class Planner:
         return self.structures[key]
 
     def _factor(self, tape: Tape) -> PlannedFactor:
-        if (topology := tape.topology()) not in self.by_topology:
-            pattern, line = pattern_of(tape), tape.nodes[0].line
+        topology = tape.topology()
+        if topology not in self.by_topology:
+            pattern = pattern_of(tape)
+            line = tape.nodes[0].line
             if pattern is not None and unmatched_row(pattern) is not None:
                 raise singular(
                     line, "some values here depend on fewer values than there are of them"
@@ -155,9 +174,11 @@ class Planner:
         if self.strategy != "accumulate" and (other := self._unformed(tape)):
             return [other]
         whole = self._factor(tape)
-        if (topology := tape.topology()) not in self.hidden:
+        topology = tape.topology()
+        if topology not in self.hidden:
             self.hidden[topology] = self._hidden_cuts(tape, whole)
-        if not (cuts := self.hidden[topology]):
+        cuts = self.hidden[topology]
+        if not cuts:
             return [whole]
         return [self._factor(between(tape, *pair)) for pair in pairwise(cuts)]
 
@@ -173,7 +194,8 @@ class Planner:
         return None if found and is_small and self._factor(tape).cost <= found.cost else found
 
     def _extended(self, tape: Tape) -> PlannedFactor | None:
-        if not (extension := extend(tape)) or (pattern := pattern_of(extension.equations)) is None:
+        extension = extend(tape)
+        if not extension or (pattern := pattern_of(extension.equations)) is None:
             return None
         if unmatched_row(pattern) is not None:
             return None
@@ -181,14 +203,16 @@ class Planner:
             structure = for_products(pattern)
         else:
             structure = choose_format(pattern, pattern.shape[0], pivoting=True)
-        work, colours = _work(extension.equations), structure.least_colours
+        work = _work(extension.equations)
+        colours = structure.least_colours
         return PlannedFactor((tape,), structure, work, colours, extension=extension)
 
     def _bypassed(self, tape: Tape) -> PlannedFactor | None:
         # Each point that the band widens by takes a node or more.
         if len(tape.nodes) < 2 * _NARROW and not any(map(tape.is_opaque, tape.nodes)):
             return None
-        if not (parts := split_bypass(tape)) or (pattern := pattern_of(parts[1])) is None:
+        parts = split_bypass(tape)
+        if not parts or (pattern := pattern_of(parts[1])) is None:
             return None
         try:
             if len(find_cuts(parts[0])) < 4:
@@ -216,7 +240,8 @@ class Planner:
         cuts = [
             dag.ids[layer] for layer in layering.make_uniform(layering.split_edges(dag)).vertices
         ]
-        if (least := min(len(np.unique(cut)) for cut in cuts[1:])) < self.n:
+        least = min(len(np.unique(cut)) for cut in cuts[1:])
+        if least < self.n:
             raise singular(
                 tape.nodes[0].line, f"only {least} values carry its {self.n} unknowns here"
             )
@@ -230,7 +255,8 @@ class Planner:
         return [cuts[i] for i in np.cumsum([0, *(len(factor.tapes) for factor in merged)])]
 
     def _joined(self, first: PlannedFactor, second: PlannedFactor) -> PlannedFactor:
-        if (key := (id(first.structure), id(second.structure))) not in self.products:
+        key = (id(first.structure), id(second.structure))
+        if key not in self.products:
             pattern = multiply(second.structure.pattern, first.structure.pattern)
             self.products[key] = self._structure(pattern)
         structure, colours = self.products[key]
@@ -261,7 +287,8 @@ class Planner:
         """All in one, unless that is sure to cost more than `limit`."""
         if not all(factor.is_plain for factor in factors):
             return None
-        work, pattern = sum(factor.work for factor in factors), factors[0].structure.pattern
+        work = sum(factor.work for factor in factors)
+        pattern = factors[0].structure.pattern
         for factor in factors[1:]:
             pattern = multiply(factor.structure.pattern, pattern)
             if _PASS * work * (self.n if pattern is None else pattern.nnz / self.n) > limit:

@@ -15,9 +15,11 @@ _UNUSED = 1.0
 
 def pieces(tape: Tape, cuts: list[np.ndarray]) -> Iterator[Tape]:
     """Yield the tape from each cut to the next. Turns of a loop that are alike share one."""
-    known, numbers = dict[Any, Tape](), ValueNumbers(tape)
+    known = dict[Any, Tape]()
+    numbers = ValueNumbers(tape)
     for (start, first), (end, last) in pairwise((cut, tape.operand(cut)) for cut in cuts):
-        if (key := _description(tape, first, last, numbers)) is None:
+        key = _description(tape, first, last, numbers)
+        if key is None:
             yield between(tape, start, end)
         else:
             yield known[key] if key in known else known.setdefault(key, between(tape, start, end))
@@ -28,7 +30,8 @@ def _description(tape: Tape, first: Operand, last: Operand, numbers: ValueNumber
 
     It is None if the piece might reach back past its first cut.
     """
-    begin, places = first.sources[-1], {node: -1 - i for i, node in enumerate(first.sources)}
+    begin = first.sources[-1]
+    places = {node: -1 - i for i, node in enumerate(first.sources)}
     nodes = [node for node in tape.nodes[begin + 1 : last.sources[-1] + 1] if node.active]
     found: list[Any] = [
         first.starts,
@@ -60,7 +63,8 @@ def _is_given(first: Operand, node: int, operand: Operand) -> bool:
 
 def between(tape: Tape, start: np.ndarray, end: np.ndarray) -> Tape:
     """Return the tape from the scalars with the ids `start` to those with the ids `end`."""
-    first, last = tape.operand(start), tape.operand(end)
+    first = tape.operand(start)
+    last = tape.operand(end)
     # For each node of the old tape, the id on the new one of each of its scalars that is there.
     places = np.full(first.starts[-1], CONSTANT)
     places[first.index] = np.arange(len(start))

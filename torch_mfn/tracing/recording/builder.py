@@ -46,9 +46,12 @@ class Builder:
     """
 
     def __init__(self, x: Tensor, line: str) -> None:
-        self.tape, self.shadows, self.dtype = Tape(len(x), line, ArrayPool()), Shadows(), x.dtype
+        self.tape = Tape(len(x), line, ArrayPool())
+        self.shadows = Shadows()
+        self.dtype = x.dtype
         self.shadows.write(x, 0)
-        self.precision, self.weights = torch.finfo(x.dtype).eps, WeakSet[torch.UntypedStorage]()
+        self.precision = torch.finfo(x.dtype).eps
+        self.weights = WeakSet[torch.UntypedStorage]()
         # One object for each pattern, step and view of a node, which later turns of a loop reuse.
         self.patterns: dict[Any, csr_array] = {}
         self.steps: dict[Any, Operation] = {}
@@ -73,11 +76,13 @@ class Builder:
 
     def operand(self, tensor: Tensor) -> Operand:
         """Return the operand that reads this tensor's scalars."""
-        if not isinstance(node := self.shadows.of_storage(tensor), int):
+        node = self.shadows.of_storage(tensor)
+        if not isinstance(node, int):
             ids = self.shadows.read(tensor).reshape(-1)
             return self.tape.operand(ids, lambda: tensor.numpy(force=True).reshape(-1))
         size = self.tape.nodes[node].size
-        if (view := (tensor.shape, tensor.stride(), tensor.storage_offset())) not in self.views:
+        view = (tensor.shape, tensor.stride(), tensor.storage_offset())
+        if view not in self.views:
             index = torch.arange(size, device="cpu").as_strided(*view)
             self.views[view] = self.tape.pool.intern(index.reshape(-1).numpy())
         return Operand((node,), (0, size), self.views[view], None)
@@ -137,7 +142,8 @@ class Builder:
         shape = (given if alike else torch.broadcast_tensors(*given))[0].shape
         step, tensors = self._operation(function, arguments, keywords, shape)
         operands = [self.operand(tensor) for tensor in tensors]
-        node = self._append(size := math.prod(shape), step, operands, None)
+        size = math.prod(shape)
+        node = self._append(size, step, operands, None)
         if all(operand.constants is None for operand in operands):
             return node
         ids = ids_of(node, np.arange(size))
@@ -208,8 +214,10 @@ class Builder:
 
     def sparse_product(self, matrix: Tensor, dense: Tensor) -> np.ndarray:
         """Record the product of a constant sparse matrix and a dense one, entry by entry."""
-        entries, width = matrix.to_sparse_coo().coalesce(), dense.shape[1]
-        (rows, columns), values = entries.indices(), entries.values()
+        entries = matrix.to_sparse_coo().coalesce()
+        width = dense.shape[1]
+        rows, columns = entries.indices()
+        values = entries.values()
         taken = dense[columns]
         self.shadows.write(taken, self.shadows.read(dense)[columns.cpu().numpy()])
         terms = values[:, None] * taken

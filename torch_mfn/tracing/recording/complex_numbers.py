@@ -85,7 +85,8 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 def rewritten(recording: Recording, func: Any, *args: Any, **kwargs: Any) -> Any:
     """Record an operation that takes or gives complex values, and return its result."""
-    name, named = operations.name_of(func), operations.named(func, args, kwargs)
+    name = operations.name_of(func)
+    named = operations.named(func, args, kwargs)
     with recording.paused():
         dtype = func(*args, **kwargs).dtype
     if name in _TRANSFORMS:

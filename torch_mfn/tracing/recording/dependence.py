@@ -88,7 +88,8 @@ def convolution(
         channels = scipy.sparse.block_diag([*map(csr_array, blocks)])
         factors = [identity(before[0]), channels]
         for axis, offset in enumerate(tap):
-            rows, size = np.arange(after[2 + axis]), before[2 + axis]
+            rows = np.arange(after[2 + axis])
+            size = before[2 + axis]
             columns = rows * stride[axis] - padding[axis] + offset * dilation[axis]
             inside = (columns >= 0) & (columns < size)
             factors.append(of_entries(rows[inside], columns[inside], (len(rows), size)))

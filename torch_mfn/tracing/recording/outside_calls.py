@@ -39,12 +39,15 @@ class Inversion(OnBatches, nn.Module):
 
     def __init__(self, model: Layer, shapes: list[Any], options: dict[str, Any]) -> None:
         super().__init__()
-        self.model, self.shapes, self.options = model, shapes, options
+        self.model = model
+        self.shapes = shapes
+        self.options = options
 
     def shaped(self, *operands: Tensor | None) -> list[Any]:
         """Return the operands in their shapes, after one axis for the samples."""
         given = [operand for operand in operands if operand is not None]
-        count, ndim = max(map(len, given)), max(len(shape or ()) for shape in self.shapes)
+        count = max(map(len, given))
+        ndim = max(len(shape or ()) for shape in self.shapes)
         sample = len(self.model._for_samples(given[0].new_empty(self.shapes[0]))[1])
         ranks = ndim, ndim, ndim - sample + 1
         return [
@@ -66,9 +69,11 @@ def functions_to_blame(error: TraceError) -> list[Any]:
 
     From torch 2.14 on, `apply` has no frame of its own that could name the one class.
     """
-    owners, kinds = dict[Any, list[Any]](), torch.autograd.Function.__subclasses__()
+    owners = dict[Any, list[Any]]()
+    kinds = torch.autograd.Function.__subclasses__()
     while kinds:
-        kinds += (kind := kinds.pop()).__subclasses__()
+        kind = kinds.pop()
+        kinds += kind.__subclasses__()
         owners.setdefault(getattr(inspect.unwrap(kind.forward), "__code__", None), []).append(kind)
     codes = (frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__))
     return next((owners[code] for code in codes if code in owners), [])
@@ -77,7 +82,8 @@ def functions_to_blame(error: TraceError) -> list[Any]:
 @contextmanager
 def taken_whole(kind: Any, recording: Recording) -> Iterator[None]:
     """Within this block, each call of the autograd function is one node for each result."""
-    own, forward = vars(kind).get("forward"), kind.forward
+    own = vars(kind).get("forward")
+    forward = kind.forward
     takes_context = kind.setup_context is torch.autograd.Function.setup_context
 
     def recorded(*given: Any) -> Any:

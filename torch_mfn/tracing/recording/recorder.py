@@ -54,7 +54,8 @@ def record(function: Callable[..., Any], x: Tensor, context: Tensor | None) -> t
         try:
             return _record(function, x, context, whole)
         except TraceError as error:
-            if not (new := [k for k in outside_calls.functions_to_blame(error) if k not in whole]):
+            new = [k for k in outside_calls.functions_to_blame(error) if k not in whole]
+            if not new:
                 raise
             whole += new
 
@@ -64,7 +65,9 @@ def _record(
 ) -> tuple[Tape, float]:
     with torch.inference_mode(False), torch.no_grad():
         given = [tensor.detach().clone() for tensor in (x, context) if tensor is not None]
-        recorder = Recorder(builder := Builder(given[0], line := first_line(function)))
+        line = first_line(function)
+        builder = Builder(given[0], line)
+        recorder = Recorder(builder)
         if context is not None:
             builder.leaf(given[1], CONTEXT)
         with ExitStack() as stack:
@@ -140,7 +143,8 @@ class Recorder(TorchDispatchMode):
         return False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, operations.name_of(func)
+        kwargs = kwargs or {}
+        name = operations.name_of(func)
         if name in operations.CREATIONS:
             return func(*args, **kwargs)
         tensors = tensors_in(*args, *kwargs.values())
@@ -220,7 +224,8 @@ class Recorder(TorchDispatchMode):
     def _steered(self, name: str, *args: Any, **kwargs: Any) -> Tensor:
         """Record an operation that moves data by indices which are traced."""
         rule: Any = self.selections.rules.get(name)
-        if (result := rule and rule(*args, **kwargs)) is None:
+        result = rule and rule(*args, **kwargs)
+        if result is None:
             raise trace_error(current_line(), _DEPENDS.format("x", f"the indices of {name}"))
         return result
 
@@ -262,7 +267,8 @@ class Recorder(TorchDispatchMode):
 
     def _ids(self, func: Any, name: str, args: Any, kwargs: dict[str, Any], result: Any) -> Any:
         """Record the operation and return the ids of its result, or None if it has no rule."""
-        builder, given = self.builder, operations.named(func, args, kwargs)
+        builder = self.builder
+        given = operations.named(func, args, kwargs)
         if not isinstance(result, Tensor):
             return None
         if result.is_complex() or result.layout != torch.strided:
@@ -292,7 +298,8 @@ class Recorder(TorchDispatchMode):
         base = given["self"]
         places = torch.arange(base.numel(), device=base.device).view(base.shape)
         if name == "index_add":
-            terms, places = given["source"], places.index_select(given["dim"], given["index"])
+            terms = given["source"]
+            places = places.index_select(given["dim"], given["index"])
             terms = terms if given["alpha"] == 1 else self._again(terms.mul, given["alpha"])
         elif name == "scatter_add":
             places = places.gather(given["dim"], given["index"])

@@ -28,7 +28,8 @@ class Recording:
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Record nothing inside this block."""
-        thread, self.thread = self.thread, None
+        thread = self.thread
+        self.thread = None
         try:
             with _disable_current_modes(), torch._C.DisableTorchFunction(), inverting_by(None):
                 yield

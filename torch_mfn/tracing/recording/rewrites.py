@@ -32,8 +32,10 @@ def _average(x: Tensor, size: Any, stride: Any = (), padding: Any = 0, *options:
 
 
 def _standardised(x: Tensor, axes: list[int], eps: float) -> tuple[Tensor, Tensor, Tensor]:
-    centred = x - (mean := x.mean(axes, True))
-    return centred * (scale := (centred.square().mean(axes, True) + eps).rsqrt()), mean, scale
+    mean = x.mean(axes, True)
+    centred = x - mean
+    scale = (centred.square().mean(axes, True) + eps).rsqrt()
+    return centred * scale, mean, scale
 
 
 def _weighted(y: Tensor, weight: Any, bias: Any, shape: Any) -> Tensor:

@@ -58,12 +58,12 @@ class Selections:
     """
 
     def __init__(self, recording: Recording) -> None:
-        self.recording, self.builder, self.tape = (
-            recording,
-            recording.builder,
-            recording.builder.tape,
-        )
-        self.guards, self.numbers, self.seen = dict[int, np.ndarray](), ValueNumbers(self.tape), 0
+        self.recording = recording
+        self.builder = recording.builder
+        self.tape = recording.builder.tape
+        self.guards = dict[int, np.ndarray]()
+        self.numbers = ValueNumbers(self.tape)
+        self.seen = 0
         self.rules = {
             "index": self._index,
             "index_put": self._assign,
@@ -99,11 +99,13 @@ class Selections:
         (axis, index), *others = ((k, i) for k, i in enumerate(indices) if i is not None)
         if others or index.dtype != torch.bool:
             return None
-        mask, shape = self._spread(index, axis, x), x.flatten(axis, axis + index.ndim - 1).shape
+        mask = self._spread(index, axis, x)
+        shape = x.flatten(axis, axis + index.ndim - 1).shape
         rows = value.shape[axis - len(shape)] if value.ndim >= len(shape) - axis else 1
         if rows not in (1, shape[axis]):
             raise _misused(current_line())
-        value, elements = value.to(x.dtype).expand(shape).reshape(x.shape), self._elements(mask)
+        value = value.to(x.dtype).expand(shape).reshape(x.shape)
+        elements = self._elements(mask)
         with self.recording.paused():
             guards = self._of(self.builder.operand(value))
         if ((guards != elements) & ((guards != _UNGUARDED) | (rows > 1))).any():
@@ -136,19 +138,22 @@ class Selections:
 
     def follow(self) -> None:
         """Pass the guards on to the nodes that are new, and refuse one that mixes two."""
-        first, self.seen = self.seen, len(self.tape.nodes)
+        first = self.seen
+        self.seen = len(self.tape.nodes)
         for k, node in enumerate(self.tape.nodes[first:] if self.guards else (), first):
-            rows, guards = [], []
+            rows = []
+            guards = []
             for i, operand in enumerate(node.operands):
                 if any(source in self.guards for source in operand.sources):
-                    if (
-                        pattern := node.patterns[i] if node.patterns else identity(node.size)
-                    ) is None:
+                    pattern = node.patterns[i] if node.patterns else identity(node.size)
+                    if (pattern) is None:
                         raise _misused(node.line)
-                    rows.append((found := pattern.nonzero())[0])
+                    found = pattern.nonzero()
+                    rows.append(found[0])
                     guards.append(self._of(operand)[found[1]])
             if rows:
-                places, each = np.concatenate(rows), np.concatenate(guards)
+                places = np.concatenate(rows)
+                each = np.concatenate(guards)
                 self.guards[k] = own = np.full(node.size, _UNGUARDED)
                 np.maximum.at(own, places, each)
                 if ((each != own[places]) & (each != _UNGUARDED)).any():
@@ -171,9 +176,12 @@ class Selections:
 
     def _lookup(self, x: Tensor, axis: int, starts: Tensor, index: Tensor) -> Tensor:
         """An index out of range, which the program would refuse, gives NaN."""
-        length, stride, index = x.shape[axis], x.shape[axis + 1 :].numel(), index.long()
+        length = x.shape[axis]
+        stride = x.shape[axis + 1 :].numel()
+        index = index.long()
         index = torch.where(index < 0, index + length, index)
-        places = starts + stride * (inside := index.clamp(0, length - 1))
+        inside = index.clamp(0, length - 1)
+        places = starts + stride * inside
         with self.recording.paused():
             firsts = starts.expand(places.shape).reshape(-1).numpy(force=True)
         makers = {0: (_reachable, firsts, stride, length, x.numel()), 1: (identity, len(firsts))}

@@ -28,8 +28,10 @@ class Shadows:
         return self.known.get(tensor.untyped_storage()) if tensor.layout == torch.strided else None
 
     def _view(self, tensor: Tensor) -> np.ndarray:
-        storage, parts = tensor.untyped_storage(), 1 + tensor.is_complex()
-        if not isinstance(shadow := self.known.get(storage), np.ndarray):
+        storage = tensor.untyped_storage()
+        parts = 1 + tensor.is_complex()
+        shadow = self.known.get(storage)
+        if not isinstance(shadow, np.ndarray):
             length = parts * storage.nbytes() // tensor.element_size()
             ids = np.full(length, CONSTANT) if shadow is None else ids_of(shadow, np.arange(length))
             shadow = self.known[storage] = ids
@@ -40,7 +42,8 @@ class Shadows:
 
     def is_traced(self, tensor: Tensor) -> bool:
         """Return whether any number of the tensor depends on x, the context or a weight."""
-        if (shadow := self.of_storage(tensor)) is None or not tensor.numel():
+        shadow = self.of_storage(tensor)
+        if shadow is None or not tensor.numel():
             return False
         return isinstance(shadow, int) or bool(self._view(tensor).max() != CONSTANT)
 

@@ -21,9 +21,12 @@ from torch_mfn.tracing.errors import current_line, trace_error
 from .operations import OnBatches
 from .recording import Recording
 
-# Matrices up to the first size are eliminated step by step. One that does not depend on x is
-# inverted if its blocks are within the second size, or it has this fraction of all entries.
-_ELIMINATED, _INVERTED, _DENSE_FRACTION = 8, 32, 0.25
+# Matrices up to this size are eliminated step by step.
+_ELIMINATED = 8
+# One that does not depend on x is inverted if its blocks are within this size.
+_INVERTED = 32
+# So it is if it has this fraction of all entries.
+_DENSE_FRACTION = 0.25
 
 
 class SparseSolve(OnBatches):
@@ -36,11 +39,9 @@ class SparseSolve(OnBatches):
         pattern = of_entries(rows, columns, (size, size))
         if unmatched_row(pattern) is not None:
             raise trace_error(current_line(), "This matrix is singular whatever its values.")
-        self.rows, self.columns, self.assembly = (
-            rows,
-            columns,
-            Assembly(choose_format(pattern, size)),
-        )
+        self.rows = rows
+        self.columns = columns
+        self.assembly = Assembly(choose_format(pattern, size))
         self.places = self.assembly.arrange(rows, columns, np.arange(len(rows)), len(rows))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,7 +55,8 @@ class SparseSolve(OnBatches):
         matrix = self.assembly.jacobian(take(padded, self.places.to(entries.device)))
         is_shared = entries.numel() == len(self.rows) and not torch.is_inference_mode_enabled()
         if is_shared and not is_tracked(entries):
-            self._last = entries.clone(), (matrix := matrix._factored())
+            matrix = matrix._factored()
+            self._last = entries.clone(), matrix
         return matrix
 
     def __call__(self, *operands: Tensor) -> Tensor:
@@ -66,7 +68,9 @@ class Solves:
     """The rules for torch's solves and for our own, each under the name of its operation."""
 
     def __init__(self, recording: Recording) -> None:
-        self.recording, self.builder, self.known = recording, recording.builder, dict[Any, Any]()
+        self.recording = recording
+        self.builder = recording.builder
+        self.known = dict[Any, Any]()
         self.rules: dict[str, Any] = {
             "_linalg_solve_ex": self._general,
             "linalg_solve_triangular": self._triangular,
@@ -112,13 +116,16 @@ class Solves:
         """Solve with `(..., m, m)` matrices for `(..., m, k)` sides."""
         if not left:
             return self._solve(a.mT, b.mT).mT
-        batch, m = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-1]
+        batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        m = a.shape[-1]
         with self.recording.paused():
-            mask, is_active = self.builder.mask(a), self.builder.is_active(a)
+            mask = self.builder.mask(a)
+            is_active = self.builder.is_active(a)
         self.builder.allow_for_solves()
         if not is_active and (mask.mean() > _DENSE_FRACTION or _largest_block(mask) <= _INVERTED):
             return torch.linalg.inv_ex(a).inverse @ b
-        a, b = a.expand(*batch, m, m), b.expand(*batch, *b.shape[-2:])
+        a = a.expand(*batch, m, m)
+        b = b.expand(*batch, *b.shape[-2:])
         if m <= _ELIMINATED:
             return _eliminated(a, b)
         systems, rows, columns = np.broadcast_to(mask, a.shape).reshape(-1, m, m).nonzero()
@@ -127,9 +134,11 @@ class Solves:
         return x.view(b.mT.shape).mT
 
     def _band(self, data: Tensor, b: Tensor, *options: Any) -> Tensor:
-        band, n = BandPattern(*options[:4]), b.shape[-1]
+        band = BandPattern(*options[:4])
+        n = b.shape[-1]
         with self.recording.paused():
-            places, mask = band.columns(n, torch.device("cpu")).numpy(), self.builder.mask(data)
+            places = band.columns(n, torch.device("cpu")).numpy()
+            mask = self.builder.mask(data)
         if band.periodic and band.width > n:
             raise NotImplementedError
         systems, diagonals, rows = (mask & (band.periodic | (places >= 0) & (places < n))).nonzero()
@@ -145,7 +154,8 @@ class Solves:
         sides, m = b.shape[1:]
         blocks = (systems * sides + np.arange(sides)[:, None]) * m
         places = [self.builder.tape.pool.intern((blocks + k).reshape(-1)) for k in (rows, columns)]
-        entries, key = entries.repeat(sides), tuple(map(id, places))
+        entries = entries.repeat(sides)
+        key = tuple(map(id, places))
         with self.recording.paused():
             if key not in self.known:
                 self.known[key] = SparseSolve(places[0], places[1], b.numel())
@@ -163,12 +173,14 @@ def _largest_block(mask: np.ndarray) -> int:
 
 def _eliminated(a: Tensor, b: Tensor) -> Tensor:
     """Solve by Gaussian elimination with partial pivoting, in elementwise operations."""
-    rows, done = list(torch.cat([a, b], -1).unbind(-2)), []
+    rows = list(torch.cat([a, b], -1).unbind(-2))
+    done = []
     while rows:
         for i in range(1, len(rows)):
             swap = rows[i][..., :1].abs() > rows[0][..., :1].abs()
             rows[0], rows[i] = rows[i].where(swap, rows[0]), rows[0].where(swap, rows[i])
-        done.append(pivot_row := rows[0][..., 1:] / rows[0][..., :1])
+        pivot_row = rows[0][..., 1:] / rows[0][..., :1]
+        done.append(pivot_row)
         rows = [row[..., 1:] - row[..., :1] * pivot_row for row in rows[1:]]
     solution: list[Tensor] = []
     for row in reversed(done):

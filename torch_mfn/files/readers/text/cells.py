@@ -116,7 +116,8 @@ def choose_delimiter(last: Sequence[str]) -> str:
     bare = [line if len(line) < 4000 else line[:4000].rstrip("-+eEdD") for line in bare]
 
     def are_numbers(text: str) -> bool:
-        return len(words := text.split()) > 1 and all(map(is_number, words))
+        words = text.split()
+        return len(words) > 1 and all(map(is_number, words))
 
     def numbers_by(delimiter: str) -> int:
         return sum(is_number(cell.strip()) for line in bare for cell in line.split(delimiter))

@@ -38,7 +38,8 @@ class Row(NamedTuple):
 
     @staticmethod
     def of(line: int, text: str, delimiter: str) -> "Row":
-        return Row(line, cells := split(text, delimiter), without_empty_end(cells))
+        cells = split(text, delimiter)
+        return Row(line, cells, without_empty_end(cells))
 
 
 class Heading(NamedTuple):
@@ -104,7 +105,9 @@ def find_heading(
 ) -> Heading:
     """Read lines up to the first row of data."""
     typical = _Typical([Row.of(0, line, delimiter) for line in last])
-    earlier, remark, empty = deque[Row](maxlen=3), "", None
+    earlier = deque[Row](maxlen=3)
+    remark = ""
+    empty = None
     # The lines that are skipped though they look like the rows of some other table.
     dropped: list[int] = []
     for number, text in lines if typical.width else ():
@@ -118,11 +121,14 @@ def find_heading(
             if earlier and _are_rows_of_numbers(earlier[-1], row):
                 dropped += [earlier[-1].line, number]
             earlier.append(row)
-            remark, empty = "", None
+            remark = ""
+            empty = None
     else:
         raise Refusal(f"{path} holds no row of numbers. Is it delimited text?")
 
-    first, doubts, rows = row, [], list(earlier)
+    first = row
+    doubts = []
+    rows = list(earlier)
     if dropped:
         doubts.append(
             f"{path}, lines {dropped[0]} to {dropped[-1]} look like another table, and are "
@@ -140,9 +146,11 @@ def find_heading(
     has_row_names = 0 in typical.words or first.cells[0].isdecimal()
     if header and has_row_names and len(names) == typical.width - 1 > (delimiter != " "):
         # R and pandas write no heading at all over an index. One of numbers was always read.
-        names, skipped = ["", *names], 0 in typical.words or _are_numbered(names)
+        skipped = 0 in typical.words or _are_numbered(names)
+        names = ["", *names]
     width = len(names) if typical.width < len(names) <= len(first.cells) else typical.width
-    names, before = names[:width] if len(names) >= width else [], earlier[-1] if earlier else None
+    names = names[:width] if len(names) >= width else []
+    before = earlier[-1] if earlier else None
     return Heading(first, text, width, names, int(skipped), size, before, doubts)
 
 
@@ -168,12 +176,14 @@ def _header(rows: list[Row], typical: _Typical, path: object, doubts: list[str])
     """Return the row that names the columns, having made sure that the last row is not data."""
     if not rows:
         return None
-    (*others, row), width = rows, typical.width
+    *others, row = rows
+    width = typical.width
     above = others[-1] if others and others[-1].line == row.line - 1 else None
     above = above if above and len(above.filled) >= max(2, width) else None
     if above and all(map(_UNIT.fullmatch, row.filled)):
         return above
-    cells, is_full = typical.numeric(row), len(row.filled) <= width <= len(row.cells)
+    cells = typical.numeric(row)
+    is_full = len(row.filled) <= width <= len(row.cells)
     numbers = sum(map(is_number, cells))
     has_no_words = all(is_number(cell) or marks_no_value(cell) for cell in cells)
     is_under_header = bool(above and not any(map(is_number, typical.numeric(above))))

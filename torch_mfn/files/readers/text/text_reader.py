@@ -30,8 +30,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# The characters in a block, and the bytes and the lines at the end that show what a row is like.
-_BLOCK, _END_BYTES, _END_LINES = 2**20, 2**16, 20
+# The characters that are parsed at a time, so that the whole text is never in memory.
+_BLOCK = 2**20
+# The bytes at the end of the file that are read first, to see what a row is like.
+_END_BYTES = 2**16
+# The lines of those that are looked at.
+_END_LINES = 20
 # A number with a comma, and the form that it has if the comma may separate thousands.
 _WITH_COMMA = re.compile(r"\d*,\d+(?:[eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
@@ -56,7 +60,8 @@ def read_table(file: IO[bytes], selection: Selection, delimiter: str | None = No
         with io.TextIOWrapper(file, encoding, "replace") as text:
             delimiter = delimiter or choose_delimiter(last)
             heading = find_heading(enumerate(text, 1), last, delimiter, path)
-            names, width = heading.names[heading.skipped :], heading.width - heading.skipped
+            names = heading.names[heading.skipped :]
+            width = heading.width - heading.skipped
             picked, rest = selection.columns(names, width)
             columns = [k + heading.skipped for k in (range(width) if picked is None else picked)]
             body = _Body(heading, delimiter, columns, path)
@@ -66,7 +71,8 @@ def read_table(file: IO[bytes], selection: Selection, delimiter: str | None = No
         raise Refusal(f"{path} cannot be cut into cells ({error}). Is it delimited text?") from None
     if not columns:
         raise Refusal(f"{selection.steps} picks none of the {width} columns of {path}.")
-    values, doubts = body.values(), [*heading.doubts, *body.doubts]
+    values = body.values()
+    doubts = [*heading.doubts, *body.doubts]
     if body.thousands:
         doubts.append(
             f"{path} has commas that may separate thousands, as in {body.thousands}, but they are "
@@ -107,7 +113,8 @@ def _encoding(file: IO[bytes], path: object) -> tuple[str, int]:
 
 def _last_lines(file: IO[bytes], encoding: str, start: int) -> tuple[list[str], int]:
     """Return the last lines of the table that are not empty, and the length of any footer."""
-    size, length = file.seek(0, io.SEEK_END), _END_BYTES
+    size = file.seek(0, io.SEEK_END)
+    length = _END_BYTES
     while True:
         at = file.seek(max(start, (size - length) // 4 * 4))
         text = io.StringIO(file.read().decode(encoding, "replace"), newline=None)
@@ -134,16 +141,23 @@ class _Body:
     """Gathers the picked columns of the rows of data."""
 
     def __init__(self, heading: Heading, delimiter: str, picked: list[int], path: object) -> None:
-        self.heading, self.delimiter, self.picked, self.path = heading, delimiter, picked, path
+        self.heading = heading
+        self.delimiter = delimiter
+        self.picked = picked
+        self.path = path
         cells = heading.first.cells
         self.is_complex = any(isinstance(as_number(cells[k]), complex) for k in picked)
-        self.numbers, self.line, self.doubts = array("d"), heading.first.line, list[str]()
+        self.numbers = array("d")
+        self.line = heading.first.line
+        self.doubts = list[str]()
         # The first line with each decimal mark, and one with empty cells that no data has followed.
-        self.marks, self.empty = dict[str, int](), 0
+        self.marks = dict[str, int]()
+        self.empty = 0
         # A number whose comma may separate thousands, or None once some comma cannot.
         self.thousands: str | None = ""
         # NumPy is told of every cell, so that it counts them. It keeps a byte of one not wanted.
-        wanted, self.real = set(picked), np.complex128 if self.is_complex else np.float64
+        wanted = set(picked)
+        self.real = np.complex128 if self.is_complex else np.float64
         kinds = [
             "n" if k in wanted else "s" if k < heading.width else "e" for k in range(len(cells))
         ]
@@ -177,7 +191,8 @@ class _Body:
     def _by_numpy(self, lines: list[str]) -> np.ndarray | None:
         if not any(map(str.strip, lines)):
             return None
-        values, mark = self._parsed(lines), "."
+        values = self._parsed(lines)
+        mark = "."
         if values is None:
             text = simplified("".join(lines), self.delimiter)
             if self.delimiter != "," and "." not in text:
@@ -209,11 +224,13 @@ class _Body:
         return None
 
     def _by_cell(self, lines: list[str]) -> np.ndarray:
-        table, width = list[list[Any]](), self.heading.width
+        table = list[list[Any]]()
+        width = self.heading.width
         for number, text in enumerate(lines, self.line):
             if is_blank(text):
                 continue
-            if not (row := Row.of(number, text, self.delimiter)).filled:
+            row = Row.of(number, text, self.delimiter)
+            if not row.filled:
                 self.empty = self.empty or (number if len(row.cells) >= max(2, width) else 0)
                 if '"' not in text:
                     continue
@@ -238,7 +255,8 @@ class _Body:
             self.thousands = self.thousands or found[0]
 
     def _note_empty(self) -> None:
-        self.doubts, self.empty = self.doubts or [empty_row_doubt(self.path, self.empty)], 0
+        self.doubts = self.doubts or [empty_row_doubt(self.path, self.empty)]
+        self.empty = 0
 
 
 def _check_count(heading: Heading, values: np.ndarray, path: object) -> None:
@@ -256,7 +274,8 @@ def _first_row_doubts(heading: Heading, values: np.ndarray, path: object) -> lis
     first = heading.first
     numbers = np.array([v for v in map(as_number, first.filled) if isinstance(v, float)])
     is_whole = not any(mark in cell for cell in first.filled for mark in ".,")
-    rows, what = len(values) - 1, None
+    rows = len(values) - 1
+    what = None
     if not (rows and len(numbers)):
         return []
     if is_whole and rows > 1 and numbers.tolist() in ([rows], [rows, 2]):
@@ -282,7 +301,8 @@ def _are_positions(numbers: np.ndarray) -> bool:
 
 
 def _column_doubts(heading: Heading, values: np.ndarray, delimiter: str, path: object) -> list[str]:
-    first, before = heading.first, heading.before
+    first = heading.first
+    before = heading.before
     if heading.skipped:
         label = first.cells[0]
         if isinstance(as_number(label), float) and not label.isdecimal():

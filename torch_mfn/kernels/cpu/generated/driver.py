@@ -120,10 +120,13 @@ def _traced_step(
     like: Pointer, model: Model, x: Pointer, y: Pointer, context: Pointer,
     residual: Pointer, correction: Pointer,
 ) -> None:  # fmt: skip
-    n, layers, numbers = model.n, model.layers, numbers_at(like, model.numbers)
+    n = model.n
+    layers = model.layers
+    numbers = numbers_at(like, model.numbers)
     states = vectors_at(like, model.scratch)
     workspace = states + (layers - 1) * n
-    value, side = workspace + n, workspace + 2 * n
+    value = workspace + n
+    side = workspace + 2 * n
     last = 0
     copy(workspace, x, n)
     for i in range(layers - 1):
@@ -165,14 +168,18 @@ class GeneratedKernels:
     """See `interface.GeneratedKernels`."""
 
     def __init__(self, codes: Sequence[LayerCode], order: Sequence[int], counts: Sequence[int]):
-        self.codes, self.order, self.counts, self.n = codes, order, counts, codes[0].n
+        self.codes = codes
+        self.order = order
+        self.counts = counts
+        self.n = codes[0].n
         self.size = max(code.size for code in codes)
         self.stored = sum(codes[k].stored for k in order)
         self.tables: dict[tuple[torch.dtype, int, str], tuple[np.ndarray, list[np.ndarray]]] = {}
 
     def _table(self, dtype: torch.dtype, lanes: int, work: str) -> np.ndarray:
         """Return the table of the layers, with only the loops compiled that this work runs."""
-        if (key := (dtype, lanes, work)) not in self.tables:
+        key = (dtype, lanes, work)
+        if key not in self.tables:
             kept: list[np.ndarray] = []
 
             def calls(loops: Sequence[Loop] | None, *users: str) -> int:
@@ -208,12 +215,14 @@ class GeneratedKernels:
     def sweep(
         self, numbers: Tensor, context: Tensor | None, x: Tensor, entries: bool
     ) -> tuple[Tensor, Tensor]:
-        y, stored = x.new_empty(x.shape), x.new_empty(entries * len(x) * self.stored)
+        y = x.new_empty(x.shape)
+        stored = x.new_empty(entries * len(x) * self.stored)
         lanes, tasks = self._shares(x)
         table = self._table(x.dtype, lanes, "linearize" if len(stored) else "value")
         known = x[:, :0] if context is None else context.resolve_neg().contiguous()
         size = known.shape[1] + self.size
-        scratch, x = x.new_empty(tasks * size * lanes), rows_adjacent(x)
+        scratch = x.new_empty(tasks * size * lanes)
+        x = rows_adjacent(x)
         _traced_sweep(
             x.dtype, lanes, math.ceil(len(x) / lanes), tasks,
             table.ctypes.data, len(self.order), len(x), self.n, scratch.data_ptr(), size,

@@ -55,8 +55,10 @@ def address_of(
         content = f"{llvmlite.__version__} {target()} {text}"
         name = f"loop_{hashlib.sha256(content.encode()).hexdigest()[:32]}"
         if not _engine().get_function_address(name):
-            if (code := _read(name)) is None:
-                _write(name, code := _compile(text, name))
+            code = _read(name)
+            if code is None:
+                code = _compile(text, name)
+                _write(name, code)
             _engine().add_object_file(binding.ObjectFileRef.from_data(code))
             _engine().finalize_object()
         return _engine().get_function_address(name)
@@ -76,8 +78,10 @@ def _verified(text: str) -> Any:
 
 
 def _compile(text: str, name: str) -> bytes:
-    machine, module = _machine(), _verified(text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    machine = _machine()
+    module = _verified(text)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.get_function("loop").name = name
     # The code is in vectors already, and unrolling it only makes it slower to compile.
     options = binding.create_pipeline_tuning_options(speed_level=1)
@@ -100,15 +104,18 @@ def _folder() -> Path | None:
 def _read(name: str) -> bytes | None:
     """A file starts with the digest of the rest, so a damaged one only costs a compilation."""
     with suppress(OSError):
-        content = b"" if (folder := _folder()) is None else (folder / name).read_bytes()
-        if hashlib.sha256(code := content[_DIGEST_BYTES:]).digest() == content[:_DIGEST_BYTES]:
+        folder = _folder()
+        content = b"" if folder is None else (folder / name).read_bytes()
+        code = content[_DIGEST_BYTES:]
+        if hashlib.sha256(code).digest() == content[:_DIGEST_BYTES]:
             return code
     return None
 
 
 def _write(name: str, code: bytes) -> None:
     try:
-        if (folder := _folder()) is not None:
+        folder = _folder()
+        if folder is not None:
             write_atomically(folder / name, hashlib.sha256(code).digest() + code)
     except OSError as error:
         warn_uncached(error)

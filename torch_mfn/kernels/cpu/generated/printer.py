@@ -34,8 +34,12 @@ class Printer:
         self, instructions: tuple[Instruction, ...], strides: tuple[int, ...],
         bits: int, lanes: int, library: Library,
     ) -> None:  # fmt: skip
-        self.instructions, self.strides, self.library = instructions, strides, library
-        self.bits, self.lanes, self.module = bits, lanes, ir.Module()
+        self.instructions = instructions
+        self.strides = strides
+        self.library = library
+        self.bits = bits
+        self.lanes = lanes
+        self.module = ir.Module()
         self.number = ir.DoubleType() if bits == 64 else ir.FloatType()
         kind = ir.FunctionType(ir.VoidType(), [self.number.as_pointer(), I64.as_pointer(), I64])
         self.function = ir.Function(self.module, kind, "loop")
@@ -51,7 +55,8 @@ class Printer:
         builder.ret_void()
 
     def _run(self, row: Any) -> None:
-        builder, (workspace, runs, _) = self.builder, self.function.args
+        builder = self.builder
+        workspace, runs, _ = self.function.args
         length, *starts = (
             builder.load(builder.gep(runs, [builder.add(row, I64(k))]))
             for k in range(1 + len(self.strides))
@@ -74,10 +79,12 @@ class Printer:
 
     def _turns(self, first: Any, turns: int) -> None:
         """Print the instructions once, for this many turns side by side."""
-        builder, count = self.builder, self.lanes * turns
+        builder = self.builder
+        count = self.lanes * turns
         values: list[Any] = []
         for operation, operands, number in self.instructions:
-            given, value = [values[k] for k in operands], None
+            given = [values[k] for k in operands]
+            value = None
             if operation == "literal":
                 value = self._constant(number, count)
             elif operation == "load":
@@ -94,7 +101,8 @@ class Printer:
 
     def _pointers(self, access: int, first: Any, turns: int) -> list[Any]:
         """Return one pointer if the cells of these turns are adjacent, or else one for each."""
-        builder, step = self.builder, self.strides[access] * self.lanes
+        builder = self.builder
+        step = self.strides[access] * self.lanes
         pointer = builder.gep(self.starts[access], [builder.mul(first, I64(step))])
         return [builder.gep(pointer, [I64(i * step)]) for i in range(1 if step == 1 else turns)]
 
@@ -129,7 +137,8 @@ class Printer:
                 vector = self.builder.insert_element(vector, piece, I32(i))
             return vector
         while len(pieces) > 1:
-            order, pairs = list(range(2 * pieces[0].type.count)), iter(pieces)
+            order = list(range(2 * pieces[0].type.count))
+            pairs = iter(pieces)
             pieces = [shuffle(self.builder, a, b, order) for a, b in zip(pairs, pairs, strict=True)]
         return pieces[0]
 
@@ -144,7 +153,8 @@ class Printer:
         return [shuffle(self.builder, value, value, order) for order in orders]
 
     def _compute(self, operation: str, given: list[Any], count: int) -> Any:
-        builder, zero = self.builder, self._constant(0, count)
+        builder = self.builder
+        zero = self._constant(0, count)
         if operation in _ARITHMETIC:
             # The only liberty taken is to fuse a multiplication with an addition.
             return getattr(builder, _ARITHMETIC[operation])(*given, flags=("contract",))

@@ -26,12 +26,14 @@ VECTOR_BYTES = 64
 # In place of a count of lanes, this asks for `OnGrid`.
 ON_GRID = 0
 
-I32, I64 = ir.IntType(32), ir.IntType(64)
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
 
 
 class _Laned(types.Type):
     def __init__(self, bits: int, lanes: int) -> None:
-        self.bits, self.lanes = bits, lanes
+        self.bits = bits
+        self.lanes = lanes
         super().__init__(f"{type(self).__name__}{bits}x{lanes}")
 
     @property
@@ -172,7 +174,8 @@ def _write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
     vector = vectors[0]
     bits = 32 if vector.type.element == ir.FloatType() else 64
-    symbol, kind = f"llvm.{name}.v{vector.type.count}f{bits}", vector.type
+    symbol = f"llvm.{name}.v{vector.type.count}f{bits}"
+    kind = vector.type
     signature = ir.FunctionType(kind, [kind] * len(vectors))
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), vectors)
 
@@ -202,7 +205,8 @@ def _chooser(comparison: str) -> Any:
     return choose
 
 
-larger, smaller = _chooser(">"), _chooser("<")
+larger = _chooser(">")
+smaller = _chooser("<")
 
 
 @intrinsic
@@ -218,14 +222,16 @@ def reciprocal_root(typing: Any, vector: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        single, double = Vector(32, vector.lanes).llvm, vector.llvm
+        single = Vector(32, vector.lanes).llvm
+        double = vector.llvm
         rounded = args[0] if vector.bits == 32 else builder.fptrunc(args[0], single)
         root = builder.fdiv(single([1.0] * vector.lanes), _call(builder, "sqrt", rounded))
         if vector.bits == 32:
             return root
         root = builder.fpext(root, double)
         one, half, three_eighths = (double([c] * vector.lanes) for c in (1.0, 0.5, 0.375))
-        times, plus = partial(builder.fmul, flags=_FUSE), partial(builder.fadd, flags=_FUSE)
+        times = partial(builder.fmul, flags=_FUSE)
+        plus = partial(builder.fadd, flags=_FUSE)
         error = builder.fsub(one, times(args[0], times(root, root)), flags=_FUSE)
         return plus(root, times(times(root, error), plus(half, times(three_eighths, error))))
 
@@ -368,7 +374,8 @@ def wait_until(typing: Any, address: Any, value: Any) -> Any:
     """Spin until other threads have incremented the integer at an address to `value`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        spin, done = builder.append_basic_block(), builder.append_basic_block()
+        spin = builder.append_basic_block()
+        done = builder.append_basic_block()
         pointer = builder.inttoptr(args[0], I64.as_pointer())
         builder.branch(spin)
         builder.position_at_end(spin)

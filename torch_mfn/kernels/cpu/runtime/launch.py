@@ -89,7 +89,8 @@ def _entry(block: int) -> None:
     integers = integers_at(block + 32, ARITY)
     task = increment(block)
     while task < tasks:
-        start, stop = task * groups // tasks, (task + 1) * groups // tasks
+        start = task * groups // tasks
+        stop = (task + 1) * groups // tasks
         if not BODY(null(BITS, LANES), task, start, stop, *integers):
             increment(block + 8)
         task = increment(block)

@@ -14,7 +14,8 @@ from .routines import inlined, routine
 
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
     """Transpose each square that `len(vectors)` adjacent lanes of the vectors form."""
-    side, lanes = len(vectors), vectors[0].type.count
+    side = len(vectors)
+    lanes = vectors[0].type.count
     half = side // 2
     zips = [
         [i - i % side + start + i % side // 2 + i % 2 * lanes for i in range(lanes)]
@@ -49,7 +50,8 @@ def _mover(*, packs: bool, tiled: bool) -> Any:
 
     @intrinsic
     def move(typing: Any, vectors: Any, step: Any, numbers: Any, stride: Any, count: Any) -> Any:
-        lanes, side = vectors.lanes, _side(vectors) if tiled else 1
+        lanes = vectors.lanes
+        side = _side(vectors) if tiled else 1
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
             last = builder.sub(args[4], I64(1))
@@ -69,7 +71,8 @@ def _mover(*, packs: bool, tiled: bool) -> Any:
             rows = _transposed(builder, [load(builder, slot, lanes) for slot in slots])
             # Downwards, so that the last system overwrites what the spare lanes left there.
             for lane in reversed(range(lanes)):
-                row, start = rows[lane % side], lane - lane % side
+                row = rows[lane % side]
+                start = lane - lane % side
                 piece = shuffle(builder, row, row, list(range(start, start + side)))
                 store(builder, systems[lane], piece)
 
@@ -79,7 +82,8 @@ def _mover(*, packs: bool, tiled: bool) -> Any:
 
 
 def _converter(*, packs: bool) -> Any:
-    move_tile, move_one = _mover(packs=packs, tiled=True), _mover(packs=packs, tiled=False)
+    move_tile = _mover(packs=packs, tiled=True)
+    move_one = _mover(packs=packs, tiled=False)
 
     def convert(
         vectors: Pointer, step: int, numbers: Pointer, stride: int, count: int, n: int

@@ -28,8 +28,11 @@ def _declare(function: Callable[..., Any], *, inline: bool, chooses: bool = Fals
     def lowered(arguments: tuple[Any, ...]) -> Any:
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.error_model, flags.forceinline, flags.no_rewrites = "numpy", inline, True
-        typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
+        flags.error_model = "numpy"
+        flags.forceinline = inline
+        flags.no_rewrites = True
+        typing = registry.cpu_target.typing_context
+        target = registry.cpu_target.target_context
         chosen = function(*arguments) if chooses else function
         library = _Unfinished(target.codegen(), chosen.__qualname__)
         return compiler.compile_extra(typing, target, chosen, arguments, None, flags, {}, library)
