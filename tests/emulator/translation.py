@@ -139,7 +139,7 @@ class Translation:
         if word in _SPECIAL:
             return _SPECIAL[word]
         if word.startswith("__local_depot"):
-            return "(u64)t.local"
+            return "0"
         if re.fullmatch(r"0[fd][0-9A-F]{8,16}", word):
             return f"0x{word[2:]}ull"
         if re.fullmatch(r"-?(0x\w+|\d+)U?", word):
@@ -172,8 +172,10 @@ class Translation:
         """Return the place of the i-th number of an access."""
         size = instruction.bits // 8
         place = " + ".join([*self._values(address), str(i * size)])
-        # CUDA's own tables are read past the cache.
-        if not {"nc", "local"} & set(instruction.modifiers):
+        if "local" in instruction.modifiers:
+            place = f"t.local + (u32)({place})"
+        # Only CUDA's own tables are read with "nc", and they are in no tensor.
+        elif "nc" not in instruction.modifiers:
             is_shared = any("shared" in word for word in instruction.modifiers)
             place = f"({'u32' if is_shared else 'u64'})({place})"
             place = f"touch(t, {int(is_shared)}, {place}, {size}, '{kind}', {value}, {self._here})"

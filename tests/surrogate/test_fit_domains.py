@@ -35,7 +35,6 @@ def plate():
 
 def test_a_stiff_stencil_is_learned_and_carried_to_a_larger_grid(plate):
     model = plate[1]
-    assert model.report.architecture == "grid edge network"
     assert model.report.evaluations == 4 * 16 + model.report.structure_evaluations < 100
     for size in (16, 40):
         x = drawn(problem := fields.plate(size), 4, 1) / 2

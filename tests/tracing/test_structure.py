@@ -26,9 +26,9 @@ IMPLICIT = mfn.FunctionLayer(lambda v: v - 0.2 * F.pad(v.sinh(), (1, 1)).diff(2)
 SHAPES = torch.linspace(0, 3, 2 * N, dtype=F64).view(2, N).cos() / 7
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def no_full_factors(monkeypatch, request):
-    """At this size the planner would often prefer one."""
+    """The planner prefers one at a size that is small enough for dense autograd to check."""
     monkeypatch.setattr(planner, "_SMALL", 0)
     monkeypatch.setattr(planner, "_NARROW", 4)
     monkeypatch.setattr(planner, "_CALL", 0)
@@ -86,7 +86,9 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_a_full_jacobian_keeps_its_structure_and_gives_the_step_of_dense_autograd(name):
+def test_a_full_jacobian_keeps_its_structure_and_gives_the_step_of_dense_autograd(
+    name, no_full_factors
+):
     program, words = PROGRAMS[name]
     model, x = mfn.trace(program, torch.zeros(N, dtype=F64)), 0.3 * randn(3, N)
     assert words in " ".join(structures(model))
@@ -108,6 +110,7 @@ def test_a_full_jacobian_keeps_its_structure_and_gives_the_step_of_dense_autogra
     assert_close((grad[::2, None] @ dense[::2])[:, 0], 2 * x[::2])
 
 
+@pytest.mark.usefixtures("no_full_factors")
 @settings(max_examples=12)
 @given(st.integers(0, 10**6))
 def test_random_programs_of_solves_sums_and_bypasses_give_right_steps(seed):
@@ -130,7 +133,7 @@ def test_random_programs_of_solves_sums_and_bypasses_give_right_steps(seed):
 
 
 @pytest.mark.parametrize("name", ["solve", "mean", "fixed point", "inverse layer"])
-def test_weights_and_a_context_have_their_gradients_through_each_new_factor(name):
+def test_weights_and_a_context_have_their_gradients_through_each_new_factor(name, no_full_factors):
     weight = torch.nn.Parameter(1 + randn(N) / 9)
     inner = mfn.Chain(mfn.BandedLayer()).double()
 
@@ -154,7 +157,7 @@ def test_weights_and_a_context_have_their_gradients_through_each_new_factor(name
     assert_close(pickle.loads(pickle.dumps(model))(x, rates), y)
 
 
-def test_implicit_diffusion_runs_in_one_kernel(monkeypatch):
+def test_implicit_diffusion_runs_in_one_kernel(monkeypatch, no_full_factors):
     def program(u):
         for _ in range(5):
             u = BAND.solve(u - 0.01 * u**3)
@@ -167,13 +170,25 @@ def test_implicit_diffusion_runs_in_one_kernel(monkeypatch):
     assert_close(mfn.invert(model, y).x, x)
 
 
-def test_a_bypass_over_a_few_steps_is_formed_as_a_band(monkeypatch):
-    monkeypatch.undo()
+@pytest.mark.parametrize("name", ["mean", "constraint", "orbit", "implicit step"])
+def test_at_a_real_size_the_planner_as_it_ships_forms_no_full_factor(name):
+    n = 1500
+    band = mfn.Band(BAND.data[:, 1:2].expand(3, n), 1, 1)
+    program = PROGRAMS[name][0] if name in PROGRAMS else lambda u: band.solve(u + 0.1 * u**3)
+    x, y = 0.3 * randn(2, n)
+    model = mfn.trace(program, x)
+    assert "dense" not in model.explain()
+    step = mfn.newton_step(model, x, y)
+    image = torch.autograd.functional.jvp(program, x, step)[1]
+    assert_close(image, y - program(x), rtol=0, atol=1e-9 * step.abs().max())
+
+
+def test_a_bypass_over_a_few_steps_is_formed_as_a_band():
     assert "GMRES" not in mfn.trace(lambda x: 2 * x - stepper(x, 16), randn(1024)).explain()
     assert "GMRES" in mfn.trace(lambda x: 2 * x - stepper(x, 60), randn(1024)).explain()
 
 
-def test_a_matrix_on_which_gmres_is_slow_is_formed_after_all():
+def test_a_matrix_on_which_gmres_is_slow_is_formed_after_all(no_full_factors):
     def program(x):
         return x - 0.999 * stepper(x.roll(1), 3).roll(1)
 
@@ -183,7 +198,7 @@ def test_a_matrix_on_which_gmres_is_slow_is_formed_after_all():
     assert_right_steps(model, program, randn(1, 300) / 9)
 
 
-def test_a_state_dict_from_a_plan_with_other_merges_loads():
+def test_a_state_dict_from_a_plan_with_other_merges_loads(no_full_factors):
     first, second = (torch.nn.Parameter(1 + randn(N) / 9) for _ in range(2))
 
     def program(u):

@@ -15,6 +15,10 @@ from torch_mfn.surrogate.structure.geometry import guess_grid
 from .search import CUT_OFF
 from .sources import Sources
 
+# The law of a stencil is factorised at every step, beside the factors of the measured Jacobian.
+# With more entries than these, that takes gigabytes and spares no evaluations.
+_MOST_NONZEROS = 2**19
+
 
 class Form(NamedTuple):
     """A law's domain, and how F is made of it.
@@ -70,7 +74,7 @@ def _domain_of_pattern(
 ) -> tuple[Domain | None, int]:
     """Return a domain whose neighbours the pattern keeps to. A grid tells directions apart."""
     n = len(x)
-    if np.diff(pattern.indptr).max() > MOST_ENTRIES:
+    if np.diff(pattern.indptr).max() > MOST_ENTRIES or pattern.nnz > _MOST_NONZEROS:
         return None, 1
     chosen = [0, n - 1, *np.random.default_rng(0).integers(n, size=4).tolist()]
     columns = {j: pattern[[j]].indices for j in chosen}

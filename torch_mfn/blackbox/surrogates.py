@@ -16,7 +16,7 @@ from torch_mfn.linalg.formats import for_products
 from torch_mfn.linalg.krylov import gmres
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.linalg.sparse import Layout
-from torch_mfn.newton.driver import solve_model
+from torch_mfn.newton.iteration import solve_model
 from torch_mfn.newton.linearization import Linearization
 from torch_mfn.newton.problem import Problem
 from torch_mfn.newton.stopping.criteria import Tolerances

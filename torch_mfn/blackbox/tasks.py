@@ -1,6 +1,10 @@
 """Solves as generators, so that one call of F or of a surrogate can serve many of them.
 
 A task yields a request and is sent the answer. It never learns how many others ran beside it.
+
+A trial in torch would cost milliseconds of small calls, and samples take unlike courses through
+searches, probes and restarts. So each is plain sequential code in NumPy. The price is Python's time
+for each sample.
 """
 
 from collections.abc import Callable, Generator, Sequence

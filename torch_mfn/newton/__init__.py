@@ -16,8 +16,8 @@ each of them, from the last to the first, and the product is never formed:
 That is all of the method. Read the files in this order.
 
 1. `newton_step.py` takes one such step.
-2. `invert.py` checks its arguments into a `Problem`, and `driver.py` repeats the step: in compiled
-   code if it can, and otherwise in `loop.py`.
+2. `invert.py` checks its arguments into a `Problem`, and `iteration.py` repeats the step: in
+   compiled code if it can, and otherwise in `loop.py`.
 3. `stopping/` says when a sample is done, and `safeguards/` what to do when a step is too long.
 4. `implicit.py` gives the solution its derivatives, and `checkpointing/` keeps to a memory limit.
 """

@@ -12,8 +12,8 @@ from torch_mfn.linalg.jacobian import View
 from torch_mfn.modes import eager, inverter
 from torch_mfn.precision import full_precision
 
-from .driver import MAX_STEPS, solve_model
 from .implicit import differentiable
+from .iteration import MAX_STEPS, solve_model
 from .problem import as_problem
 from .solution import Status
 from .stopping.criteria import Tolerances

@@ -17,8 +17,8 @@ from torch_mfn.precision import full_precision
 
 from .checkpointing.memory_plan import LOOP_VECTORS, plan_memory
 from .checkpointing.recomputation import Recomputed, within
-from .driver import MAX_STEPS, solve_model
 from .implicit import differentiable
+from .iteration import MAX_STEPS, solve_model
 from .problem import Problem, as_problem, check_tolerance, solve_distributed
 from .solution import Solution
 from .stopping.criteria import Tolerances

@@ -2,6 +2,9 @@
 
 The parent tells it of each through a pipe, which the system closes when the parent ends. This file
 is also that process's script, so it imports nothing but the standard library.
+
+A worker that hangs in compiled code cannot notice that its parent has died. So each worker and each
+program leads a process group, which can be killed from outside.
 """
 
 import atexit

@@ -2,8 +2,9 @@
 
 Each lane iterates on a sample of its own, with its data in cache, and takes the next sample when
 that one is done. A step is halved unless it shrinks the correction or the residual. The test is a
-sufficient condition for that of `solvers/iteration/criteria.py`, and there is no status of failure.
-A sample that is no clear success is handed back, at the last point that it accepted.
+sufficient condition for that of `newton/stopping/criteria.py`, and there is no status of failure.
+A sample that is no clear success is handed back, at the last point that it accepted. So every
+hard case, and every rule for zeros and rounding, has one home.
 """
 
 import math

@@ -1,6 +1,9 @@
 """Damped Newton steps on a model, with its factors reused while they serve.
 
 This module moves the vectors. `damping.py` makes the decisions, by Deuflhard's method.
+
+A norm that ignores units has nothing to go by where an unknown starts at zero, and the user's units
+are usually a fair guide. So steps are measured in them until they hide something.
 """
 
 from typing import NamedTuple

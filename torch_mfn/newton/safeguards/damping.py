@@ -10,6 +10,9 @@ A small step that fails may have met curvature, a narrow feature of F, or roundi
 them apart. Over a much longer step, curvature gets worse and the other two fade. Over a much
 shorter one backwards, away from any feature, only rounding still keeps F from following its
 Jacobian.
+
+The decisions are made in NumPy, apart from the vectors. So a trial waits for a device only once,
+and the tests can play this a script.
 """
 
 from typing import NamedTuple
