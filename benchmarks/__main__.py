@@ -24,6 +24,7 @@ NAMES = (
     "jobs",
     "steppers",
     "spin_up",
+    "own_loops",
     "published",
     "overhead",
     "memory",

@@ -57,6 +57,17 @@ def test_an_s_shaped_curve_gives_both_folds_in_any_units(width, x_power, p_power
     assert (sign * np.diff(branch.x[:, 0]) > 0).all()
 
 
+def test_many_folds_a_kink_and_an_end_just_before_a_fold():
+    wave = mfn.Solver(lambda x, p: x / 3 + np.sin(x) - p).follow([0.0], 0, 8)
+    places = np.arccos(-1 / 3) * np.tile([1, -1], 4) + 2 * np.pi * (np.arange(1, 9) // 2)
+    assert wave.folds == pytest.approx(places / 3 + np.sin(places), abs=1e-6)
+    kink = mfn.Solver(lambda x, p: x + 3 * np.maximum(x - 1, 0) - p).follow([0.0], 0, 5)
+    assert kink.x[-1] == pytest.approx([2])
+    short = mfn.Solver(bratu).follow(np.zeros(99), 1, 3.5136)
+    assert (short.parameter[-1], len(short.folds)) == (3.5136, 0)
+    assert short.x[-1].max() < 1.186
+
+
 def test_a_closed_curve_ends_and_tensors_give_tensors():
     branch = mfn.Solver(lambda x, p: x**2 + p**2).follow(torch.ones(1), 0, 2, y=1)
     assert branch.x[-1].item() == pytest.approx(-1, abs=1e-4)

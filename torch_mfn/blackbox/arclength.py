@@ -6,10 +6,11 @@ within a plane across the branch. How far the prediction missed sets the length 
 
 import math
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
 from torch_mfn.newton.solution import Branch, Status
 from torch_mfn.newton.vectors import to_device
@@ -33,7 +34,7 @@ _SHORTEST = 1e-7
 # The points that a prediction rests on.
 _POINTS = 4
 # The miss of a prediction that steps aim at, beside their length.
-_MISS = 0.02
+_MISS = 0.06
 # The angle between two steps that they aim at, in radians.
 _ANGLE = 0.2
 # A step is taken again if it exceeds either aim by this factor, as it may have left the branch.
@@ -136,7 +137,7 @@ class Path:
                 return 0.5
             self.points = self._with_any_fold([*points, z])
         except _CorrectionError:
-            return 0.5
+            return 0.25
         self._weigh()
         return min(1 / max(excess, 1e-9), 2)
 
@@ -167,11 +168,13 @@ class Path:
             # The first has no direction to keep. It must only not go far, as at a fold it would.
             sizes = sizes_of(np.maximum(abs(z), abs(points[0]))[:-1])
             return norm(step[:-1] / sizes) / math.sqrt(len(sizes)) / _LONGEST * points[0][:-1].any()
-        if self._length(step) < _SHORTEST:
-            return 0.0
-        angle = math.acos(min(max(self._cosine(step, points[-1] - points[-2]), -1), 1))
+        earlier = points[-1] - points[-2]
+        if self._length(step) < self._length(earlier) / 8:
+            # What this step misses is then the bend of the last one, or a kink, and cannot shrink.
+            return 1.0 if self._cosine(step, earlier) > 0 else math.inf
+        angle = math.acos(min(max(self._cosine(step, earlier), -1), 1))
         miss = self._length(z - guess) / self._length(step)
-        return max(angle / _ANGLE, miss / _MISS / (_POINTS - 1) if len(points) > 2 else 0)
+        return max(angle / _ANGLE, miss / _MISS if len(points) > 2 else 0)
 
     def _weigh(self) -> None:
         """Measure x by how far it has ranged, or would over the interval at its first slope."""
@@ -191,7 +194,7 @@ class Path:
         return norm(self.weights * step)
 
     def _cosine(self, one: np.ndarray, other: np.ndarray) -> float:
-        return (self.weights**2 * one) @ other / (self._length(one) * self._length(other))
+        return (self.weights**2 * one) @ other / (self._length(one) * self._length(other) or 1)
 
     def _with_any_fold(self, points: list[np.ndarray]) -> list[np.ndarray]:
         """If p has turned among the last three points, put the fold in place of the middle one."""
@@ -206,23 +209,28 @@ class Path:
         sign = math.copysign(1, rises[0])
         projection = self.weights**2 * chord / self._length(chord) ** 2
         found = {projection @ (z - before): z for z in points[-3:]}
-        heights = {}
 
-        def depth(place: float) -> float:
+        @cache
+        def parameter(place: float) -> float:
+            """Return p where the branch is so far along the chord."""
             near = sorted(found, key=lambda known: abs(known - place))[:3]
             guess = _interpolate(np.array(near), np.array([*map(found.get, near)]), np.r_[place])[0]
             found[place], p = self._correct(guess, chord, is_exact=True)
-            heights[place] = sign * p
-            return -heights[place]
+            return p
 
-        minimize_scalar(depth, bounds=(0, 1), options={"xatol": _LOCATED})
-        highest = max(heights, key=heights.__getitem__)
-        fold = found[highest]
-        if not self.low < fold[-1] < self.high:
-            raise _CorrectionError
-        self.folds.append(sign * heights[highest])
-        self.last_fold = fold
-        return [*points[:-2], fold, after]
+        options = {"bounds": (0, 1), "options": {"xatol": _LOCATED}}
+        place = minimize_scalar(lambda place: -sign * parameter(place), **options).x
+        if self.folds and self._length(found[place] - points[0]) < _FIRST / 10:
+            # A closed curve has come back to the fold at which it began.
+            return [*points[:-2], points[0]]
+        if self.low < parameter(place) < self.high:
+            self.folds.append(parameter(place))
+            self.last_fold = found[place]
+            return [*points[:-2], found[place], after]
+        # The branch has left the interval between two points, just before this fold.
+        end = self.high if sign > 0 else self.low
+        place = brentq(lambda place: parameter(place) - end, 0, place, xtol=_LOCATED**2)
+        return [*points[:-2], self._correct(np.append(found[place][:-1], end), None)[0]]
 
     def _correct(
         self, guess: np.ndarray, direction: np.ndarray | None, is_exact: bool = False
@@ -261,11 +269,14 @@ class Path:
 
     def _sample(self, x: np.ndarray, p: float) -> Sample:
         first = self.first
-        allowed = _CORRECTION + 3 * math.ceil(self.strategy.sources.price(first))
+        sources = self.strategy.sources
+        allowed = _CORRECTION + (
+            3 * math.ceil(sources.price(first)) if sources.measured() else len(x)
+        )
         sample = replace(
             first,
             x0=x,
-            limit=min(len(first.history) + allowed + len(x), self.limit),
+            limit=min(len(first.history) + allowed, self.limit),
             reference=self.reference,
             size=math.inf,
             best_size=math.inf,
