@@ -131,7 +131,7 @@ def test_torch_compile_breaks_its_graph_at_a_solver(solver):
     layer = mfn.FunctionLayer(cubic, 0, 1)
     solve = {
         "invert": lambda y: mfn.invert(layer, y).x,
-        "root": lambda y: mfn.root(cubic, y, layer).x + 0 * y,
+        "root": lambda y: mfn.root(cubic, y.detach(), layer).x + 0 * y,
         "Inverse": mfn.Inverse(layer),
     }[solver]
     compiled = torch.compile(lambda y: 2 * solve(y.sin()), backend="aot_eager")
