@@ -60,13 +60,18 @@ def test_a_pickle_of_fitted_traced_and_sparse_layers_loads_before_the_package_is
     assert model[0].report.evaluations == 48
 
 
-def test_a_checkpoint_of_the_first_release_keeps_its_evaluations_and_its_best_weights(tmp_path):
+@pytest.mark.parametrize("name", ["1-checkpoint", "2-checkpoint", "3-checkpoint"])
+def test_a_checkpoint_of_fit_keeps_its_evaluations_and_its_best_weights(
+    tmp_path, monkeypatch, name
+):
     def residual(u):
         calls.append(len(u))
         return u + u**3 / 4 - 16 * pad(u, (1, 1)).diff(2)
 
-    folder, calls = shutil.copytree(FOLDER / "1-checkpoint", tmp_path / "checkpoint"), []
-    x, y = torch.from_numpy(np.load(FOLDER / "1-checkpoint.npy"))
+    folder, calls = shutil.copytree(FOLDER / name, tmp_path / "checkpoint"), []
+    x, y = torch.from_numpy(np.load(FOLDER / f"{name}.npy"))
+    # It needs none of today's recipes.
+    monkeypatch.setattr("torch_mfn.surrogate.training.checkpoint.RECIPES", ())
     model = mfn.fit(x, residual, steps=40, seed=11, uniform=True, progress=False, checkpoint=folder)
     assert calls == [1]
     assert_close(model(x), y)

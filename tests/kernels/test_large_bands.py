@@ -94,8 +94,8 @@ def test_elimination_from_both_ends_meets_in_the_middle_or_gives_way_to_pivoting
 
 
 def test_one_wide_band_that_pivots_goes_to_lapack(taken):
-    band = mfn.Band(randn(81, 1300), 33, 47)
-    band.data[33 + 9, :-9:18] += 30
+    band = mfn.Band(randn(137, 1300), 65, 71)
+    band.data[65 + 9, :-9:18] += 30
     assert_as_accurate_as_lapack(band, randn(1300))
     assert taken == {"solve_by_lapack"}
     band.data[:, 7] = 0

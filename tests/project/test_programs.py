@@ -51,5 +51,6 @@ def test_the_wheel_holds_the_whole_package_and_nothing_else(tmp_path):
     command = ["pip", "wheel", "--no-deps", "--no-build-isolation", "-q", "-w", tmp_path, source]
     subprocess.run([sys.executable, "-m", *command], check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        packed = {name for name in wheel.namelist() if name.endswith(".py")}
-    assert packed == {path.relative_to(ROOT).as_posix() for path in ROOT.glob("torch_mfn/**/*.py")}
+        packed = {name for name in wheel.namelist() if name.endswith((".py", ".json"))}
+    wanted = [*ROOT.glob("torch_mfn/**/*.py"), *ROOT.glob("torch_mfn/**/*.json")]
+    assert packed == {path.relative_to(ROOT).as_posix() for path in wanted}

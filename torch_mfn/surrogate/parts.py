@@ -1,5 +1,10 @@
-"""The parts from which `fit` builds its chains. Each returns untrained layers that fit a domain."""
+"""The parts from which `fit` builds its chains. Each returns untrained layers that fit a domain.
 
+A checkpoint names these parts, and holds each chain's weights as changes from those that the seed
+gives. So a part that has been released must go on building the same layers.
+"""
+
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -68,6 +73,11 @@ def stack(known: Analysis, count: int) -> list[Layer]:
     return [layer for _ in range(count) for layer in window(known, 1, hidden)]
 
 
+def stepper(known: Analysis, count: int) -> list[Layer]:
+    """Return the same two small layers so many times over."""
+    return stack(known, 2) * count
+
+
 def pointwise(known: Analysis) -> list[Layer]:
     """Return a monotone map of each site."""
     channels = known.domain.channels
@@ -89,6 +99,18 @@ def smoother(known: Analysis, power: float) -> list[Layer]:
     that reaches far along the field.
     """
     return [Inverse(layer) for layer in flux(known, power, hidden=0)]
+
+
+def smoothing(known: Analysis) -> list[Layer]:
+    """Return two such inverses among small layers. They start by smoothing as the map does."""
+    ratio = min(1 / known.normalisation.stiffness, 1e3)
+
+    def smoother_of(ratio: float) -> Layer:
+        layer = make_layer(known, FluxLayer, hidden=0, periodic=known.domain.periodic)
+        return Inverse(layer._with_stiffness(ratio))
+
+    middle = [smoother_of(ratio), *stack(known, 3), smoother_of(ratio / 4)]
+    return [*stack(known, 3), *middle, *stack(known, 3)]
 
 
 def linear_core(known: Analysis) -> list[Layer]:
@@ -186,3 +208,12 @@ def frozen_layer(frozen: Frozen, units: Normalisation) -> GraphLayer:
     """Return the affine layer of a linear model."""
     options: dict[str, Any] = {"inputs": units.sample.x, "channels": units.domain.channels}
     return GraphLayer(frozen.matrix, frozen.point, frozen.value, hidden=0, **options)
+
+
+PARTS: dict[str, Callable[..., list[Layer]]] = {
+    part.__name__: part
+    for part in (
+        alternating, edge_network, flux, from_linear_model, linear_core, pointwise, smoother,
+        smoothing, split_step, stack, stepper, wide_window, window,
+    )
+}  # fmt: skip

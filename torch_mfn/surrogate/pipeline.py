@@ -18,7 +18,6 @@ from torch_mfn.surrogate.training import growth
 from torch_mfn.surrogate.training.budget import Budget
 from torch_mfn.surrogate.training.candidate import Candidate
 from torch_mfn.surrogate.training.checkpoint import Checkpoint
-from torch_mfn.surrogate.training.migration import build_first_release
 from torch_mfn.surrogate.training.model_selection import ModelSelection
 
 from . import assessment, payback
@@ -26,7 +25,7 @@ from .dataset import Dataset
 from .floor import choose_frozen, corrected, is_better, regress_frozen
 from .gathering import Gathered, Options
 from .laws.large_fields import fit_law, takes_a_law
-from .recipes import Recipe, build_all, smooths
+from .recipes import Recipe, smooths
 
 # The numbers of x that are validated on, at most, since that is done every few steps.
 _VALIDATION_NUMBERS = 2**14
@@ -85,11 +84,10 @@ class _Training:
             return self._reported(self._select([self._given(self.options.model)]), None)
         frozen, floor = self._floor()
         analyses = self._analyses(frozen)
-        build = build_first_release if self.checkpoint.version == 1 else build_all
         candidates = [
             _candidate(recipe, layers, analysis, self.training, self.held, self.budget)
             for analysis in (analyses if self.budget.seconds else [])
-            for recipe, layers in build(analysis)
+            for recipe, layers in self.checkpoint.chains(analysis)
         ]
         trained = self._select(candidates) if candidates else floor
         assert trained is not None

@@ -1,9 +1,11 @@
 """The chains that `fit` tries, as data. Validation chooses among those that suit the map.
 
 `python -m training.ablation` trains each alone on many maps. A recipe stays only while it is
-clearly the best on one of them. docs/results.md says on which.
+clearly the best on one of them. docs/results.md says on which. A checkpoint holds its own copy of
+the recipes, so they can change from one release to the next.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch_mfn.domain import Graph, Grid, Line
@@ -11,19 +13,7 @@ from torch_mfn.layers import Layer
 from torch_mfn.surrogate.structure.analysis import Analysis
 from torch_mfn.surrogate.structure.normalisation import Normalisation
 
-from .parts import (
-    alternating,
-    edge_network,
-    flux,
-    from_linear_model,
-    linear_core,
-    pointwise,
-    smoother,
-    split_step,
-    stack,
-    wide_window,
-    window,
-)
+from .parts import PARTS
 
 # From this ratio of the gains for rough and for smooth inputs, a map counts as stiff.
 _STIFF = 2.0
@@ -37,7 +27,7 @@ class Recipe(NamedTuple):
     Attributes:
         name: What the report calls it.
         needs: The words of `traits` that must all describe the map. One of `a|b` will do.
-        parts: Its layers in order, each as a function of `parts.py` and the arguments of that.
+        parts: Its layers in order, each as a name in `PARTS` and the arguments for that.
         smoothly_varying: Whether its weights vary slowly along a bounded line from the start.
             Boundary conditions reach every site of a stiff chain. Shared weights would contort
             themselves to mimic them, and freeing them afterwards does not undo that.
@@ -46,7 +36,7 @@ class Recipe(NamedTuple):
 
     name: str
     needs: str
-    parts: list[tuple[Any, ...]]
+    parts: Sequence[Sequence[Any]]
     smoothly_varying: bool = False
     has_units: bool = False
 
@@ -57,7 +47,7 @@ class Recipe(NamedTuple):
 
     def build(self, known: Analysis) -> list[Layer]:
         """Return fresh layers. A filter among them is still to be fitted."""
-        return [layer for part, *arguments in self.parts for layer in part(known, *arguments)]
+        return [layer for name, *sizes in self.parts for layer in PARTS[name](known, *sizes)]
 
 
 def traits(known: Analysis) -> set[str]:
@@ -95,34 +85,27 @@ def smooths(units: Normalisation) -> bool:
     return 0 < units.stiffness < 1 / _STIFF
 
 
-_POINT = (pointwise,)
-_CORE = (linear_core,)
-_WIDE = wide_window, 3, 24
-_FAR = [(flux, 0.5), (smoother, 0.5)]
-_MILDLY_FAR = [(flux, 0), (smoother, 0)]
-_DIFFUSION = [(flux, 0.5), (flux, 1), (smoother, 0.5)]
-_FROM_LINEAR = [_POINT, (stack, 2), (from_linear_model,), _POINT]
-_SHORT = [_POINT, (window, 1, 6)]
-_MEMORY = wide_window, 20, 40
+_POINT = ("pointwise",)
+_CORE = ("linear_core",)
+_FAR = [("flux", 0.5), ("smoother", 0.5)]
+_DIFFUSION = [("flux", 0.5), ("flux", 1), ("smoother", 0.5)]
+_NON_LOCAL = [("stack", 3), ("flux", 0), ("smoother", 0), ("stack", 3)]
+_FROM_LINEAR = [_POINT, ("stack", 2), ("from_linear_model",), _POINT]
+_SHORT = [_POINT, ("window", 1, 6)]
+_SANDWICH = [*_SHORT, ("wide_window", 20, 40), *_SHORT]
 
 RECIPES = (
-    Recipe("filtered", "fields forward", [_WIDE, (stack, 5), _WIDE]),
-    Recipe("deep", "fields forward", [(stack, 16)]),
+    Recipe("deep", "fields forward", [("stack", 16)]),
     Recipe("stiff", "fields forward fluxes stiff", [_POINT, *_DIFFUSION], smoothly_varying=True),
-    Recipe("non-local", "fields forward fluxes mild", [(stack, 3), *_MILDLY_FAR, (stack, 3)]),
-    Recipe("linear core", "fields forward linear", [_POINT, (stack, 5), _CORE, (stack, 4)]),
+    Recipe("non-local", "fields forward fluxes mild", _NON_LOCAL),
+    Recipe("linear core", "fields forward linear", [_POINT, ("stack", 5), _CORE, ("stack", 4)]),
     Recipe("stiff core", "fields forward linear fluxes stiff", [_POINT, *_FAR, _POINT, _CORE]),
     Recipe("linear start", "fields forward linear stiff", _FROM_LINEAR),
     Recipe("implicit linear start", "fields inverse linear stiff", _FROM_LINEAR),
-    Recipe("edge network", "fields forward sparse stiff", [(edge_network,)], has_units=True),
-    Recipe("edge network", "grid|graph sparse", [(edge_network,)], has_units=True),
-    Recipe("split step", "grid|graph frozen soft", [(split_step, 1)], has_units=True),
-    Recipe("alternating", "grid soft", [(alternating, 4, 2)]),
-    Recipe("filtered", "records", [(window, 8, 0), *_SHORT, _MEMORY, *_SHORT, (window, 16, 0)]),
-    Recipe("sandwich", "records", [*_SHORT, _MEMORY, *_SHORT, (window, 4, 6)]),
+    Recipe("edge network", "fields forward sparse stiff", [("edge_network",)], has_units=True),
+    Recipe("edge network", "grid|graph sparse", [("edge_network",)], has_units=True),
+    Recipe("split step", "grid|graph frozen soft", [("split_step", 1)], has_units=True),
+    Recipe("alternating", "grid soft", [("alternating", 4, 2)]),
+    Recipe("filtered", "records", [("window", 8, 0), *_SANDWICH, ("window", 16, 0)]),
+    Recipe("sandwich", "records", [*_SANDWICH, ("window", 4, 6)]),
 )
-
-
-def build_all(known: Analysis) -> list[tuple[Recipe, list[Layer]]]:
-    """Return each recipe that suits the map, with its layers."""
-    return [(recipe, recipe.build(known)) for recipe in RECIPES if recipe.suits(known)]

@@ -4,15 +4,16 @@ Model selection is a sequence of stages of training, and all that it decides fol
 and from how those stages ended. So only their ends are kept. A resumed run starts again from the
 beginning, and takes each stage that is on record from there.
 
-The weights on record mean something only for the same recipes. A change to those after a release
-needs a new format, and the old recipes in `migration.py`.
+The weights on record mean something only for the same chains, so the file holds their recipes too.
+Formats 1 and 2 did not. Theirs are in `released_recipes.json`, which must never change.
 """
 
 import json
 import time
 from contextlib import closing
+from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import safetensors.torch
@@ -21,15 +22,28 @@ from torch import Tensor
 
 from torch_mfn.atomic import write_atomically
 from torch_mfn.distributed import ProcessGroup
+from torch_mfn.layers import Layer
 from torch_mfn.surrogate.dataset import Dataset
+from torch_mfn.surrogate.parts import PARTS
+from torch_mfn.surrogate.recipes import RECIPES, Recipe
+from torch_mfn.surrogate.structure.analysis import Analysis
 
 from .candidate import Candidate
 
-_FORMATS = {"torch-mfn training 1": 1, "torch-mfn training 2": 2}
+_VERSION = 3
+_FORMATS = {f"torch-mfn training {version}": version for version in range(1, _VERSION + 1)}
 # The seconds between two saves.
 _INTERVAL = 2.0
 # The wait is at least this many times what a save takes.
 _PATIENCE = 20
+
+
+class _Contents(NamedTuple):
+    version: int
+    subject: str
+    recipes: list[Recipe]
+    stages: list[Any]
+    tensors: dict[str, Tensor]
 
 
 class Checkpoint:
@@ -44,7 +58,8 @@ class Checkpoint:
         self.path = path
         self.group = group
         found = group.all_gather(lambda: None if group.rank else _read(path))[0]
-        self.version, self.subject, self.stages, self.tensors = found or (2, "", [], {})
+        contents = found or _Contents(_VERSION, "", list(RECIPES), [], {})
+        self.version, self.subject, self.recipes, self.stages, self.tensors = contents
         # The optimiser's state is large, so it is kept only for a candidate's latest stage.
         self.latest: WeakValueDictionary[int, Candidate] = WeakValueDictionary()
         self.count = 0
@@ -55,6 +70,15 @@ class Checkpoint:
         if self.subject not in ("", subject):
             raise ValueError(_foreign(self.path))
         self.subject = subject
+
+    def chains(self, known: Analysis) -> list[tuple[Recipe, list[Layer]]]:
+        """Return each of its recipes that suits the map, with fresh layers."""
+        built = [(recipe, recipe.build(known)) for recipe in self.recipes if recipe.suits(known)]
+        if self.version > 1 or not known.normalisation.fit_inverse:
+            return built
+        # The first release built every chain for an inverse map too, and kept two of them.
+        kept = [pair for pair in built if pair[0].name in ("stiff", "linear start")]
+        return [(Recipe(f"implicit {recipe.name}", "", []), layers) for recipe, layers in kept]
 
     def train(self, candidate: Candidate, data: Dataset, until: float, inverse: bool) -> None:
         """Run the next stage, or as much of it as is not on record."""
@@ -84,8 +108,10 @@ class Checkpoint:
             "name": candidate.name,
             "score": candidate.score,
             "history": candidate.history[first:],
+            "steps": candidate.budget.steps,
+            "used": candidate.budget.used,
+            "over": over,
         }
-        stage |= {"steps": candidate.budget.steps, "used": candidate.budget.used, "over": over}
         self.stages[index:] = [stage]
         self.tensors[f"{index}.best"] = candidate.best
 
@@ -111,29 +137,43 @@ class Checkpoint:
         tensors = dict(self.tensors)
         for index, candidate in self.latest.items():
             tensors |= {f"{index}.state.{name}": value for name, value in candidate.state.items()}
-        metadata = {"format": f"torch-mfn training {self.version}", "subject": self.subject}
-        metadata["stages"] = json.dumps(self.stages)
+        metadata = {
+            "format": f"torch-mfn training {self.version}",
+            "subject": self.subject,
+            "recipes": json.dumps(self.recipes),
+            "stages": json.dumps(self.stages),
+        }
         copies = {name: tensor.contiguous().clone() for name, tensor in tensors.items()}
         write_atomically(self.path, safetensors.torch.save(copies, metadata))
         end = time.perf_counter()
         self.due = end + max(_INTERVAL, _PATIENCE * (end - start))
 
 
-def _read(path: Path | None) -> tuple[int, str, list[Any], dict[str, Tensor]] | None:
+def _read(path: Path | None) -> _Contents | None:
     if path is None or not path.exists():
         return None
     try:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             names = file.keys()
-            if metadata.get("format") not in _FORMATS or not metadata.get("subject"):
-                raise ValueError(_foreign(path))
             tensors = {name: file.get_tensor(name).clone() for name in names}
-            # Format 1 had another word for weights that vary smoothly.
-            stages = json.loads(metadata["stages"].replace(", graded", ", smooth weights"))
-            return _FORMATS[metadata["format"]], metadata["subject"], stages, tensors
-    except SafetensorError as error:
+        version = _FORMATS.get(metadata.get("format", ""))
+        if version is None or not metadata.get("subject"):
+            raise ValueError(_foreign(path))
+        # Format 1 had another word for weights that vary smoothly.
+        stages = json.loads(metadata["stages"].replace(", graded", ", smooth weights"))
+        recipes = _recipes(version, metadata)
+    except (SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error}). Delete it to train afresh.") from None
+    if any(part[0] not in PARTS for recipe in recipes for part in recipe.parts):
+        raise ValueError(_foreign(path))
+    return _Contents(version, metadata["subject"], recipes, stages, tensors)
+
+
+def _recipes(version: int, metadata: dict[str, str]) -> list[Recipe]:
+    released = json.loads(files(__package__).joinpath("released_recipes.json").read_bytes())
+    rows = released.get(str(version)) or json.loads(metadata["recipes"])
+    return [Recipe(*row) for row in rows]
 
 
 def _foreign(path: Path | None) -> str:

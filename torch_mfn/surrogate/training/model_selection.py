@@ -39,17 +39,6 @@ _FORWARD = 0.15
 _WORTHWHILE = 0.03
 # On a grid a trial is dear, so none is made while the chain itself gains enough to set this margin.
 _STILL_FALLING = 0.06
-# Validation seldom meets the rare inputs where few weights do better, so the ranking favours those.
-_SIZE_PENALTY = 0.1
-# Weights that vary along the field are slow to train through solves. The loss of such a chain is
-# taken to fall by this much more in each round that is still to come.
-_LATE_GAIN = 0.3
-
-
-def _rank(candidate: Candidate, rounds_left: int) -> float:
-    slow = candidate.vector.vary and not candidate.units.fit_inverse
-    size = _SIZE_PENALTY * math.log(len(candidate.best))
-    return candidate.score + size - slow * _LATE_GAIN * rounds_left
 
 
 class ModelSelection:
@@ -116,10 +105,8 @@ class ModelSelection:
                 part = max(end - budget.used, length / 4) / (len(candidates) - i)
                 candidates[i] = self._train(candidate, data, min(1.0, budget.used + part))
             # A run that is resumed keeps to the choices that are on record.
-            order = {
-                c: (self.checkpoint.next_stage(c), _rank(c, rounds - done)) for c in candidates
-            }
-            candidates[:] = sorted(order, key=order.__getitem__)[: (len(order) + 1) // 2]
+            candidates.sort(key=lambda one: (self.checkpoint.next_stage(one), one.score))
+            del candidates[(len(candidates) + 1) // 2 :]
         return candidates[0]
 
     def _train(self, candidate: Candidate, data: Dataset, until: float) -> Candidate:

@@ -30,7 +30,6 @@ class ParameterVector:
         self.parameters = [parameter for _, parameter in named]
         self.origins = [parameter.detach().clone() for parameter in self.parameters]
         self.bases = [make(p) if name.endswith(".variation") else None for name, p in named]
-        self.vary = any(basis is not None for basis in self.bases)
         self.sizes = [
             origin.numel() if basis is None else basis.shape[1] * origin.shape[1]
             for origin, basis in zip(self.origins, self.bases, strict=True)
