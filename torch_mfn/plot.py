@@ -98,9 +98,8 @@ def fields(
         raise ValueError(f"A sample has shape {shape}, but {domain} has {domain.n} unknowns.")
     if isinstance(place, Grid) and isinstance(model, FieldChain):
         place = Grid(*shape[: len(place.sizes)], channels=place.channels)
-    channels = (
-        place.channels if place else max(getattr(part, "channels", 1) for part in model.modules())
-    )
+    widest = max(getattr(part, "channels", 1) for part in model.modules())
+    channels = place.channels if place else widest
     pair = [
         values.reshape(-1, math.prod(shape) // channels, channels).numpy(force=True)
         for values in (y, predicted)

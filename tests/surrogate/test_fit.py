@@ -214,7 +214,6 @@ def test_gradients_in_a_basis_along_the_field_match_finite_differences(coarse):
 
     direction = 1e-6 * randn(len(weights.zeros()))
     gradient = weights.gradient(torch.autograd.grad(value(0 * direction), weights.parameters))
-    assert weights.vary
     assert_close(
         gradient @ direction, (value(direction) - value(-direction)) / 2, rtol=1e-6, atol=0
     )

@@ -78,63 +78,75 @@ class Iteration:
         if self.verdict.passes_at_once(sample.x, sample.residual):
             return Status.CONVERGED
         if not sample.size:
-            return (
-                Status.STALLED if (yield from self.verdict.has_underflowed()) else Status.CONVERGED
-            )
+            has_underflowed = yield from self.verdict.has_underflowed()
+            return Status.STALLED if has_underflowed else Status.CONVERGED
         if not (yield from self._find_guide()):
             return Status.STALLED
         is_untested = True
         while self.guide is not None:
-            step = self.guide.step(sample.x)
+            guide = self.guide
+            step = guide.step(sample.x)
             is_near = self.verdict.is_near(step)
-            if (
-                is_near
-                and is_untested
-                and (yield from self.verdict.passes(self.guide.jacobian, step))
-            ):
-                return self._converged(step)
-            if is_near and is_untested and (yield from self._tries_zeros(self.guide, step)):
-                if self.verdict.excess <= 1:
-                    return self._converged(self.guide.step(sample.x))
-                step = self.guide.step(sample.x)
-            if (
-                is_near
-                and not self.is_fine
-                and (self.idle >= 2 or self.verdict.finds_some_hidden())
-            ):
-                self._measure_finely()
-                step = self.guide.step(sample.x)
+            if is_near:
+                has_passed, step = yield from self._look_closely(guide, step, is_untested)
+                if has_passed:
+                    return self._converged(step)
 
-            trial = self._trial(self.guide, step)
+            trial = self._trial(guide, step)
             if self.crawls == _MOST_CRAWLS and "x0" not in sample.start:
                 break
-            patience = (
-                _NEAR_PATIENCE
-                if is_near and self.is_fine and self.verdict.excess < 1e3
-                else _PATIENCE
-            )
-            is_stuck = self.idle >= patience or not 0 < norm(trial - sample.x) < math.inf
+            is_stuck = self._is_stuck(trial, is_near)
             if is_stuck and is_near and self.verdict.relax():
                 is_untested = True
                 continue
-            is_in_noise = sample.size <= 4 * sample.noise.relative * sample.reference
-            if is_stuck or self.idle == _NEAR_PATIENCE or (is_in_noise and self.idle == 2):
-                status = yield from self.verdict.limit_of_precision(self.guide.jacobian, is_stuck)
+            if is_stuck or self._may_be_in_noise():
+                status = yield from self.verdict.limit_of_precision(guide.jacobian, is_stuck)
                 if status is not None:
                     return status
-            tried = None if is_near else (yield from self._try_a_law(self.guide))
-            if not tried and is_stuck and not (yield from self._get_unstuck(self.guide)):
-                break
-            if not tried and (is_stuck or (yield from self._renews(self.guide, step, is_near))):
-                is_untested = True
-                continue
 
-            trial, residual = tried or (trial, (yield from sample.try_point(trial)))
-            is_solved = self.verdict.passes_at_once(trial, residual)
-            is_untested = yield from self._judge(self.guide, trial, residual, is_near, is_solved)
+            # A new law or a new Jacobian may do better than that trial.
+            tried = None if is_near else (yield from self._try_a_law(guide))
+            if tried is None:
+                if is_stuck and not (yield from self._get_unstuck(guide)):
+                    break
+                if is_stuck or (yield from self._renews(guide, step, is_near)):
+                    is_untested = True
+                    continue
+                tried = trial, (yield from sample.try_point(trial))
+
+            is_solved = self.verdict.passes_at_once(*tried)
+            is_untested = yield from self._judge(self.guide, *tried, is_near, is_solved)
             if is_solved:
                 return self._converged(self.guide.step(sample.x))
         return Status.STALLED
+
+    def _look_closely(
+        self, guide: Guide, step: np.ndarray, is_untested: bool
+    ) -> Task[tuple[bool, np.ndarray]]:
+        """Return whether a point near a solution passes the test, and the step from it."""
+        if is_untested and (yield from self.verdict.passes(guide.jacobian, step)):
+            return True, step
+        if is_untested and (yield from self._tries_zeros(guide, step)):
+            step = guide.step(self.sample.x)
+            if self.verdict.excess <= 1:
+                return True, step
+        if not self.is_fine and (self.idle >= 2 or self.verdict.finds_some_hidden()):
+            self.is_fine = True
+            self.region = TrustRegion()
+            guide.weigh(self._weights(guide))
+            step = guide.step(self.sample.x)
+        return False, step
+
+    def _is_stuck(self, trial: np.ndarray, is_near: bool) -> bool:
+        is_nearly_done = is_near and self.is_fine and self.verdict.excess < 1e3
+        patience = _NEAR_PATIENCE if is_nearly_done else _PATIENCE
+        return self.idle >= patience or not 0 < norm(trial - self.sample.x) < math.inf
+
+    def _may_be_in_noise(self) -> bool:
+        """Return whether it has idled for so long that the noise in F is worth measuring."""
+        sample = self.sample
+        is_as_small = sample.size <= 4 * sample.noise.relative * sample.reference
+        return self.idle == _NEAR_PATIENCE or (is_as_small and self.idle == 2)
 
     def _converged(self, step: np.ndarray) -> Status:
         # What has no correct digit is left out, or a prediction would amplify it.
@@ -277,12 +289,6 @@ class Iteration:
             sizes = np.maximum(sizes, 10 * NEGLIGIBLE * sizes.max())
         return 1 / sizes
 
-    def _measure_finely(self) -> None:
-        assert self.guide is not None
-        self.is_fine = True
-        self.region = TrustRegion()
-        self.guide.weigh(self._weights(self.guide))
-
     def _trial(self, guide: Guide, step: np.ndarray) -> np.ndarray:
         """Return the point that the step leads to, within the trust region and the bounds."""
         sample = self.sample
@@ -346,10 +352,10 @@ class Iteration:
         before = guide.length(guide.error)
         after = guide.length(error)
         is_accepted = is_solved or self._is_better(guide, residual, after < before)
-        if norm(residual) < 0.99 * self.least or (
-            after < 0.9 * guide.errors[-1]
-            and (is_near or self.is_fine or norm(residual) < 2 * self.least)
-        ):
+        has_descended = norm(residual) < 0.99 * self.least
+        has_contracted = after < 0.9 * guide.errors[-1]
+        is_in_reach = is_near or self.is_fine or norm(residual) < 2 * self.least
+        if has_descended or (has_contracted and is_in_reach):
             self.idle = 0
         guide.note_trial(after)
         guide.judge_slopes(sample, step, error)

@@ -270,9 +270,8 @@ class Path:
     def _sample(self, x: np.ndarray, p: float) -> Sample:
         first = self.first
         sources = self.strategy.sources
-        allowed = _CORRECTION + (
-            3 * math.ceil(sources.price(first)) if sources.measured() else len(x)
-        )
+        for_jacobians = 3 * math.ceil(sources.price(first)) if sources.measured() else len(x)
+        allowed = _CORRECTION + for_jacobians
         sample = replace(
             first,
             x0=x,

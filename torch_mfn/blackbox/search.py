@@ -237,9 +237,8 @@ class Search:
         if isinstance(self.domain, Graph):
             for hops in range(1, 6):
                 pattern = self.domain._within(hops)
-                if all(
-                    np.isin(rows, pattern[[j]].indices).all() for j, rows in self.columns.items()
-                ):
+                seen = self.columns.items()
+                if all(np.isin(rows, pattern[[j]].indices).all() for j, rows in seen):
                     return pattern
                 if pattern.nnz > _MOST_EXACT * n:
                     break

@@ -275,9 +275,8 @@ class Strategy:
         like = self.residual.like
         if self.learner.model is not None:
             model = self.learner.model
-            return (
-                model if like.is_cpu and like.dtype == torch.float64 else deepcopy(model).to(like)
-            )
+            is_alike = like.is_cpu and like.dtype == torch.float64
+            return model if is_alike else deepcopy(model).to(like)
         matrix = self.sources.measured()
         if self.given is not None or matrix is None:
             return None if self.given is self.users else self.given

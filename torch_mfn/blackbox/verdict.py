@@ -218,12 +218,11 @@ class Verdict:
         self.terms = yield from jacobian.terms(self.magnitudes)
         if np.any(sample.atol):
             self.slack = yield from jacobian.inverse_terms(sample.atol + 0 * sample.target)
-        if self._holds(np.maximum(self.terms, self.shown), step):
+        terms = np.maximum(self.terms, self.shown)
+        if self._holds(terms, step):
             return True
         # An unknown near zero is known no better than the equations that fix it.
-        known = (
-            np.maximum(self.terms, self.shown) + abs(sample.target) + self.noise / self.for_equation
-        )
+        known = terms + abs(sample.target) + self.noise / self.for_equation
         inherited = yield from jacobian.inverse_terms(known)
         # That would also excuse a weakly felt one, which unlike the other has never been larger.
         is_blurred = abs(sample.x) <= _FAR_OFF * sample.eps * inherited
@@ -294,12 +293,10 @@ class Verdict:
         whole = norm(terms)
         if not sample.target.any() and sample.reference > whole:
             # The further off the start was, the less it says of how large y would be.
-            goal = norm(np.atleast_1d(sample.atol)) + sample.rtol * whole * max(
-                whole / sample.reference, 1e-3
-            )
-        in_norm = norm(np.where((sample.target == 0) & (size <= rounding), 0, size)) / max(
-            goal, 1e-300
-        )
+            discount = max(whole / sample.reference, 1e-3)
+            goal = norm(np.atleast_1d(sample.atol)) + sample.rtol * whole * discount
+        is_rounding = (sample.target == 0) & (size <= rounding)
+        in_norm = norm(np.where(is_rounding, 0, size)) / max(goal, 1e-300)
         equations = np.fmax.reduce(size / self.allowed, initial=0)
         unknowns = abs(step) / (self.for_unknown * self.magnitudes + self.slack)
         self.equations_met = equations <= 1
@@ -376,10 +373,8 @@ class Verdict:
         rounding = 1e3 * sample.eps * (self.shown + abs(sample.target)).max()
         size = abs(sample.residual)
         is_due = (self.noise_tries < 2 or self.idle in (2, 3)) and sample.left > 2
-        if not (
-            is_due
-            and ((size > self.allowed * (1 if self.idle else _FAR_OFF)) & (size <= rounding)).any()
-        ):
+        fails = size > self.allowed * (1 if self.idle else _FAR_OFF)
+        if not (is_due and (fails & (size <= rounding)).any()):
             return False
         self.noise_tries += 1
         noise = yield from noise_at(sample, 4 * sample.eps**0.7, self.random)

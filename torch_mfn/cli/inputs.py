@@ -66,11 +66,8 @@ def read_samples(name: str, options: argparse.Namespace, domain: Domain | None =
     values = values[:, None] if series and values.ndim == 1 else values
     if stored.is_complex():
         values = torch.view_as_real(values)
-        values = (
-            values
-            if domain and values.shape[-len(domain.shape) :] == domain.shape
-            else values.flatten(-2)
-        )
+        has_the_shape = domain and values.shape[-len(domain.shape) :] == domain.shape
+        values = values if has_the_shape else values.flatten(-2)
     layout = Layout(
         tuple(stored.shape),
         stored.is_complex(),
@@ -130,9 +127,8 @@ def read_known(samples: Tensor, options: argparse.Namespace) -> Tensor | None:
     column = stored.ndim == 1 and len(stored) == len(samples)
     values = stored[:, None] if column else stored.reshape(-1, stored.shape[-1])
     if len(values) not in (1, len(samples)):
-        remedy = (
-            f"Read {options.context}.T." if values.shape[1] == len(samples) else "Give one each."
-        )
+        is_transposed = values.shape[1] == len(samples)
+        remedy = f"Read {options.context}.T." if is_transposed else "Give one each."
         raise ValueError(
             f"{options.context} has {len(values)} rows of parameters, but there are {len(samples)} "
             f"samples. {remedy}"

@@ -58,9 +58,10 @@ def check_outputs(options: argparse.Namespace, inputs: Iterable[str | None]) -> 
     sources = [Selection.parse(name).path for name in (*inputs, options.context) if name]
     for path in filter(None, (options.output, vars(options).get("plot"))):
         check_writable(path)
-        if any(
+        same = (
             path.resolve() == other.resolve() or _is_same_file(path, other) for other in sources
-        ):
+        )
+        if any(same):
             raise ValueError(f"Writing {path} would destroy a file that is in use. Name another.")
         try:
             tempfile.TemporaryFile(dir=path.resolve().parent).close()

@@ -120,11 +120,8 @@ def _build(node: Node, parts: dict[str, Layer], take: Callable[[str], Tensor]) -
     domain = _build_domain(node, take)
     if kind in ("Chain", "FieldChain"):
         named: Any = OrderedDict(parts)
-        chain = (
-            Chain(named)
-            if domain is None
-            else FieldChain(named, domain=domain, uniform=bool(node.get("uniform")))
-        )
+        is_uniform = bool(node.get("uniform"))
+        chain = FieldChain(named, domain=domain, uniform=is_uniform) if domain else Chain(named)
         if report := node.get("report"):
             chain.report = Report(**report | {"history": tuple(map(tuple, report["history"]))})
         return chain
@@ -141,9 +138,8 @@ def _build(node: Node, parts: dict[str, Layer], take: Callable[[str], Tensor]) -
         layer = _LEAVES[kind]._blank(**arguments)
     weights = {name: take(name) for name in layer.state_dict()}
     for name, blank in layer.state_dict().items():
-        allowed = (
-            (*REAL, torch.half, torch.bfloat16) if blank.is_floating_point() else [blank.dtype]
-        )
+        floats = (*REAL, torch.half, torch.bfloat16)
+        allowed = floats if blank.is_floating_point() else [blank.dtype]
         if weights[name].dtype not in allowed:
             raise ValueError(f"its tensor {name} has the dtype {weights[name].dtype}")
     layer.load_state_dict(weights, assign=True)

@@ -24,9 +24,9 @@ def runge_kutta(stages: Sequence[Function], u: Tensor, h: float) -> Tensor:
     """Take one step of the classical method, with a function for each of its four stages."""
     slope = stages[0](u)
     total = u.add(slope, alpha=h / 6)
-    for stage, time, weight in zip(
-        stages[1:], (h / 2, h / 2, h), (h / 3, h / 3, h / 6), strict=True
-    ):
+    times = h / 2, h / 2, h
+    weights = h / 3, h / 3, h / 6
+    for stage, time, weight in zip(stages[1:], times, weights, strict=True):
         slope = stage(u.add(slope, alpha=time))
         total = total.add(slope, alpha=weight)
     return total

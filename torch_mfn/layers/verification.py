@@ -49,9 +49,8 @@ def _check_holomorphic(pull_back: PullBack, v: Tensor) -> None:
     image = pull_back(v)
     turned = pull_back(1j * v)
     limit = torch.finfo(v.dtype).eps ** 0.5 * (image.abs() + turned.abs())
-    if (
-        (turned - 1j * image).abs() > limit + 64 * torch.finfo(v.dtype).eps * image.abs().max()
-    ).any():
+    rounding = 64 * torch.finfo(v.dtype).eps * image.abs().max()
+    if ((turned - 1j * image).abs() > limit + rounding).any():
         raise ValueError(
             "The unknowns are complex, but the function is not holomorphic: it uses something like "
             "conj, abs, real or imag. Solve for the real and imaginary parts as real unknowns, as "

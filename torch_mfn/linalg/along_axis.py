@@ -63,14 +63,11 @@ class AlongAxis(Jacobian):
 
     def _zero_pivots(self) -> Tensor:
         info = self._base._zero_pivots()
-        info = (info if self._base.batch_shape else info[:, None]).expand(
-            -1, *self.batch_shape, self._count
-        )
+        info = info if self._base.batch_shape else info[:, None]
+        info = info.expand(-1, *self.batch_shape, self._count)
         line = (info > 0).int().argmax(-1, keepdim=True)
-        info, rows = (
-            info.gather(-1, line),
-            self._lines.split(torch.arange(self.n, device=info.device)),
-        )
+        info = info.gather(-1, line)
+        rows = self._lines.split(torch.arange(self.n, device=info.device))
         return ((rows[line, info - 1] + 1) * (info > 0))[..., 0]
 
     def _bands(self) -> list[BandPattern]:

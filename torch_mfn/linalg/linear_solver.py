@@ -159,9 +159,8 @@ class StoredMatrix(Jacobian):
         sides, restore = as_systems(self.batch_shape, b)
         entries = self._systems()
         if not is_tracked(entries, b):
-            return restore(
-                self._solver(self._factors).substitute(entries, sides, transposed)
-            ), False
+            x = self._solver(self._factors).substitute(entries, sides, transposed)
+            return restore(x), False
         # The backward pass will want the factors too.
         factors = self._factors or (self._factorise() if is_plain(entries) else None)
         return restore(self._solver(factors).solve(entries, sides, transposed)), False

@@ -223,9 +223,6 @@ def _slogdet(factors: Any) -> tuple[complex, float]:
     if isinstance(factors, int):
         return (0, -np.inf) if factors else (np.nan, np.nan)
     pivots = factors.U.diagonal()
-    sign = (
-        (pivots / abs(pivots)).prod()
-        * permutation_sign(factors.perm_r)
-        * permutation_sign(factors.perm_c)
-    )
+    parity = permutation_sign(factors.perm_r) * permutation_sign(factors.perm_c)
+    sign = parity * (pivots / abs(pivots)).prod()
     return sign.item(), float(np.log(abs(pivots)).sum())

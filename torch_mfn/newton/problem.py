@@ -159,10 +159,8 @@ def as_problem(
 
 def _flattened(name: str, values: Tensor, sample: tuple[int, ...]) -> Tensor:
     """Return values that broadcast against fields of this shape as flat vectors."""
-    if any(
-        size not in (1, whole)
-        for size, whole in zip(values.shape[::-1], sample[::-1], strict=False)
-    ):
+    last_axes = zip(values.shape[::-1], sample[::-1], strict=False)
+    if any(size not in (1, whole) for size, whole in last_axes):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}, but a sample has {sample}. Its last axes "
             "must be those, or 1."

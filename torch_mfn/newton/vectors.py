@@ -21,11 +21,8 @@ def norms(*vectors: Tensor) -> Tensor:
     if vectors[0].numel() >= _LARGE and _never_waits(vectors[0]):
         # Copies cost more than a look at the result here, and the plain norm is nearly always safe.
         plain = torch.stack([torch.linalg.vector_norm(vector, dim=-1) for vector in vectors])
-        safe = (
-            ((plain > torch.finfo(plain.dtype).tiny ** 0.4) & plain.isfinite())
-            .view(len(plain), -1)
-            .all(1)
-        )
+        is_safe = (plain > torch.finfo(plain.dtype).tiny ** 0.4) & plain.isfinite()
+        safe = is_safe.view(len(plain), -1).all(1)
         if all(sure or not v.count_nonzero() for sure, v in zip(safe, vectors, strict=True)):
             return plain
     stacked = torch.stack(vectors)

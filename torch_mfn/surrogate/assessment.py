@@ -31,9 +31,9 @@ def report_on(
     missed = invert(model, held.y, context=held.known, check=False).x - held.x
     inverse = float(mean_square(units.normalise_x(missed), held.mask).sqrt())
     contraction = sizes[2] if held.probed else None
-    expected = (
-        None if contraction is None else expected_evaluations(inverse, contraction, held.x.dtype)
-    )
+    expected = None
+    if contraction is not None:
+        expected = expected_evaluations(inverse, contraction, held.x.dtype)
     return Report(
         architecture=candidate.name,
         forward_error=sizes[0],

@@ -113,15 +113,8 @@ def fit(
             outputs = _outputs(y, inputs, x.shape, len(shape))
             group.check_same("y", outputs)
             gathered = gathering.from_pairs(Dataset.of_pairs(inputs, outputs, known), options)
-        settings = (
-            gathered.structure,
-            gathered.domain.channels,
-            uniform,
-            seconds,
-            steps,
-            seed,
-            repr(model),
-        )
+        found = gathered.structure, gathered.domain.channels
+        settings = *found, uniform, seconds, steps, seed, repr(model)
         saved.require(f"{digest(*gathered.data)} {settings}{domain or ''}" if folder else "")
         budget = Budget(seconds, steps, progress, group)
         # Where values may come from a cache, their time says nothing of the residual's.

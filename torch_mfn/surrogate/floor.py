@@ -103,9 +103,9 @@ def corrected(candidate: Candidate, data: Dataset, kinds: Sequence[Terms] = ()) 
         polynomial.quadratic,
     )
     for terms in kinds or every:
-        word, handicap = (
-            ("averaged", 0.0) if terms is polynomial.linear else ("polynomial", _WORTHWHILE)
-        )
+        is_linear = terms is polynomial.linear
+        word = "averaged" if is_linear else "polynomial"
+        handicap = 0.0 if is_linear else _WORTHWHILE
         for other in polynomial.corrections(layer, data, terms):
             successor = candidate.continue_with(Chain(other), f"{candidate.name}, {word}")
             if successor.score + handicap < least:

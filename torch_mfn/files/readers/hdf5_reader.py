@@ -32,9 +32,9 @@ def chosen_dataset(
             return
         fields = item.dtype.names
         for field in [None] if fields in (None, ("real", "imag")) else fields:
-            if (item.dtype[field].base if field else item.dtype).kind in "biufc" or (
-                fields and not field
-            ):
+            dtype = item.dtype[field].base if field else item.dtype
+            is_complex = fields and not field
+            if dtype.kind in "biufc" or is_complex:
                 found[f"{name}/{field}" if field else name] = item, field
 
     with h5py.File(path, "r") as file:

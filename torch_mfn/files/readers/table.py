@@ -43,9 +43,8 @@ def index_doubts(values: np.ndarray, name: str | None, path: object) -> list[str
     first = values[:, 0].real
     is_named_so = name is not None and (not name or bool(_INDEX_NAME.fullmatch(name)))
     is_distinct = is_named_so and are_whole(first) and len(np.unique(first)) == len(first)
-    if values.shape[1] < 2 or not (
-        is_distinct or name == "" or (len(first) > 2 and counts_up(first))
-    ):
+    is_index = is_distinct or name == "" or (len(first) > 2 and counts_up(first))
+    if values.shape[1] < 2 or not is_index:
         return []
     return [
         f"The first column of {path} looks like an index, but is read as data. To leave it out, "

@@ -2,7 +2,7 @@
 
 import pickle
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +35,8 @@ def read_torch(path: Path, variable: str | None) -> np.ndarray:
             "Save a tensor, or a dict of tensors."
         ) from None
     tensors = dict(_tensors(content, "", set()))
-    tensor = tensors[
-        choose_variable(path, {name: t.shape for name, t in tensors.items()}, variable)
-    ]
+    shapes = {name: tensor.shape for name, tensor in tensors.items()}
+    tensor = tensors[choose_variable(path, shapes, variable)]
     check_size(path, tensor.numel() * tensor.element_size())
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
@@ -48,8 +47,6 @@ def _tensors(content: Any, name: str, seen: set[int]) -> Iterator[tuple[str, tor
         yield name or "tensor", content
     elif isinstance(content, dict | list | tuple) and id(content) not in seen:
         seen.add(id(content))
-        pairs: Collection[Any] = (
-            content.items() if isinstance(content, dict) else [*enumerate(content)]
-        )
+        pairs: Any = content.items() if isinstance(content, dict) else enumerate(content)
         for key, value in pairs if name.count("/") < _NESTING else ():
             yield from _tensors(value, f"{name}/{key}" if name else str(key), seen)

@@ -161,9 +161,8 @@ def _collect_pivots(
     """Write the reciprocal of each pivot, negated where its row was swapped."""
     for piece in range(start, stop):
         entry = entry_at(table, piece % layers)
-        group_factors = vectors_at(like, factors) + (
-            piece // layers * factors_size + entry.factors_at
-        )
+        at = piece // layers * factors_size + entry.factors_at
+        group_factors = vectors_at(like, factors) + at
         pivoted = anywhere(group_factors[PIVOTED] > 0.0)
         lower, upper, step = row_sizes(entry, pivoted)
         for j in range(entry.n):

@@ -10,9 +10,8 @@ def _parts(modulation: Pointer, entry: Entry, i: int) -> tuple[Pointer, Pointer,
     """Where the weight of the skip connection, the gate and the offset of row i lie."""
     site = i // entry.channels
     channel = i % entry.channels
-    skip = modulation + (
-        entry.modulation_at + site * entry.modulation_step + entry.hidden + channel
-    )
+    of_site = modulation + (entry.modulation_at + site * entry.modulation_step)
+    skip = of_site + (entry.hidden + channel)
     return skip, skip + entry.channels, skip + 2 * entry.channels
 
 

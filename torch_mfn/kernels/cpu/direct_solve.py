@@ -208,17 +208,13 @@ def _solve_large(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool
     """Solve one or two large systems in a way that needs no batch, or return None if none suits."""
     found = []
     n = b.shape[-1]
-    for band, side in zip(
-        data.detach().view(-1, pattern.width, n), b.detach().view(-1, n), strict=True
-    ):
+    bands = data.detach().view(-1, pattern.width, n)
+    for band, side in zip(bands, b.detach().view(-1, n), strict=True):
+        x = None
         if pattern[:3] == (1, 1, False):
             x = solve_partitioned(band, side, transposed, solve)
-        else:
-            x = (
-                solve_by_lapack(band, pattern, side, transposed)
-                if suits_lapack(band, pattern)
-                else None
-            )
+        elif suits_lapack(band, pattern):
+            x = solve_by_lapack(band, pattern, side, transposed)
         if x is None:
             return None
         found.append(x)

@@ -100,10 +100,11 @@ def _step(
 
 @inlined
 def _solve(
-    x: Pointer, data: Pointer, system_stride: int, diagonal_stride: int, count: int, n: int,
+    x: Pointer, data: Pointer, strides: tuple[int, int], count: int, n: int,
     transposed: int, spare: Pointer, lower: int, upper: int,
 ) -> None:  # fmt: skip
     """Overwrite `x`, which has room for `width` more vectors, with the solution."""
+    system_stride, diagonal_stride = strides
     width = lower + upper + 1
     window = spare
     staged = spare + (lower + 1) * (width + 1)
@@ -118,20 +119,17 @@ def _solve(
         for done in range(min(_CHUNK, n + lower - start)):
             # While this waits on its division, the next chunk can be on its way.
             lane = done % lane_count(x)
+            ahead = data + (lane * system_stride + start + _CHUNK + done - lane)
             for k in range(width):
-                prefetch(
-                    data
-                    + (lane * system_stride + k * diagonal_stride + start + _CHUNK + done - lane)
-                )
+                prefetch(ahead + k * diagonal_stride)
             row = staged + done * width
             side = x[start + done]
             j = start + done - lower
             if j < 0:
                 for i in range(1, lower + 1):
                     for k in range(1, width + 1):
-                        window[(i - 1) * width + k - 1] = _entry(
-                            window, row, side, i, k, lower, width
-                        )
+                        entry = _entry(window, row, side, i, k, lower, width)
+                        window[(i - 1) * width + k - 1] = entry
                 continue
             dominant = still_dominant(dominant, window, width - 2)
             distance = zero(x)
@@ -171,18 +169,8 @@ def _kernel(lower: int, upper: int) -> Kernel:
                 layer = i if transposed else layers - 1 - i
                 band = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
                 spare = x + (n + lower + upper + 1)
-                _solve(
-                    x,
-                    band,
-                    system_stride,
-                    diagonal_stride,
-                    count,
-                    n,
-                    transposed,
-                    spare,
-                    lower,
-                    upper,
-                )
+                strides = system_stride, diagonal_stride
+                _solve(x, band, strides, count, n, transposed, spare, lower, upper)
             finite &= all_finite(x, n)
             unpack(x, 1, numbers_at(like, out) + first * n, n, count, n)
         return finite

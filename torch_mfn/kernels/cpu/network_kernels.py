@@ -183,32 +183,24 @@ def _evaluate_in_pieces(
     own_weights = rows + PIECE * channels * width
     shifts = own_weights + (PIECE * entry.weights_step + entry.weights_size)
     rest = shifts + (PIECE * entry.modulation_step + entry.hidden)
+    shifted = entry.hidden * entry.modulated
+    # Where each input goes, where it lies, its stride from site to site, and what a site reads.
+    inputs = (
+        (window, x + -before, channels, entry.taps),
+        (own_weights, weights + entry.weights_at, entry.weights_step, entry.weights_size),
+        (shifts, modulation + entry.modulation_at, entry.modulation_step, shifted),
+    )
     site = 0
     sites = entry.n // channels
     lanes = lane_count(window)
     while site < sites:
         length = max(1, min(PIECE, (sites - site) // lanes))
         count = min(lanes, (sites - site) // length)
-        for target, source, step, size in (
-            (window, x + -before, channels, entry.taps),
-            (own_weights, weights + entry.weights_at, entry.weights_step, entry.weights_size),
-            (
-                shifts,
-                modulation + entry.modulation_at,
-                entry.modulation_step,
-                entry.hidden * entry.modulated,
-            ),
-        ):
+        for target, source, step, size in inputs:
             # What all sites share is packed once.
             if step or not site:
-                pack(
-                    target,
-                    1,
-                    source + site * step,
-                    length * step,
-                    count,
-                    (length - 1) * step + size,
-                )
+                numbers = (length - 1) * step + size
+                pack(target, 1, source + site * step, length * step, count, numbers)
         _evaluate_sites(
             values, rows, window + before, own_weights, shifts, entry, length, jacobian, rest
         )
@@ -225,10 +217,15 @@ evaluate = by_types(lambda y, *_: _evaluate_in_pieces if y.lanes == 1 else _eval
 
 @inlined
 def _pull_back(
-    x_grad: Pointer, weights_grad: Pointer, modulation_grad: Pointer,
-    x: Pointer, weights: Pointer, modulation: Pointer, y_grad: Pointer, band_grad: Pointer,
-    entry: Entry, jacobian: bool, channels: int, taps: int,
-) -> None:  # fmt: skip
+    results: tuple[Pointer, ...],
+    given: tuple[Pointer, ...],
+    entry: Entry,
+    jacobian: bool,
+    channels: int,
+    taps: int,
+) -> None:
+    x_grad, weights_grad, modulation_grad = results
+    x, weights, modulation, y_grad, band_grad = given
     hidden = entry.hidden
     width = taps + channels - 1
     for site in range(entry.n // channels):
@@ -294,26 +291,12 @@ def pull_back(
     layer_grad = weights_grad + entry.weights_at
     channels = entry.channels
     taps = entry.taps
+    grads = x_grad, layer_grad, modulation_grad
+    given = x, layer_weights, modulation, y_grad, band_grad
     if jacobian and channels == 1 and taps == 3:
-        _pull_back(
-            x_grad,
-            layer_grad,
-            modulation_grad,
-            x,
-            layer_weights,
-            modulation,
-            y_grad,
-            band_grad,
-            entry,
-            True,
-            1,
-            3,
-        )
+        _pull_back(grads, given, entry, True, 1, 3)
     else:
-        _pull_back(
-            x_grad, layer_grad, modulation_grad, x, layer_weights, modulation, y_grad, band_grad,
-            entry, jacobian, channels, taps,
-        )  # fmt: skip
+        _pull_back(grads, given, entry, jacobian, channels, taps)
     if entry.periodic:
         for i in range(before - 1, -1, -1):
             x_grad[n - 1 - i] += x_grad[-1 - i]

@@ -308,9 +308,9 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
             _advance(lanes, n, found[6], found[5])
             for lane in range(count):
                 sample = int(samples[lane])
-                if sample < 0 or (
-                    fractions[lane] > 0 and _is_inside(lanes.x, lane, batch, sample, n)
-                ):
+                if sample < 0:
+                    continue
+                if fractions[lane] > 0 and _is_inside(lanes.x, lane, batch, sample, n):
                     continue
                 _store(lanes, lane, batch, sample, n)
                 if waiting < end:

@@ -80,9 +80,8 @@ def edge_law(
     by_phi = d * conductivity * (root * root * root)
     # Dividing by the first gain makes the second term as small as the differences usually are.
     by_a = by_phi * phi_a + zeta_a / first
-    by_d = (
-        conductivity + by_phi * (first * phi_1 + second * phi_2) + zeta_1 + second / first * zeta_2
-    )
+    phi_d = first * phi_1 + second * phi_2
+    by_d = conductivity + by_phi * phi_d + zeta_1 + second / first * zeta_2
     return d * conductivity + zeta / first, by_a / 2 - by_d, by_a / 2 + by_d
 
 
@@ -106,8 +105,6 @@ class _Compiled(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> Any:
         if kernels_suffice(*grads):
             return ctx.kernels.pull_back(grads[0])
-        return (
-            *differentiate_in_torch(
-                lambda *given: [_hidden_layer(*given)], ctx.saved_tensors, grads
-            ),
-        )
+        inputs = ctx.saved_tensors
+        found = differentiate_in_torch(lambda *given: [_hidden_layer(*given)], inputs, grads)
+        return tuple(found)

@@ -87,12 +87,8 @@ class _Sweep(torch.autograd.Function):
             return (None,) * 6
         if kernels_suffice(*grads):
             y_grad = torch.zeros_like(x) if y_grad is None else y_grad
-            return (
-                *ctx.kernels.pull_back(weights, states, modulation, y_grad, bands_grad),
-                None,
-                None,
-                None,
-            )
+            found = ctx.kernels.pull_back(weights, states, modulation, y_grad, bands_grad)
+            return *found, None, None, None
 
         def plain(weights: Tensor, x: Tensor, modulation: Tensor | None = None) -> list[Tensor]:
             y, bands = ctx.plain(weights, x, modulation, ctx.jacobian)

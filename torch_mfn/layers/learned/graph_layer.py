@@ -94,9 +94,8 @@ class GraphLayer(LearnedLayer):
         # SciPy's sparse matrices take long to import, and few programs need them.
         from .graph_tensors import describe
 
-        channels = (
-            matrix.channels if isinstance(matrix, Domain) else as_count("channels", channels, 1)
-        )
+        is_domain = isinstance(matrix, Domain)
+        channels = matrix.channels if is_domain else as_count("channels", channels, 1)
         given = next((t for t in (point, value, inputs) if t is not None), torch.empty(0))
         tensors = describe(matrix, point, value, inputs, channels)
         sizes = len(tensors["point"]) // channels, len(tensors["rows"]), 0

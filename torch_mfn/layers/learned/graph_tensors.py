@@ -67,9 +67,8 @@ def describe(
 
     kind = logarithm(unit / np.median(unit))
     # The size of its row would make an edge differ from its reverse.
-    row_size = logarithm(diagonal / usual)[rows] * np.where(
-        columns == pivots[rows], 1, softness**0.5
-    )
+    is_pivot = columns == pivots[rows]
+    row_size = logarithm(diagonal / usual)[rows] * np.where(is_pivot, 1, softness**0.5)
     features = [np.ones(len(rows)), logarithm(edge), row_size]
     features += [np.sign(weights) * np.sign(slopes[rows]), kind[pivots[rows]], kind[columns]]
     features += [columns // channels == pivots[rows] // channels]
@@ -165,11 +164,8 @@ def checked_pattern(layer: Any) -> csr_array:
     inside = all(((i >= 0) & (i < n)).all() for i in (rows, columns)) and count >= n > 0
     inside = inside and (terms >= 0).all() and (terms <= count).all() and (terms[0] < count).all()
     pattern = of_entries(rows, columns, (n, n)) if inside else None
-    if (
-        pattern is None
-        or pattern.nnz != count
-        or (np.sort([rows[:n], columns[:n]]) != np.arange(n)).any()
-    ):
+    has_pivots = inside and (np.sort([rows[:n], columns[:n]]) == np.arange(n)).all()
+    if pattern is None or pattern.nnz != count or not has_pivots:
         raise ValueError("the indices of a GraphLayer do not describe a square matrix")
     return pattern
 
@@ -211,9 +207,8 @@ def tiled(layer: Any, old: Grid, new: Grid) -> tuple[Tensor, Tensor, dict[str, T
     new_rows = np.concatenate([np.arange(new.n), by_row.row])
     entries = np.concatenate([unknowns, by_row.col])
     targets = (places[:, new_rows // channels] + offsets[:, entries]) % lengths
-    new_columns = (
-        np.ravel_multi_index(tuple(targets), new.sizes) * channels + columns[entries] % channels
-    )
+    target_sites = np.ravel_multi_index(tuple(targets), new.sizes)
+    new_columns = target_sites * channels + columns[entries] % channels
 
     def index(values: np.ndarray) -> Tensor:
         return torch.as_tensor(values.astype(np.int64), device=layer.rows.device)

@@ -237,9 +237,8 @@ class QuasilinearLayer(LearnedLayer):
     def absorb_constants(self) -> None:
         """Move the constant terms of the polynomials into the medium, which changes no value."""
         for edges, weights in zip(self.kinds(), self.weight.split(self.sizes, 1), strict=True):
-            constants = weights.unflatten(1, (1 + self.features.shape[1], self.channels, -1))[
-                ..., 0
-            ]
+            polynomials = weights.unflatten(1, (1 + self.features.shape[1], self.channels, -1))
+            constants = polynomials[..., 0]
             features = pad(self.features[..., edges], (0, 0, 1, 0), value=1)
             self.medium[..., edges] += constants.mT @ features
             constants.zero_()

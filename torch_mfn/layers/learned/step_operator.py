@@ -66,9 +66,8 @@ def _vmap(info: Any, axes: Any, *arguments: Any) -> tuple[Tensor, int]:
     step = torch.ops.torch_mfn.newton_step
     if axes[0] is None:
         return step(arguments[0], x.flatten(0, 1), y.flatten(0, 1), *arguments[3:]).view(x.shape), 0
-    return torch.stack(
-        [step(*parts, *arguments[3:]) for parts in zip(weights, x, y, strict=True)]
-    ), 0
+    steps = [step(*parts, *arguments[3:]) for parts in zip(weights, x, y, strict=True)]
+    return torch.stack(steps), 0
 
 
 torch.library.register_fake(_NAME, lambda weights, x, *_: x.new_empty(x.shape))

@@ -45,9 +45,8 @@ class Band(Jacobian):
 
     def __init__(self, data: Tensor, lower: int, upper: int, *, periodic: bool = False) -> None:
         # A small solve is all overhead, so the usual arguments skip the checks that name a fault.
-        shape: Any = (
-            data.shape if isinstance(data, Tensor) and data.dtype in REAL_OR_COMPLEX else ()
-        )
+        is_tensor = isinstance(data, Tensor) and data.dtype in REAL_OR_COMPLEX
+        shape: Any = data.shape if is_tensor else ()
         is_usual = type(lower) is type(upper) is int and lower >= 0 <= upper and len(shape) > 1
         if not (is_usual and shape[-1] and shape[-2] == lower + upper + 1):
             check_state("data", data, REAL_OR_COMPLEX)

@@ -140,12 +140,9 @@ class Damping:
         landed = accept & contracted & (trial.correction <= _NEAR**2 * trial.x)
         landed &= trial.new_correction <= self._allowed(state, trial.new_x)
         candidate = accept & (exact | landed | self._vanishes(state, trial.new_x))
-        candidate |= (
-            small
-            | at_rounding
-            | (trial.residual == 0) & (state["steps"] == 0)
-            | step & fresh & state["scaled"]
-        )
+        starts_at_a_root = (trial.residual == 0) & (state["steps"] == 0)
+        candidate |= small | at_rounding | starts_at_a_root
+        candidate |= step & fresh & state["scaled"]
 
         rejected = step & fresh & ~accept & ~suspect
         stalled = self._adapt(state, trial, accept, rejected)
@@ -224,8 +221,5 @@ class Damping:
         idle = trial.fraction < np.minimum(1e-3, state["fraction"])
         idle |= (trial.fraction == 1) & (trial.predicted > 0.999 * trial.correction)
         state["idle"] = np.where(gained, 0, state["idle"] + (accept & idle))
-        return (
-            rejected & ~(state["radius"] > self.tolerances.eps * trial.x)
-            | (state["rejections"] >= _REJECTIONS)
-            | (state["idle"] >= _IDLE_STEPS)
-        )
+        has_no_room = rejected & ~(state["radius"] > self.tolerances.eps * trial.x)
+        return has_no_room | (state["rejections"] >= _REJECTIONS) | (state["idle"] >= _IDLE_STEPS)

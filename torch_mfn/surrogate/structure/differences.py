@@ -101,7 +101,6 @@ class Differences:
         """Return a scaled matrix in the user's units, with the same stored entries."""
         entries = matrix.tocoo()
         units = (self.steps / self.length).cpu().double().numpy(force=True)
-        values = (
-            entries.data * self.response[entries.row] / np.where(units > 0, units, 1)[entries.col]
-        )
+        units = np.where(units > 0, units, 1)
+        values = entries.data * self.response[entries.row] / units[entries.col]
         return csr_array((values, (entries.row, entries.col)), matrix.shape)

@@ -159,12 +159,8 @@ def _discover_at(
             pattern = guess._within(hops)[order.argsort()][:, order.argsort()]
             matrix = probe.by_colours(pattern, _colours(pattern))
             # A stencil that was cut off is rough, but is kept if nothing better is cheap.
-            if (
-                len(wrong_rows(matrix))
-                and not given
-                and (whole or domain.n <= _DENSE_LINE)
-                and domain.n <= _MOST_DENSE
-            ):
+            can_do_better = (whole or domain.n <= _DENSE_LINE) and domain.n <= _MOST_DENSE
+            if len(wrong_rows(matrix)) and not given and can_do_better:
                 matrix = None
                 guess = guess if is_line or not whole else None
     if matrix is None:
@@ -261,9 +257,8 @@ def _reach(domain: Domain, spikes: np.ndarray, sizes: np.ndarray, given: bool) -
     farthest = distances[sizes > 0].max(initial=0)
     is_sparse = (sizes > 0).sum(1).max() <= _CUT_STENCIL
     is_local = domain.sites > _CUT_STENCIL or 2 * (sizes > 0).sum(1).max() < domain.sites
-    if is_local and farthest <= largest_within(
-        _WHOLE_STENCIL if is_sparse and given else _CUT_STENCIL
-    ):
+    most_sites = _WHOLE_STENCIL if is_sparse and given else _CUT_STENCIL
+    if is_local and farthest <= largest_within(most_sites):
         return max(int(farthest), int(given)), True
     strong = sizes > 0.01 * sizes.max(1, keepdims=True)
     far = np.where(strong, distances, 0)
@@ -275,10 +270,10 @@ def _reach(domain: Domain, spikes: np.ndarray, sizes: np.ndarray, given: bool) -
             "Or pass flat vectors with no domain, and the pattern will be found."
         )
     limit = largest_within(_CUT_STENCIL)
-    tails = (sizes[distances > hops].sum() for hops in range(1, limit))
-    return next(
-        (i + 1 for i, tail in enumerate(tails) if tail <= _TAIL * sizes.sum()), limit
-    ), False
+    for hops in range(1, limit):
+        if sizes[distances > hops].sum() <= _TAIL * sizes.sum():
+            return hops, False
+    return limit, False
 
 
 def _colours(pattern: csr_array) -> np.ndarray:

@@ -65,10 +65,8 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
     lengths = torch.bincount(own_rows)
     sizes = {k: len(terms(k)) for k in lengths.unique().tolist()}
     equations = data.samples * (1 + data.dx.shape[1])
-    if (
-        max(sizes.values()) > 2 * _MOST_TERMS
-        or equations * sum(map(sizes.__getitem__, lengths.tolist())) > _MOST_NUMBERS
-    ):
+    numbers = equations * sum(sizes[k] for k in lengths.tolist())
+    if max(sizes.values()) > 2 * _MOST_TERMS or numbers > _MOST_NUMBERS:
         return
     points = torch.cat([data.x[None], data.x + length * data.dx.transpose(0, 1)])
 

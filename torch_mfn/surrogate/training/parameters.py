@@ -51,10 +51,8 @@ class ParameterVector:
         parts = point.to(self.origins[0]).split(self.sizes)
         for i, (part, basis) in enumerate(zip(parts, self.bases, strict=True)):
             origin = self.origins[i]
-            change = (
-                part.view_as(origin) if basis is None else basis @ part.view(basis.shape[1], -1)
-            )
-            torch.add(origin, change, out=self.parameters[i])
+            change = part if basis is None else basis @ part.view(basis.shape[1], -1)
+            torch.add(origin, change.view_as(origin), out=self.parameters[i])
 
 
 def _smooth_basis(variation: Tensor) -> Tensor:

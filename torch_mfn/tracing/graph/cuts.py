@@ -78,9 +78,8 @@ def _repeats(
 
     Those are `period` nodes from the k-th on, which led from the masks `before` to those of `live`.
     """
-    if len(live) != len(before) or not all(
-        np.array_equal(mask, before.get(node + period, ())) for node, mask in live.items()
-    ):
+    same = (np.array_equal(mask, before.get(node + period, ())) for node, mask in live.items())
+    if len(live) != len(before) or not all(same):
         return 0
 
     def wiring(j: int) -> Any:

@@ -182,9 +182,9 @@ class _Extender:
     def _long_sum(self, found: sums.Terms, operands: list[_Vector], old: np.ndarray) -> np.ndarray:
         pairs = zip(operands, found.factors, strict=False)
         terms, *others = (self._stretched(vector.take(index)) for vector, index in pairs)
-        for other in others + [_constants(np.full(len(terms.ids), found.scale))] * (
-            found.scale != 1
-        ):
+        if found.scale != 1:
+            others.append(_constants(np.full(len(terms.ids), found.scale)))
+        for other in others:
             terms = self._elementwise(_PRODUCT, terms, other)
         rows = found.rows
         is_long = np.bincount(rows, minlength=len(old))[rows] > _MANY

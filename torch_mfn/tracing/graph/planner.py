@@ -125,9 +125,9 @@ class Planner:
             return [self._accumulated(factors, np.inf, "as was asked") or factors[0]]
         planned = self._merged(factors, 0)
         if len({tuple(map(Tape.identity, own)) for own in {f.tapes for f in planned}}) > _FEW:
-            is_fused = all(f.structure.banding or f.is_inverse for f in planned) and all(
-                has_rule(node) for f in planned if f.is_plain for t in f.tapes for node in t.nodes
-            )
+            are_bands = all(f.structure.banding or f.is_inverse for f in planned)
+            nodes = (node for f in planned if f.is_plain for t in f.tapes for node in t.nodes)
+            is_fused = are_bands and all(map(has_rule, nodes))
             call = _CALL / (_FUSED if is_fused else 1)
             planned = self._merged(planned, call)
         else:

@@ -198,11 +198,8 @@ class Builder:
         """Record the product of `(batch, rows, columns)` factors."""
         masks = self.mask(a), self.mask(b)
         for i, (matrix, other) in enumerate([(a, b), (b.mT, a.mT)]):
-            if (
-                len(a) == 1
-                and not self.shadows.is_traced(matrix)
-                and masks[i].mean() <= _SPARSE_FRACTION
-            ):
+            is_one_constant = len(a) == 1 and not self.shadows.is_traced(matrix)
+            if is_one_constant and masks[i].mean() <= _SPARSE_FRACTION:
                 ids = self.sparse_product(matrix[0].to_sparse(), other[0])
                 return ids.reshape(matrix.shape[1], -1).T.reshape(-1) if i else ids
         makers = {

@@ -116,10 +116,8 @@ def _each_part(named: dict[str, Any], dtype: torch.dtype, k: int) -> dict[str, A
         if isinstance(value, list | tuple):
             return [*map(part, value)]
         found = _parts(value)[k]
-        if isinstance(value, Tensor):
-            return (
-                found.to(dtype) if torch.is_tensor(found) else torch.zeros_like(value, dtype=dtype)
-            )
-        return found
+        if not isinstance(value, Tensor):
+            return found
+        return found.to(dtype) if torch.is_tensor(found) else torch.zeros_like(value, dtype=dtype)
 
     return {n: part(v) if n in operations.MOVED_ARGUMENTS else v for n, v in named.items()}

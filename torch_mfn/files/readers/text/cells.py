@@ -50,9 +50,8 @@ def marks_no_value(cell: str) -> bool:
 
 def is_blank(line: str) -> bool:
     """Return whether a line is a comment, or has nothing but space and brackets."""
-    return (
-        not line.strip(" \n\x1a()[]{}") or line.strip() in (");", "];") or bool(COMMENT.match(line))
-    )
+    is_empty = not line.strip(" \n\x1a()[]{}") or line.strip() in (");", "];")
+    return is_empty or bool(COMMENT.match(line))
 
 
 def starts_with_number(line: str) -> bool:

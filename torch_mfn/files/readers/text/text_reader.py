@@ -202,9 +202,8 @@ class _Body:
             if values is not None and mark == ",":
                 self._note_commas(text)
         if values is not None and mark not in self.marks and not are_whole(values.real):
-            self.marks[mark] = self.line + next(
-                (i for i, line in enumerate(lines) if mark in line), 0
-            )
+            first = next((i for i, line in enumerate(lines) if mark in line), 0)
+            self.marks[mark] = self.line + first
         return values
 
     def _parsed(self, lines: list[str]) -> np.ndarray | None:
@@ -282,9 +281,8 @@ def _first_row_doubts(heading: Heading, values: np.ndarray, path: object) -> lis
         what = "a count of the rows"
     elif heading.before is None or len(heading.before.filled) < heading.width:
         numbered = is_whole and counts_up(numbers) and (len(numbers) > 1 or not numbers[0])
-        if (numbered and not are_whole(values[1:3].real)) or (
-            _are_positions(numbers) and not _are_positions(values[1].real)
-        ):
+        are_labels = numbered and not are_whole(values[1:3].real)
+        if are_labels or (_are_positions(numbers) and not _are_positions(values[1].real)):
             what = "a header of numbers"
     if what is None:
         return []

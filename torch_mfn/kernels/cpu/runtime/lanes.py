@@ -198,9 +198,11 @@ def _chooser(comparison: str) -> Any:
     @intrinsic
     def choose(typing: Any, a: Any, b: Any) -> Any:
         """The second wins a tie, and any comparison with NaN."""
-        return a(a, b), lambda _, builder, __, args: builder.select(
-            builder.fcmp_ordered(comparison, *args), *args
-        )
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *args), *args)
+
+        return a(a, b), emit
 
     return choose
 
@@ -294,9 +296,8 @@ def _address_as(lanes: Callable[[Any], int]) -> Any:
     @intrinsic
     def function(typing: Any, like: Any, address: Any) -> Any:
         kind = Vectors(like.bits, lanes(like))
-        return kind(like, address), lambda _, builder, __, args: builder.inttoptr(
-            args[1], kind.llvm
-        )
+        signature = kind(like, address)
+        return signature, lambda _, builder, __, args: builder.inttoptr(args[1], kind.llvm)
 
     return function
 
