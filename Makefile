@@ -3,6 +3,8 @@ CONSTRAINTS ?= constraints.txt
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS) \
 	--constraint .ci/linters.txt --editable
+# Only what is imported gets compiled. Many tests start a process, which must not do that again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test format bench gpu emulate docs
 
