@@ -24,7 +24,7 @@ gpu: .venv/.cuda
 	$(BIN)/python -m benchmarks.gpu
 
 # The Triton of each torch from 2.6 on.
-TRITONS ?= 3.2.0 3.3.1 3.4.0 3.5.1 3.6.0 3.7.1 3.9.0
+TRITONS ?= 3.2.0 3.3.1 3.4.0 3.5.1 3.6.0 3.7.1 3.8.0 3.9.0
 
 emulate: $(TRITONS:%=out/triton/%)
 	for folder in $^; do PYTHONPATH=$$folder $(BIN)/python -m tests.emulator.checks || exit 1; done

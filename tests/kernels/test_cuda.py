@@ -47,8 +47,8 @@ class WithoutDeviceGuard(torch.overrides.TorchFunctionMode):
 
 
 def skip_unless_counts_are_promised():
-    if not pytest.importorskip("torch_mfn.kernels.cuda.launching").IS_RECENT:
-        pytest.skip("before 3.4, Triton gets simpler kernels")
+    if pytest.importorskip("torch_mfn.kernels.cuda.launching").VERSION < (3, 5):
+        pytest.skip("before 3.5, Triton gets simpler kernels")
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="the emulator needs g++")

@@ -18,8 +18,9 @@ from .register_lu import eliminate_and_substitute, turns
 
 # The most rows in a tile of cyclic reduction.
 MOST_ROWS = 1024
-# The most entries in a tile of active rows. More would not fit in a block's registers.
-MOST_ENTRIES = 8192 if launching.IS_RECENT else 8
+# The most entries in a tile of active rows. More would not fit in a block's registers. Before 3.5,
+# Triton gives each thread the whole tile, and spills kilobytes for the smallest.
+MOST_ENTRIES = 8192 if launching.VERSION >= (3, 5) else 0
 # Small systems share a warp, up to so many entries.
 SHARED_ENTRIES = 128
 # They do so only once there are enough warps to fill a card.
@@ -135,8 +136,6 @@ class BandFactors:
         sizes = tile_of(pattern, n, n, transposed)
         rows = sizes["ROWS"]
         columns = sizes["COLUMNS"]
-        if rows * columns > MOST_ENTRIES:
-            return self._blocked.stages(b, transposed, every)
         count = systems * sides
         tile = 0
         together = 1
@@ -147,7 +146,10 @@ class BandFactors:
             together = power_of_two(max(most, 1) + 1) // 2
         # A band that is tridiagonal and needs no pivoting is dominant, and cannot fail the check.
         checked = bool(tile and (sizes["PIVOTING"] or pattern.lower != pattern.upper))
-        room = n * row_of(sizes) if checked or not tile else 2 * (n // tile)
+        eliminates = checked or not tile
+        if eliminates and rows * columns > MOST_ENTRIES:
+            return self._blocked.stages(b, transposed, every)
+        room = n * row_of(sizes) if eliminates else 2 * (n // tile)
         x = b.new_empty(layers if every else 1, *b.shape)
         launching.launch(
             solve_bands, -(-count // together), warps_for(max(tile, rows * columns // 8)),

@@ -112,7 +112,7 @@ def grid_kernels(
     lines: tuple[tuple[int, int, int], ...],
 ) -> GridKernels | None:  # fmt: skip
     """Return the kernels, or None where a launch for each axis serves better."""
-    if not launching.IS_RECENT or (len(x) < _ENOUGH_SAMPLES and x.shape[1] > MOST_UNKNOWNS):
+    if len(x) < _ENOUGH_SAMPLES and x.shape[1] > MOST_UNKNOWNS:
         return None
     kernels = GridKernels(shapes, offsets, x, tuple(Line(*line) for line in lines))
     sizes = band_solves.tile_of(kernels.pattern, x.shape[1], x.shape[1], False)
