@@ -50,9 +50,13 @@ class Sweep:
         truth, *self.known = domains.draw(problem, count, 1_000_000 + seed)
         self.y = problem.residual(truth, *self.known)
         scales = norm(self.y, axis=1)
+        self.rtol = TOLERANCE
         if self.known and problem.is_sweep:
             at_start = problem.residual(np.tile(self.x0, (count, 1)), *self.known)
-            self.y, scales[:] = 0 * truth, np.median(norm(at_start, axis=1))
+            sizes = norm(at_start, axis=1)
+            self.y, scales[:] = 0 * truth, np.median(sizes)
+            # `Solver` measures by the residual at a start, and must meet the rivals' tolerance.
+            self.rtol *= np.median(sizes) / sizes.max()
         self.tolerances = TOLERANCE * scales
 
     def residual(self, x: np.ndarray, *context: np.ndarray) -> np.ndarray:
@@ -127,7 +131,8 @@ class Sweep:
             solver = mfn.Solver(self.residual, progress=progress, **options)
             for k, y in enumerate(self.y):
                 context, before = self.known[0][k] if self.known else None, self.calls
-                solutions.append(solver.solve(y, self.x0, context=context, check=False))
+                solution = solver.solve(y, self.x0, context=context, rtol=self.rtol, check=False)
+                solutions.append(solution)
                 costs.append(self.calls - before)
                 if each:
                     each(solver, solutions[-1])

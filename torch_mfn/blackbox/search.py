@@ -179,7 +179,7 @@ class Search:
             if pattern is None:
                 break
             differences = Differences(pattern, self.tolerance)
-            self.price = differences.substitution.colours.max() + 3
+            self.price = int(differences.substitution.colours.max()) + 3
             if attempt and self.price > n / 4:
                 break
             if self.price > min(worth, probe.sample.left):

@@ -26,7 +26,7 @@ def norm(vector: np.ndarray) -> float:
     square = vector.dot(vector)
     if 1e-280 < square < math.inf:
         return math.sqrt(square)
-    largest = abs(vector).max()
+    largest = float(abs(vector).max())
     if not largest < math.inf:
         return math.inf
     return largest and largest * math.sqrt(np.square(vector / largest).sum())

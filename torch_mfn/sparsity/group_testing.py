@@ -57,7 +57,7 @@ def find_by_groups(
         members = (groups != 0).astype(np.float32)
         for rows in np.array_split(left, 1 + len(left) * n // 2**24):
             cleared = quiet[:, rows].T.astype(np.float32) @ members
-            for row, times in zip(rows, cleared, strict=True):
+            for row, times in zip(rows.tolist(), cleared, strict=True):
                 columns = np.flatnonzero(times == 0)
                 if len(columns) > _SUSPECTS * len(groups):
                     continue
