@@ -33,10 +33,9 @@ def _beside(u: np.ndarray, axes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]
     wide = np.pad(u, [(0, 0), *[(1, 1)] * axes, *[(0, 0)] * (u.ndim - 1 - axes)])
     inner = [slice(None), *[slice(1, -1)] * axes]
     for axis in range(1, 1 + axes):
-        yield (
-            wide[(*inner[:axis], slice(-2), *inner[axis + 1 :])],
-            wide[(*inner[:axis], slice(2, None), *inner[axis + 1 :])],
-        )
+        before = *inner[:axis], slice(-2), *inner[axis + 1 :]
+        after = *inner[:axis], slice(2, None), *inner[axis + 1 :]
+        yield wide[before], wide[after]
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -46,14 +46,14 @@ class WithoutDeviceGuard(torch.overrides.TorchFunctionMode):
         return result
 
 
-def skip_unless_counts_are_promised():
+def skip_if_triton_is_old():
     if pytest.importorskip("torch_mfn.kernels.cuda.launching").VERSION < (3, 5):
         pytest.skip("before 3.5, Triton gets simpler kernels")
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="the emulator needs g++")
 def test_every_kernel_runs_from_the_real_launcher_with_no_race_and_a_missing_barrier_is_caught():
-    skip_unless_counts_are_promised()
+    skip_if_triton_is_old()
     command = [sys.executable, "-m", "tests.emulator.checks", "--quick"]
     environment = os.environ | {"TRITON_INTERPRET": "0"}
     done = subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
@@ -84,7 +84,7 @@ def test_every_kernel_runs_from_the_real_launcher_with_no_race_and_a_missing_bar
 def test_calls_take_few_launches_and_give_the_values_of_the_cpu(
     name, launches, waits, quick_triton
 ):
-    skip_unless_counts_are_promised()
+    skip_if_triton_is_old()
     work = WORKLOADS[name](1, F64, "cpu")
     expected = work.run()
     with counted() as counts:
@@ -171,7 +171,7 @@ def test_layers_along_the_axes_of_a_grid_run_as_one(kind, quick_triton, monkeypa
 
     on_both(compute)
     if kind == "plain":
-        skip_unless_counts_are_promised()
+        skip_if_triton_is_old()
         with counted() as counts:
             step = mfn.newton_step(model, x, y)
         assert_close(step, mfn.newton_step(model, x, y))
@@ -276,6 +276,7 @@ def first_use(quick_triton, monkeypatch):
 def test_a_kernel_that_fails_its_first_check_gives_way_with_one_warning(
     broken, error, words, first_use, monkeypatch
 ):
+    skip_if_triton_is_old()
     from torch_mfn.kernels.cuda import launching, self_checks
 
     def launch(function, *arguments, original=launching.launch, **constants):
@@ -315,7 +316,7 @@ def test_cuda_tensors_get_triton():
 @pytest.mark.parametrize("periodic", [False, True])
 def test_back_ends_stay_on_the_device_and_never_wait_for_it(periodic, monkeypatch):
     """A fake tensor has no values, so anything that would wait for one raises."""
-    pytest.importorskip("triton")
+    skip_if_triton_is_old()
     from torch_mfn.kernels import cuda
 
     launches = []

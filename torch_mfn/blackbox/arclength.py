@@ -167,7 +167,8 @@ class Path:
         if len(points) == 1:
             # The first has no direction to keep. It must only not go far, as at a fold it would.
             sizes = sizes_of(np.maximum(abs(z), abs(points[0]))[:-1])
-            return norm(step[:-1] / sizes) / math.sqrt(len(sizes)) / _LONGEST * points[0][:-1].any()
+            length = norm(step[:-1] / sizes) / math.sqrt(len(sizes))
+            return length / _LONGEST if points[0][:-1].any() else 0.0
         earlier = points[-1] - points[-2]
         if self._length(step) < self._length(earlier) / 8:
             # What this step misses is then the bend of the last one, or a kink, and cannot shrink.

@@ -91,7 +91,7 @@ def _try_derivatives(program: Program, x: Tensor, context: Tensor | None, tried:
             point = x.detach()[None].clone().requires_grad_()
             value = program(point, None if context is None else context[None].clone())
             if value.requires_grad:
-                torch.autograd.grad(value.sum(), point, allow_unused=True)
+                torch.autograd.grad(value, point, torch.ones_like(value), allow_unused=True)
     except RuntimeError as error:
         for function, node in nodes.items():
             name = label(function).removeprefix("special_")

@@ -100,6 +100,7 @@ def _of_convolution(node: Node, most: int) -> Terms | None:
         if used.flat[k]:
             window = map(slice, dilation * tap, dilation * tap + stride * sizes, stride)
             channel += out // (len(used) // groups) * used.shape[1]
-            read = places[(slice(None), channel, *window)]
+            index = slice(None), channel, *window
+            read = places[index]
             found.append((rows[:, out][read >= 0], read[read >= 0], np.full((read >= 0).sum(), k)))
     return _sorted(*map(np.concatenate, zip(*found, strict=True))) if found else None

@@ -52,14 +52,11 @@ def guess_grid(spikes: np.ndarray, sizes: np.ndarray, channels: int) -> tuple[Gr
         return box(shape) * _PER_AXIS ** len(shape) * (_MARGIN if len(shape) > 1 else 1)
 
     count = len(which) / len(spikes)
-    shapes = [(sites,)]
+    shapes: list[tuple[int, ...]] = [(sites,)]
     if sites >= _LEAST_SITES and count < sites / 2:
         may_stack = channels == 1
-        shapes = [
-            s
-            for s in _factorisations(sites, 4)
-            if len(s) < 4 or (may_stack and s[0] <= _MOST_STACKED)
-        ]
+        every = _factorisations(sites, 4)
+        shapes = [s for s in every if len(s) < 4 or (may_stack and s[0] <= _MOST_STACKED)]
     shape = min(shapes, key=cost)
     if sites >= _LEAST_SITES and box(shape) > max(sites / 3, count / 0.15):
         return None, 1

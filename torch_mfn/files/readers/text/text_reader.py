@@ -209,7 +209,7 @@ class _Body:
     def _parsed(self, lines: list[str]) -> np.ndarray | None:
         delimiter = None if self.delimiter == " " else self.delimiter
         with suppress(ValueError):
-            rows = np.loadtxt(lines, self.record, None, delimiter, ndmin=1, quotechar='"')
+            rows: Any = np.loadtxt(lines, self.record, None, delimiter, ndmin=1, quotechar='"')
             names = self.record.names or ()
             # A comment in a column that is not wanted, and a cell past the last, need a closer
             # look.
