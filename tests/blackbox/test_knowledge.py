@@ -52,6 +52,18 @@ def test_a_wrong_pattern_is_named_by_a_row_and_widened():
         solved(residual, sparsity=BAND)
 
 
+@pytest.mark.parametrize("shift", [0, 11])
+def test_a_slope_that_the_search_lost_in_rounding_is_found_later(shift):
+    units = 10 ** (3 * torch.arange(30.0).sin())
+
+    def residual(x):
+        return (units.flip(0) * (x / units) * (x / units).abs()).roll(shift, -1)
+
+    x0 = 2 * units
+    x0[7] = 1e-4 * units[7]
+    assert (mfn.root(residual, residual(units), x0=x0).x / units - 1).abs().max() < 1e-3
+
+
 def test_a_full_row_and_a_full_column_do_not_ruin_the_colouring():
     def residual(x):
         value = stiff(x) + x[:, -1:]

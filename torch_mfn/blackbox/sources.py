@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from torch_mfn.domain import Domain
 from torch_mfn.linalg.secants import Secants
+from torch_mfn.sparsity.ordering import completed
 
 from .finite_differences import Differences, Probe
 from .guide import Guide
@@ -250,9 +251,13 @@ class Sources:
         if found is None:
             return None
         differences, matrix = found
+        pattern = differences.substitution.pattern
         if self.differences:
-            pattern = differences.substitution.pattern + self.differences.substitution.pattern
-            differences = Differences(with_whole_diagonals(pattern), differences.tolerance)
+            pattern = with_whole_diagonals(pattern + self.differences.substitution.pattern)
+        # A slope may have been lost in rounding where the search was made.
+        pattern = completed(pattern)
+        if pattern is not differences.substitution.pattern:
+            differences = Differences(pattern, differences.tolerance)
         self.differences = differences
         self.wrong_rows = _NO_ROWS
         self.is_checked = True

@@ -10,6 +10,11 @@ from scipy.sparse.csgraph import maximum_bipartite_matching, reverse_cuthill_mck
 
 from torch_mfn.kernels import BandPattern
 
+from .matrices import of_entries
+
+# The most rows that are given entries on suspicion. Each costs a colour.
+_FEW_ROWS = 16
+
 
 class Banding(NamedTuple):
     """`A[rows][:, columns]` lies within `band`. They are None where A itself does."""
@@ -77,6 +82,22 @@ def unmatched_row(pattern: csr_array) -> int | None:
         return None
     matches = maximum_bipartite_matching(pattern, perm_type="column")
     return int(matches.argmin()) if matches.min() < 0 else None
+
+
+def completed(pattern: csr_array) -> csr_array:
+    """Add entries to a structurally singular pattern, wherever its missing ones may lie.
+
+    Each row that a maximum matching leaves over gets every column that it does, if those are few.
+    """
+    if pattern.diagonal().all():
+        return pattern
+    matches = maximum_bipartite_matching(pattern, perm_type="column")
+    rows = np.flatnonzero(matches < 0)
+    if not 0 < len(rows) <= _FEW_ROWS:
+        return pattern
+    columns = np.setdiff1d(np.arange(len(matches)), matches)
+    block = of_entries(rows.repeat(len(rows)), np.tile(columns, len(rows)), pattern.shape)
+    return csr_array(pattern + block)
 
 
 def check_not_singular(pattern: csr_array) -> None:
