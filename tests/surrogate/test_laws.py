@@ -11,7 +11,7 @@ from benchmarks import jobs
 from torch_mfn.layers.flow import Flow
 from torch_mfn.layers.learned import QuasilinearLayer
 from torch_mfn.layers.learned.edges import Edges
-from training import fields, steppers
+from training import fields, steppers, sweeps
 
 
 @pytest.mark.parametrize(
@@ -59,6 +59,12 @@ def test_a_grid_is_found_in_flat_vectors_and_its_law_is_fitted_on_patches():
     solution = mfn.Solver(flat, steps=40).solve(y, y)
     assert solution.x == pytest.approx(truth.ravel(), abs=1e-5)
     assert solution.evaluations <= 30
+
+
+def test_a_mesh_is_learned_though_the_start_is_far_smaller_than_the_solutions():
+    sweep = sweeps.Sweep(sweeps.load("membrane", nodes=200), 0, 10)
+    # A solve takes 40 to 80 evaluations with no law, and about 8 with one.
+    assert np.median(sweep.by_solver(steps=200)["costs"][-3:]) < 25
 
 
 def test_training_does_no_harm_where_no_law_helps():

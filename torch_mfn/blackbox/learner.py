@@ -245,7 +245,7 @@ class Learner:
         means = sample.x[self.form.order].reshape(edges.domain.sites, -1).mean(0)
         uniform = np.tile(means, edges.domain.sites)[places]
         # Were these unknowns no field after all, their mean might be nowhere near some of them.
-        reach = 8 * sample.sizes
+        reach = 8 * sample.largest
         x = sample.inside(uniform.clip(sample.x - reach, sample.x + reach))
         directions = medium.probes(edges, np.random.default_rng(self.seed))[:, places]
         self._charge(sample, start)
