@@ -80,15 +80,15 @@ FIRST_CALL = """
 import sys, torch, torch_mfn as mfn
 assert "numba" not in sys.modules
 {prelude}
-from torch_mfn.kernels.cpu.runtime.lanes import vectors_at
+from torch_mfn.kernels.cpu.runtime.lanes import Vectors
 from torch_mfn.kernels.cpu.runtime.launch import Kernel
 @Kernel
-def halve(like, task, start, stop, x):
-    for i in range(start, stop):
-        vectors_at(like, x)[i] *= 0.5
+def halve(like, task, x: Vectors):
+    for i in range(task.start, task.stop):
+        x[i] *= 0.5
     return True
 x = torch.ones(3)
-halve(x.dtype, 1, 3, 1, x.data_ptr())
+halve(x.dtype, 1, 3, 1, 0, x)
 print(x.tolist(), [function.cache_hits for function in halve.compiled.values()])
 """
 

@@ -1,5 +1,6 @@
 """The LU factors of a batch of bands, with the kernels that compute them and substitute."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -10,18 +11,8 @@ from torch_mfn.kernels.patterns import BandPattern
 from .elimination import arrange, clear_outside, eliminate, row_sizes, substitute
 from .layer_table import HEADER, INFO, PIVOTED, Entry, LayerTable, band_table, entry_at, sizes_at
 from .lines import Work, gather, scatter, work_at
-from .runtime.lanes import (
-    ON_GRID,
-    VECTOR_BYTES,
-    Pointer,
-    address_of,
-    anywhere,
-    lines_at,
-    numbers_at,
-    vectors_at,
-    where,
-)
-from .runtime.launch import Kernel, aligned, lanes_for, tasks_for
+from .runtime.lanes import ON_GRID, VECTOR_BYTES, Lines, Numbers, Pointer, Vectors, anywhere, where
+from .runtime.launch import Kernel, Task, lanes_for, tasks_for
 from .runtime.packing import group_span, pack, unpack
 from .runtime.routines import routine
 
@@ -69,22 +60,19 @@ def factorise_strided(
 
 @Kernel
 def _factor(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int,
-    data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
-    factors: int, factors_size: int, scratch: int, scratch_size: int,
+    like: Pointer, task: Task, table: int, systems: int, factors: Vectors,
+    data: Numbers, layer_stride: int, system_stride: int, diagonal_stride: int,
 ) -> bool:  # fmt: skip
-    staging = vectors_at(like, scratch) + task * scratch_size
+    sizes = sizes_at(table)
     swapped = False
-    for piece in range(start, stop):
-        group = piece // layers
-        layer = piece % layers
+    for piece in range(task.start, task.stop):
+        group, layer = divmod(piece, sizes.layers)
         first, count = group_span(like, group, systems)
         entry = entry_at(table, layer)
-        target = vectors_at(like, factors) + (group * factors_size + entry.factors_at)
-        source = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
+        target = factors + (group * sizes.factors_size + entry.factors_at)
+        source = data + (layer * layer_stride + first * system_stride)
         swapped = factorise_strided(
-            target, source, system_stride, diagonal_stride, count, entry, staging, swapped
+            target, source, system_stride, diagonal_stride, count, entry, task.scratch, swapped
         )
     return True
 
@@ -105,70 +93,65 @@ def _substitute_all(
 ) -> None:
     """Solve with every layer. The room that this needs follows `x`."""
     sizes = sizes_at(table)
-    work = work_at(like, address_of(x + sizes.n), sizes)
+    work = work_at(like, x + sizes.n, sizes)
     for i in range(sizes.layers):
         entry = entry_at(table, i if transposed else sizes.layers - 1 - i)
         solve_layer(x, factors, entry, transposed, work)
 
 
-@Kernel
-def _substitute_across_systems(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, systems: int, sides: int, factors: int, b: int, system_stride: int,
-    side_stride: int, out: int, transposed: int, scratch: int, scratch_size: int,
-) -> bool:  # fmt: skip
-    """The lanes hold different systems, or on a grid the lines of one."""
-    n = sizes_at(table).n
-    x = vectors_at(like, scratch + task * scratch_size)
-    for piece in range(start, stop):
-        group = piece // sides
-        side = piece % sides
-        first, count = group_span(like, group, systems)
-        source = numbers_at(like, b) + (first * system_stride + side * side_stride)
-        pack(x, 1, source, system_stride, count, n)
-        own = lines_at(like, factors) + group * sizes_at(table).factors_size
-        _substitute_all(like, x, own, table, transposed != 0)
-        unpack(x, 1, numbers_at(like, out) + (first * sides + side) * n, sides * n, count, n)
-    return True
+def substitutions(substitute: Callable[..., None], name: str) -> tuple[Kernel, Kernel]:
+    """Return the kernels that solve for contiguous `(systems, sides, n)` right-hand sides.
+
+    In the lanes of the first are different systems, or on a grid the lines of one. In those of the
+    second are different sides of one system. `substitute` takes what `_substitute_all` does.
+    """
+
+    def across_systems(
+        like: Pointer, task: Task, table: int, factors: Lines, size: int, transposed: int,
+        b: Numbers, x: Numbers, systems: int, sides: int, n: int,
+    ) -> bool:  # fmt: skip
+        for piece in range(task.start, task.stop):
+            group, side = divmod(piece, sides)
+            first, count = group_span(like, group, systems)
+            at = (first * sides + side) * n
+            pack(task.scratch, 1, b + at, sides * n, count, n)
+            substitute(like, task.scratch, factors + group * size, table, transposed != 0)
+            unpack(task.scratch, 1, x + at, sides * n, count, n)
+        return True
+
+    def across_sides(
+        like: Pointer, task: Task, table: int, factors: Numbers, size: int, transposed: int,
+        b: Numbers, x: Numbers, systems: int, sides: int, n: int,
+    ) -> bool:  # fmt: skip
+        for piece in range(task.start, task.stop):
+            group, system = divmod(piece, systems)
+            first, count = group_span(like, group, sides)
+            at = (system * sides + first) * n
+            pack(task.scratch, 1, b + at, n, count, n)
+            substitute(like, task.scratch, factors + system * size, table, transposed != 0)
+            unpack(task.scratch, 1, x + at, n, count, n)
+        return True
+
+    return Kernel(across_systems, name), Kernel(across_sides, name)
+
+
+_ACROSS_SYSTEMS, _ACROSS_SIDES = substitutions(_substitute_all, "_bands")
 
 
 @Kernel
-def _substitute_across_sides(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, systems: int, sides: int, factors: int, b: int, system_stride: int,
-    side_stride: int, out: int, transposed: int, scratch: int, scratch_size: int,
-) -> bool:  # fmt: skip
-    """The lanes hold different right-hand sides of one system."""
-    n = sizes_at(table).n
-    x = vectors_at(like, scratch + task * scratch_size)
-    for piece in range(start, stop):
-        group = piece // systems
-        system = piece % systems
-        first, count = group_span(like, group, sides)
-        source = numbers_at(like, b) + (system * system_stride + first * side_stride)
-        pack(x, 1, source, side_stride, count, n)
-        own = numbers_at(like, factors) + system * sizes_at(table).factors_size
-        _substitute_all(like, x, own, table, transposed != 0)
-        unpack(x, 1, numbers_at(like, out) + (system * sides + first) * n, n, count, n)
-    return True
-
-
-@Kernel
-def _collect_pivots(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, factors: int, factors_size: int, out: int,
-) -> bool:  # fmt: skip
+def _collect_pivots(like: Pointer, task: Task, table: int, factors: Vectors, out: Vectors) -> bool:
     """Write the reciprocal of each pivot, negated where its row was swapped."""
-    for piece in range(start, stop):
-        entry = entry_at(table, piece % layers)
-        at = piece // layers * factors_size + entry.factors_at
-        group_factors = vectors_at(like, factors) + at
-        pivoted = anywhere(group_factors[PIVOTED] > 0.0)
+    sizes = sizes_at(table)
+    for piece in range(task.start, task.stop):
+        group, layer = divmod(piece, sizes.layers)
+        entry = entry_at(table, layer)
+        own = factors + (group * sizes.factors_size + entry.factors_at)
+        pivoted = anywhere(own[PIVOTED] > 0.0)
         lower, upper, step = row_sizes(entry, pivoted)
         for j in range(entry.n):
-            row = group_factors + (HEADER + j * step + lower)
+            row = own + (HEADER + j * step + lower)
             value = where(row[upper + 1] > 0.0, -1.0 * row[0], row[0]) if pivoted else row[0]
-            vectors_at(like, out)[piece * entry.n + j] = value
+            out[piece * entry.n + j] = value
     return True
 
 
@@ -177,6 +160,11 @@ def rows_adjacent(tensor: Tensor) -> Tensor:
     if tensor.stride()[-1] == 1 and not tensor.is_neg():
         return tensor
     return tensor.resolve_neg().contiguous()
+
+
+def contiguous(tensor: Tensor | None) -> Tensor | None:
+    """The tensor, if any, copied only if its numbers do not lie in memory in their order."""
+    return None if tensor is None else tensor.resolve_neg().contiguous()
 
 
 class Layout:
@@ -195,12 +183,11 @@ class Layout:
             self.samples = 1
             self.lines = VECTOR_BYTES // dtype.itemsize
         self.groups = -(-systems // self.samples)
-        self._itemsize = dtype.itemsize
         self._room = 3 * table.sizes.room
 
-    def bytes(self, fields: int, lines: int) -> int:
-        """Return the size of so many vectors of fields, of a `Work`, and of so many of lines."""
-        return aligned(self._itemsize * (fields * self.samples + (self._room + lines) * self.lines))
+    def room(self, fields: int, lines: int) -> int:
+        """Return the numbers in so many vectors of fields, a `Work`, and so many of lines."""
+        return fields * self.samples + (self._room + lines) * self.lines
 
 
 class LaneFactors:
@@ -220,36 +207,28 @@ class LaneFactors:
         return info.transpose(0, 1).flatten(1)[:, : self.systems].long()
 
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
-        table = self.table
+        sizes = self.table.sizes
         systems, sides, n = b.shape
-        b = rows_adjacent(b)
-        out = b.new_empty(b.shape)
-        kernel = _substitute_across_systems
+        x = b.new_empty(b.shape)
+        kernel = _ACROSS_SYSTEMS
         layout = self.layout
         pieces = self.groups * sides
         if self.lanes == 1 and lanes_for(b.dtype, sides) > 1:
-            kernel = _substitute_across_sides
-            layout = Layout(table, sides, b.dtype)
+            kernel = _ACROSS_SIDES
+            layout = Layout(self.table, sides, b.dtype)
             pieces = systems * layout.groups
-        tasks = tasks_for(pieces, 4 * table.sizes.band_size)
-        size = layout.bytes(n, table.sizes.longest)
-        scratch = b.new_empty(tasks * size, dtype=torch.uint8)
-        kernel(
-            b.dtype, layout.lanes, pieces, tasks, table.address, systems, sides,
-            self.storage.data_ptr(), b.data_ptr(), b.stride(0), b.stride(1), out.data_ptr(),
-            transposed, scratch.data_ptr(), size,
-        )  # fmt: skip
-        return out
+        tasks = tasks_for(pieces, 4 * sizes.band_size)
+        launch = b.dtype, layout.lanes, pieces, tasks, layout.room(n, sizes.longest)
+        factors = self.table.address, self.storage, sizes.factors_size
+        kernel(*launch, *factors, transposed, contiguous(b), x, *b.shape)
+        return x
 
     def slogdet(self) -> tuple[Tensor, Tensor]:
         sizes = self.table.sizes
-        pieces = self.groups * self.table.sizes.layers
+        pieces = self.groups * sizes.layers
         out = self.storage.new_empty((self.groups, sizes.layers * sizes.n, self.lanes))
-        _collect_pivots(
-            out.dtype, self.lanes, pieces, tasks_for(pieces, sizes.n),
-            self.table.address, sizes.layers,
-            self.storage.data_ptr(), sizes.factors_size, out.data_ptr(),
-        )  # fmt: skip
+        launch = out.dtype, self.lanes, pieces, tasks_for(pieces, sizes.n), 0
+        _collect_pivots(*launch, self.table.address, self.storage, out)
         sign = out.sign().prod(1)
         logarithm = -out.abs().log().sum(1)
         return sign.flatten()[: self.systems], logarithm.flatten()[: self.systems]
@@ -263,11 +242,7 @@ def factor(data: Tensor, pattern: BandPattern) -> LaneFactors:
     factors = LaneFactors(table, systems, data)
     pieces = factors.groups * layers
     tasks = tasks_for(pieces, table.work // layers)
-    staging = table.sizes.largest_band * pattern.periodic
-    scratch = data.new_empty((tasks, staging, factors.lanes))
-    _factor(
-        data.dtype, factors.lanes, pieces, tasks,
-        table.address, layers, systems, data.data_ptr(), *data.stride()[:3],
-        factors.storage.data_ptr(), table.sizes.factors_size, scratch.data_ptr(), staging,
-    )  # fmt: skip
+    staging = table.sizes.largest_band * pattern.periodic * factors.lanes
+    launch = data.dtype, factors.lanes, pieces, tasks, staging
+    _factor(*launch, table.address, systems, factors.storage, data, *data.stride()[:3])
     return factors

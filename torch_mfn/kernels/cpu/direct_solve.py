@@ -10,12 +10,13 @@ from torch_mfn.kernels.patterns import BandPattern
 from .band_lu import factorise_strided, rows_adjacent
 from .elimination import all_finite, row_sizes, substitute
 from .lapack_bands import solve_by_lapack, suits_lapack
-from .layer_table import HEADER, PIVOTED, LayerTable, band_table, entry_at
+from .layer_table import HEADER, PIVOTED, LayerTable, band_table, entry_at, sizes_at
 from .narrow_bands import solve_narrow, suits_narrow
 from .partitioning import LEAST_ROWS, solve_partitioned
 from .runtime.lanes import (
+    Numbers,
     Pointer,
-    address_of,
+    Vectors,
     anywhere,
     increment,
     lane_count,
@@ -23,38 +24,33 @@ from .runtime.lanes import (
     vectors_at,
     wait_until,
 )
-from .runtime.launch import Kernel, lanes_for, tasks_for
+from .runtime.launch import Kernel, Task, lanes_for, tasks_for
 from .runtime.packing import copy, group_span, pack, unpack
 from .tridiagonal import CHUNK, solve_tridiagonal
 from .twisted import factorise_twisted, substitute_twisted
 
-_BYTE = array("b", [0])
-
 
 @Kernel
 def _solve_across_systems(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int,
-    data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
-    b: int, b_stride: int, out: int, transposed: int,
-    factors_size: int, scratch: int, scratch_size: int,
+    like: Pointer, task: Task, table: int, layers: int, systems: int, transposed: int,
+    data: Numbers, layer_stride: int, system_stride: int, diagonal_stride: int,
+    b: Numbers, b_stride: int, out: Numbers,
 ) -> bool:  # fmt: skip
     entry = entry_at(table, 0)
     n = entry.n
     finite = True
     swapped = False
-    work = vectors_at(like, scratch) + task * scratch_size
-    factors = work + n
-    staging = factors + factors_size
+    factors = task.scratch + n
+    staging = factors + sizes_at(table).factors_size
     tridiagonal = entry.lower == 1 and entry.upper == 1 and not entry.periodic
-    for group in range(start, stop):
+    for group in range(task.start, task.stop):
         first, count = group_span(like, group, systems)
         # With one lane the two layouts are the same, and the answer can grow where it belongs.
-        x = work if lane_count(like) > 1 else vectors_at(like, out) + first * n
-        pack(x, 1, numbers_at(like, b) + first * b_stride, b_stride, count, n)
+        x = task.scratch if lane_count(like) > 1 else vectors_at(like, out + first * n)
+        pack(x, 1, b + first * b_stride, b_stride, count, n)
         for i in range(layers):
             layer = i if transposed else layers - 1 - i
-            band = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
+            band = data + (layer * layer_stride + first * system_stride)
             if tridiagonal:
                 solve_tridiagonal(
                     x, band, system_stride, diagonal_stride, count, n, transposed != 0, factors
@@ -66,16 +62,14 @@ def _solve_across_systems(
             substitute(x, factors, entry, transposed != 0, staging)
         finite &= all_finite(x, n)
         if lane_count(like) > 1:
-            unpack(x, 1, numbers_at(like, out) + first * n, n, count, n)
+            unpack(x, 1, out + first * n, n, count, n)
     return finite
 
 
 @Kernel
 def _solve_across_layers(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, data: int, layer_stride: int, diagonal_stride: int,
-    x: int, transposed: int, factors_size: int, scratch: int, scratch_size: int, counters: int,
-    tasks: int,
+    like: Pointer, task: Task, table: int, layers: int, transposed: int, counters: int, tasks: int,
+    data: Numbers, layer_stride: int, diagonal_stride: int, x: Numbers,
 ) -> bool:  # fmt: skip
     """One system. Its layers fill the lanes, in the order that they are applied.
 
@@ -83,10 +77,10 @@ def _solve_across_layers(
     is claimed only after all earlier ones, so whoever is waited for is already running.
     """
     entry = entry_at(table, 0)
-    factors = vectors_at(like, scratch) + task * scratch_size
-    apart = numbers_at(like, scratch) + (task * scratch_size + factors_size) * lane_count(like)
     n = entry.n
-    staging = factors + factors_size
+    factors = task.scratch
+    staging = factors + sizes_at(table).factors_size
+    apart = numbers_at(like, staging)
     swapped = False
     tridiagonal = entry.lower == 1 and entry.upper == 1 and not entry.periodic and n > 2
     while True:
@@ -94,13 +88,13 @@ def _solve_across_layers(
         first, count = group_span(like, group, layers)
         if count <= 0:
             return True
-        bands = numbers_at(like, data) + first * layer_stride
+        bands = data + first * layer_stride
         twisted = tridiagonal and not swapped
         length = n
         if twisted:
             # This thread's next group most likely follows one of each other thread.
             lowest = (group + tasks) * lane_count(like) + (count - 1) * (layer_stride < 0)
-            ahead = vectors_at(like, address_of(numbers_at(like, data) + lowest * layer_stride))
+            ahead = vectors_at(like, data + lowest * layer_stride)
             twisted = factorise_twisted(
                 factors, bands, layer_stride, diagonal_stride, count, n, transposed != 0, ahead
             )
@@ -113,29 +107,32 @@ def _solve_across_layers(
         unpack(factors, 1, apart, length, count, length)
         wait_until(counters + 8, group)
         for lane in range(count):
-            side = numbers_at(like, x)
             own = apart + lane * length
             band = bands + lane * layer_stride
             if twisted:
-                substitute_twisted(side, own, band, diagonal_stride, n, transposed != 0)
+                substitute_twisted(x, own, band, diagonal_stride, n, transposed != 0)
             else:
-                substitute(side, own, entry, transposed != 0, apart + count * length)
+                substitute(x, own, entry, transposed != 0, apart + count * length)
         increment(counters + 8)
 
 
 @Kernel
 def _solve_from_both_ends(
-    like: Pointer, task: int, start: int, stop: int,
-    n: int, data: int, diagonal_stride: int, b: int, out: int, transposed: int, scratch: int,
-) -> bool:  # fmt: skip
+    like: Pointer,
+    task: Task,
+    n: int,
+    transposed: int,
+    band: Vectors,
+    stride: int,
+    b: Vectors,
+    x: Vectors,
+) -> bool:
     """One tridiagonal system. It returns whether the pivots are safe and the solution is finite."""
-    pivots = vectors_at(like, scratch)
-    band = vectors_at(like, data)
-    x = vectors_at(like, out)
-    if not factorise_twisted(pivots, band, 0, diagonal_stride, 1, n, transposed != 0, pivots):
+    pivots = task.scratch
+    if not factorise_twisted(pivots, band, 0, stride, 1, n, transposed != 0, pivots):
         return False
-    copy(x, vectors_at(like, b), n)
-    substitute_twisted(x, pivots, band, diagonal_stride, n, transposed != 0)
+    copy(x, b, n)
+    substitute_twisted(x, pivots, band, stride, n, transposed != 0)
     return all_finite(x, n)
 
 
@@ -160,13 +157,11 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
         strides = data.stride()
         b_strides = b.stride()
     out = torch.empty_like(b) if systems == 1 else b.new_empty(shape)
-    if systems * layers == 1 and pattern[:3] == (1, 1, False) and 2 < n < LEAST_ROWS:
-        scratch, address = _memory(3 * n * dtype.itemsize)
-        if _solve_from_both_ends(
-            dtype, 1, 1, 1,
-            n, data.data_ptr(), strides[-2], b.data_ptr(), out.data_ptr(), transposed, address,
-        ):  # fmt: skip
-            return out, True
+    is_short = systems * layers == 1 and pattern[:3] == (1, 1, False) and 2 < n < LEAST_ROWS
+    if is_short and _solve_from_both_ends(
+        dtype, 1, 1, 1, 3 * n, n, transposed, data, strides[-2], b, out
+    ):
+        return out, True
     table = band_table(pattern, 1, n)
     lanes = lanes_for(dtype, systems)
     size = table.sizes.factors_size + table.sizes.band_size * pattern.periodic
@@ -182,26 +177,18 @@ def solve(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> tu
         if found is not None:
             return found, False
     groups = -(-systems // lanes)
-    size = n + size + 3 * CHUNK
-    tasks = tasks_for(groups, layers * table.work)
-    scratch, address = _memory(tasks * size * lanes * dtype.itemsize)  # noqa: RUF059
+    launch = (
+        dtype,
+        lanes,
+        groups,
+        tasks_for(groups, layers * table.work),
+        (n + size + 3 * CHUNK) * lanes,
+    )
+    bands = data, strides[0], strides[-3] if systems > 1 else 0, strides[-2]
     finite = _solve_across_systems(
-        dtype, lanes, groups, tasks,
-        table.address, layers, systems,
-        data.data_ptr(), strides[0], strides[-3] if systems > 1 else 0, strides[-2],
-        b.data_ptr(), b_strides[0], out.data_ptr(), transposed,
-        table.sizes.factors_size, address, size,
-    )  # fmt: skip
+        *launch, table.address, layers, systems, transposed, *bands, b, b_strides[0], out
+    )
     return out, finite
-
-
-def _memory(size: int) -> tuple[object, int]:
-    """Return the owner of so many bytes and their address. Python makes a few the faster."""
-    if size < 2**14:
-        small = _BYTE * size
-        return small, small.buffer_info()[0]
-    large = torch.empty(size, dtype=torch.uint8, device="cpu")
-    return large, large.data_ptr()
 
 
 def _solve_large(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool) -> Tensor | None:
@@ -224,13 +211,11 @@ def _solve_large(data: Tensor, pattern: BandPattern, b: Tensor, transposed: bool
 def _solve_one(data: Tensor, table: LayerTable, size: int, x: Tensor, transposed: bool) -> None:
     layers = len(data)
     lanes = lanes_for(x.dtype, len(data))
-    size = 2 * size + len(x)
     tasks = min(tasks_for(-(-layers // lanes), lanes * table.work), 4)
-    scratch = x.new_empty(tasks * size * lanes)
+    launch = x.dtype, lanes, tasks, tasks, (2 * size + len(x)) * lanes
     counters = array("q", (0, 0))
+    turns = counters.buffer_info()[0], tasks
     first, stride = (data[0], data.stride(0)) if transposed else (data[-1], -data.stride(0))
     _solve_across_layers(
-        x.dtype, lanes, tasks, tasks,
-        table.address, layers, first.data_ptr(), stride, data.stride(1), x.data_ptr(), transposed,
-        table.sizes.factors_size, scratch.data_ptr(), size, counters.buffer_info()[0], tasks,
-    )  # fmt: skip
+        *launch, table.address, layers, transposed, *turns, first, stride, data.stride(1), x
+    )

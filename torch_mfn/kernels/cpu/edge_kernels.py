@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .network_kernels import saturated
-from .runtime.lanes import Pointer, Value, numbers_at, reciprocal_root, vectors_at
-from .runtime.launch import VECTOR_BYTES, Kernel, tasks_for
+from .runtime.lanes import Numbers, Pointer, Value, Vectors, reciprocal_root
+from .runtime.launch import VECTOR_BYTES, Kernel, Task, tasks_for
 from .runtime.packing import clear
 from .runtime.routines import inlined
 
@@ -28,20 +28,19 @@ def _unit(x: Pointer, plane: int, bias: Value, weights: Pointer) -> tuple[Value,
 
 @Kernel
 def _forward(
-    like: Pointer, task: int, start: int, stop: int,
-    samples: int, blocks: int, hidden: int, bias_rows: int,
-    inputs: int, biases: int, weights: int, outputs: int,
+    like: Pointer, task: Task, samples: int, blocks: int, hidden: int, bias_rows: int,
+    inputs: Vectors, biases: Vectors, weights: Numbers, outputs: Vectors,
 ) -> bool:  # fmt: skip
     plane = samples * blocks
-    for block in range(start, stop):
+    for block in range(task.start, task.stop):
         for sample in range(samples):
             at = sample * blocks + block
-            x = vectors_at(like, inputs) + at
-            y = vectors_at(like, outputs) + at
-            bias = vectors_at(like, biases) + (sample % bias_rows * hidden * blocks + block)
+            x = inputs + at
+            y = outputs + at
+            bias = biases + (sample % bias_rows * hidden * blocks + block)
             y0 = y1 = y2 = y3 = y4 = y5 = y6 = y7 = x[0] - x[0]
             for h in range(hidden):
-                w = numbers_at(like, weights) + h * (_INPUTS + _OUTPUTS)
+                w = weights + h * (_INPUTS + _OUTPUTS)
                 z, root = _unit(x, plane, bias[h * blocks], w)
                 value = z * root
                 slope = root * root * root
@@ -66,27 +65,26 @@ def _forward(
 
 @Kernel
 def _backward(
-    like: Pointer, task: int, start: int, stop: int,
-    samples: int, blocks: int, hidden: int, bias_rows: int,
-    inputs: int, biases: int, weights: int, outputs_grad: int,
-    inputs_grad: int, biases_grad: int, weights_grad: int,
+    like: Pointer, task: Task, samples: int, blocks: int, hidden: int, bias_rows: int,
+    inputs: Vectors, biases: Vectors, weights: Numbers, outputs_grad: Vectors,
+    inputs_grad: Vectors, biases_grad: Vectors, weights_grad: Vectors,
 ) -> bool:  # fmt: skip
     """The gradients of the inputs and the biases must start as zeros."""
     plane = samples * blocks
     width = _INPUTS + _OUTPUTS
-    sums = vectors_at(like, weights_grad) + task * hidden * width
+    sums = weights_grad + task.number * hidden * width
     clear(sums, hidden * width)
-    for block in range(start, stop):
+    for block in range(task.start, task.stop):
         for sample in range(samples):
             at = sample * blocks + block
             bias_at = sample % bias_rows * hidden * blocks + block
-            x = vectors_at(like, inputs) + at
-            x_grad = vectors_at(like, inputs_grad) + at
-            y_grad = vectors_at(like, outputs_grad) + at
+            x = inputs + at
+            x_grad = inputs_grad + at
+            y_grad = outputs_grad + at
             for h in range(hidden):
-                w = numbers_at(like, weights) + h * width
+                w = weights + h * width
                 w_grad = sums + h * width
-                z, root = _unit(x, plane, vectors_at(like, biases)[bias_at + h * blocks], w)
+                z, root = _unit(x, plane, biases[bias_at + h * blocks], w)
                 value = z * root
                 slope = root * root * root
                 value_grad = slope_grad = z - z
@@ -97,7 +95,7 @@ def _backward(
                     slope_grad += w[_INPUTS + k] * y_grad[k * plane]
                     w_grad[_INPUTS + k] += slope * y_grad[k * plane]
                 z_grad = slope * (value_grad - 3.0 * slope_grad * value * root)
-                vectors_at(like, biases_grad)[bias_at + h * blocks] += z_grad
+                biases_grad[bias_at + h * blocks] += z_grad
                 for k in range(_INPUTS):
                     w_grad[k] += z_grad * x[k * plane]
                     x_grad[k * plane] += z_grad * w[k]
@@ -121,8 +119,8 @@ class HiddenLayer:
 
     def _launch(self, kernel: Kernel, *tensors: Tensor) -> None:
         sizes = self.x.shape[1], self.blocks, len(self.weights), len(self.bias)
-        addresses = (tensor.data_ptr() for tensor in (self.x, self.bias, self.weights, *tensors))
-        kernel(self.x.dtype, self.lanes, self.blocks, self.tasks, *sizes, *addresses)
+        inputs = self.x, self.bias, self.weights
+        kernel(self.x.dtype, self.lanes, self.blocks, self.tasks, 0, *sizes, *inputs, *tensors)
 
     def forward(self) -> Tensor:
         y = self.x.new_empty(_OUTPUTS, *self.x.shape[1:])

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_mfn.kernels.interface import NewtonLoop
 from torch_mfn.kernels.patterns import NetworkShape
 
-from .band_lu import LaneFactors, Layout, rows_adjacent, solve_layer
+from .band_lu import LaneFactors, Layout, contiguous, rows_adjacent, solve_layer
 from .elimination import factorise
 from .layer_sweeps import (
     apply_lines,
@@ -21,8 +21,17 @@ from .layer_sweeps import (
 from .layer_table import entry_at, network_table, sizes_at
 from .lines import work_at
 from .newton_loop import launch_newton, newton_kernel
-from .runtime.lanes import Pointer, address_of, lane_count, lines_at, numbers_at, vectors_at
-from .runtime.launch import VECTOR_BYTES, Kernel, tasks_for
+from .runtime.lanes import (
+    Lines,
+    Numbers,
+    Pointer,
+    Vectors,
+    address_of,
+    lane_count,
+    lines_at,
+    vectors_at,
+)
+from .runtime.launch import VECTOR_BYTES, Kernel, Task, tasks_for
 from .runtime.packing import clear, clear_spare_lanes, copy, group_span, pack, unpack
 
 # From so many numbers on, a sample's lines are better shared among idle threads, layer by layer.
@@ -31,92 +40,86 @@ _LARGE_GRID = 2**17
 
 @Kernel
 def _sweep(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, systems: int, scratch: int, scratch_size: int,
-    weights: int, x: int, x_stride: int, modulations: int, y: int, states: int, bands: int,
+    like: Pointer, task: Task, table: int, systems: int, weights: Numbers, modulations: Numbers,
+    x: Numbers, x_stride: int, y: Numbers, states: Vectors, bands: Lines,
 ) -> bool:  # fmt: skip
     sizes = sizes_at(table)
     n = sizes.n
     field = sizes.field
     known = sizes.modulation_size
-    modulation = vectors_at(like, scratch + task * scratch_size)
+    modulation = task.scratch
     fields = modulation + (known + sizes.margin)
-    work = work_at(like, address_of(modulation + (known + 2 * field)), sizes)
-    coefficients = numbers_at(like, weights)
-    for group in range(start, stop):
+    work = work_at(like, modulation + (known + 2 * field), sizes)
+    keeps_states = address_of(states) != 0
+    jacobian = address_of(bands) != 0
+    for group in range(task.start, task.stop):
         first, count = group_span(like, group, systems)
-        kept = vectors_at(like, states) + (group * (sizes.layers + 1) * field + sizes.margin)
-        source = kept if states else fields
-        pack(source, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
-        pack(modulation, 1, numbers_at(like, modulations) + first * known, known, count, known)
+        kept = states + (group * (sizes.layers + 1) * field + sizes.margin)
+        source = kept if keeps_states else fields
+        pack(source, 1, x + first * x_stride, x_stride, count, n)
+        pack(modulation, 1, modulations + first * known, known, count, known)
         for i in range(sizes.layers):
             entry = entry_at(table, i)
-            target = source + field if states else fields + (i + 1) % 2 * field
-            band = lines_at(like, bands) + (group * sizes.band_size + entry.band_at)
+            target = source + field if keeps_states else fields + (i + 1) % 2 * field
+            band = bands + (group * sizes.band_size + entry.band_at)
             for k in range(entry.groups):
                 own = band + k * entry.band_step
-                apply_lines(
-                    target, own, source, coefficients, modulation, entry, k, bands != 0, work
-                )
+                apply_lines(target, own, source, weights, modulation, entry, k, jacobian, work)
             source = target
-        unpack(source, 1, numbers_at(like, y) + first * n, n, count, n)
+        unpack(source, 1, y + first * n, n, count, n)
     return True
 
 
 @Kernel
 def _pull_back(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, systems: int, scratch: int, scratch_size: int,
-    weights: int, states: int, modulations: int, y_grad: int, y_stride: int, bands_grad: int,
-    weights_grad: int, weights_size: int, x_grad: int, modulations_grad: int,
+    like: Pointer, task: Task, table: int, systems: int, weights: Numbers, modulations: Numbers,
+    states: Vectors, y_grad: Numbers, y_stride: int, bands_grad: Lines,
+    weights_grad: Lines, weights_size: int, x_grad: Numbers, modulations_grad: Numbers,
 ) -> bool:  # fmt: skip
     sizes = sizes_at(table)
     n = sizes.n
     field = sizes.field
     known = sizes.modulation_size
-    modulation_grad = lines_at(like, scratch + task * scratch_size)
-    modulation = vectors_at(like, address_of(modulation_grad + known))
+    modulation_grad = lines_at(like, task.scratch)
+    modulation = vectors_at(like, modulation_grad + known)
     fields = modulation + (known + sizes.margin)
-    work = work_at(like, address_of(modulation + (known + 2 * field)), sizes)
-    coefficients = numbers_at(like, weights)
-    sums = lines_at(like, weights_grad) + task * weights_size
+    work = work_at(like, modulation + (known + 2 * field), sizes)
+    sums = weights_grad + task.number * weights_size
     clear(sums, weights_size)
     # On a grid, each lane has a part of the one sample's gradient.
     parts = lane_count(sums) // lane_count(like)
-    for group in range(start, stop):
+    for group in range(task.start, task.stop):
         first, count = group_span(like, group, systems)
         grad = fields
         earlier = fields + field
-        pack(grad, 1, numbers_at(like, y_grad) + first * y_stride, y_stride, count, n)
+        pack(grad, 1, y_grad + first * y_stride, y_stride, count, n)
         clear_spare_lanes(grad, count, n)
-        pack(modulation, 1, numbers_at(like, modulations) + first * known, known, count, known)
+        pack(modulation, 1, modulations + first * known, known, count, known)
         clear(modulation_grad, known)
         for i in range(sizes.layers - 1, -1, -1):
             entry = entry_at(table, i)
-            x = vectors_at(like, states) + ((group * (sizes.layers + 1) + i) * field + sizes.margin)
-            band = lines_at(like, bands_grad) + (group * sizes.band_size + entry.band_at)
+            x = states + ((group * (sizes.layers + 1) + i) * field + sizes.margin)
+            band = bands_grad + (group * sizes.band_size + entry.band_at)
             for k in range(entry.groups):
                 pull_back_lines(
-                    earlier, sums, modulation_grad, x, coefficients, modulation, grad,
-                    band + k * entry.band_step, entry, k, bands_grad != 0, work,
+                    earlier, sums, modulation_grad, x, weights, modulation, grad,
+                    band + k * entry.band_step, entry, k, address_of(bands_grad) != 0, work,
                 )  # fmt: skip
             grad, earlier = earlier, grad
-        unpack(grad, 1, numbers_at(like, x_grad) + first * n, n, count, n)
-        place = numbers_at(like, modulations_grad) + first * parts * known
+        unpack(grad, 1, x_grad + first * n, n, count, n)
+        place = modulations_grad + first * parts * known
         unpack(modulation_grad, 1, place, known, count * parts, known)
     return True
 
 
 @Kernel
-def _factor_packed(
-    like: Pointer, task: int, start: int, stop: int, table: int, bands: int, factors: int
-) -> bool:
+def _factor_packed(like: Pointer, task: Task, table: int, bands: Lines, factors: Lines) -> bool:
     sizes = sizes_at(table)
-    for piece in range(start, stop):
-        group = piece // sizes.layers
-        entry = entry_at(table, piece % sizes.layers)
-        band = lines_at(like, bands) + (group * sizes.band_size + entry.band_at)
-        own = lines_at(like, factors) + (group * sizes.factors_size + entry.factors_at)
+    for piece in range(task.start, task.stop):
+        group, layer = divmod(piece, sizes.layers)
+        entry = entry_at(table, layer)
+        band = bands + (group * sizes.band_size + entry.band_at)
+        own = factors + (group * sizes.factors_size + entry.factors_at)
         for k in range(entry.groups):
             factorise(own + k * entry.factors_step, band + k * entry.band_step, entry)
     return True
@@ -124,31 +127,30 @@ def _factor_packed(
 
 @Kernel
 def _pull_back_solve(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, systems: int, scratch: int, scratch_size: int,
-    factors: int, sides: int, b: int, x_grad: int, bands_grad: int, b_grad: int,
+    like: Pointer, task: Task, table: int, systems: int, factors: Lines,
+    sides: int, b: Numbers, x_grad: Numbers, bands_grad: Lines, b_grad: Numbers,
 ) -> bool:  # fmt: skip
     """With u what a layer's solve gave and g the gradient of what it got, its band's is -g u^T."""
     sizes = sizes_at(table)
     n = sizes.n
     field = sizes.field
     layers = sizes.layers
-    grad = vectors_at(like, scratch + task * scratch_size)
+    grad = task.scratch
     solved = grad + (field + sizes.margin)
-    work = work_at(like, address_of(grad + (layers + 2) * field), sizes)
-    for group in range(start, stop):
+    work = work_at(like, grad + (layers + 2) * field, sizes)
+    for group in range(task.start, task.stop):
         first, count = group_span(like, group, systems)
-        own = lines_at(like, factors) + group * sizes.factors_size
-        bands = lines_at(like, bands_grad) + group * sizes.band_size
+        own = factors + group * sizes.factors_size
+        bands = bands_grad + group * sizes.band_size
         clear(bands, sizes.band_size)
         for side in range(sides):
             at = (first * sides + side) * n
-            pack(solved + layers * field, 1, numbers_at(like, b) + at, sides * n, count, n)
+            pack(solved + layers * field, 1, b + at, sides * n, count, n)
             for i in range(layers - 1, -1, -1):
                 u = solved + i * field
                 copy(u, u + field, n)
                 solve_layer(u, own, entry_at(table, i), False, work)
-            pack(grad, 1, numbers_at(like, x_grad) + at, sides * n, count, n)
+            pack(grad, 1, x_grad + at, sides * n, count, n)
             clear_spare_lanes(grad, count, n)
             for i in range(layers):
                 entry = entry_at(table, i)
@@ -156,42 +158,43 @@ def _pull_back_solve(
                 for k in range(entry.groups):
                     band = bands + (entry.band_at + k * entry.band_step)
                     subtract_outer_product(band, grad, solved + i * field, entry, k, work)
-            unpack(grad, 1, numbers_at(like, b_grad) + at, sides * n, count, n)
+            unpack(grad, 1, b_grad + at, sides * n, count, n)
     return True
 
 
 @Kernel
 def _multiply(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, systems: int, scratch: int, scratch_size: int,
-    bands: int, sides: int, v: int, out: int,
-) -> bool:  # fmt: skip
+    like: Pointer,
+    task: Task,
+    table: int,
+    systems: int,
+    bands: Lines,
+    sides: int,
+    v: Numbers,
+    out: Numbers,
+) -> bool:
     sizes = sizes_at(table)
     n = sizes.n
-    fields = vectors_at(like, scratch + task * scratch_size)
+    fields = task.scratch
     source = fields + sizes.margin
     target = fields + (sizes.field + sizes.margin)
-    work = work_at(like, address_of(fields + 2 * sizes.field), sizes)
-    for group in range(start, stop):
+    work = work_at(like, fields + 2 * sizes.field, sizes)
+    for group in range(task.start, task.stop):
         first, count = group_span(like, group, systems)
         for side in range(sides):
             at = (side * systems + first) * n
-            pack(source, 1, numbers_at(like, v) + at, n, count, n)
+            pack(source, 1, v + at, n, count, n)
             for i in range(sizes.layers):
                 entry = entry_at(table, i)
-                band = lines_at(like, bands) + (group * sizes.band_size + entry.band_at)
+                band = bands + (group * sizes.band_size + entry.band_at)
                 for k in range(entry.groups):
                     multiply_lines(target, band + k * entry.band_step, source, entry, k, work)
                 source, target = target, source
-            unpack(source, 1, numbers_at(like, out) + at, n, count, n)
+            unpack(source, 1, out + at, n, count, n)
     return True
 
 
 _newton = newton_kernel("_learned", newton_step, terms)
-
-
-def _or_zero(tensor: Tensor | None) -> Tensor | int:
-    return 0 if tensor is None else tensor.contiguous()
 
 
 class NetworkKernels:
@@ -211,18 +214,15 @@ class NetworkKernels:
         self.layout = Layout(self.table, self.systems, x.dtype)
         self.tasks = tasks_for(self.layout.groups, self.table.work)
 
-    def _bytes(self, fields: int, lines: int) -> int:
-        """Return the size of so many vectors of fields and of lines, with a network's room."""
-        return self.layout.bytes(fields, lines) + self.table.spare * VECTOR_BYTES
+    def _room(self, fields: int, lines: int) -> int:
+        """Return the numbers in so many vectors of fields and of lines, and a network's room."""
+        spare = self.table.spare * VECTOR_BYTES // self.dtype.itemsize
+        return self.layout.room(fields, lines) + spare
 
-    def _launch(self, kernel: Kernel, size: int, *arguments: Tensor | int) -> None:
+    def _launch(self, kernel: Kernel, room: int, *arguments: Any) -> None:
         """An empty tensor arrives as the address zero."""
-        scratch = torch.empty(self.tasks * size, dtype=torch.uint8, device="cpu")
-        kernel(
-            self.dtype, self.layout.lanes, self.layout.groups, self.tasks,
-            self.table.address, self.systems, scratch.data_ptr(), size,
-            *(item if isinstance(item, int) else item.data_ptr() for item in arguments),
-        )  # fmt: skip
+        launch = self.dtype, self.layout.lanes, self.layout.groups, self.tasks, room
+        kernel(*launch, self.table.address, self.systems, *arguments)
 
     def sweep(
         self, weights: Tensor, x: Tensor, modulation: Tensor | None, *, states: bool, bands: bool
@@ -233,14 +233,18 @@ class NetworkKernels:
         y = x.new_empty(x.shape)
         kept = x.new_empty(layout.groups, states * (sizes.layers + 1) * sizes.field, layout.samples)
         packed = x.new_empty(layout.groups, bands * sizes.band_size, layout.lines)
-        size = self._bytes(sizes.modulation_size + 2 * sizes.field, 0)
-        self._launch(_sweep, size, weights, x, x.stride(0), _or_zero(modulation), y, kept, packed)
+        room = self._room(sizes.modulation_size + 2 * sizes.field, 0)
+        self._launch(_sweep, room, weights, contiguous(modulation), x, x.stride(0), y, kept, packed)
         return y, kept, packed
 
     def pull_back(
-        self, weights: Tensor, states: Tensor, modulation: Tensor | None,
-        y_grad: Tensor, bands_grad: Tensor | None,
-    ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
+        self,
+        weights: Tensor,
+        states: Tensor,
+        modulation: Tensor | None,
+        y_grad: Tensor,
+        bands_grad: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         sizes = self.sizes
         layout = self.layout
         known = sizes.modulation_size
@@ -249,11 +253,16 @@ class NetworkKernels:
         sums = y_grad.new_empty(self.tasks, len(weights), layout.lines)
         parts = y_grad.new_empty(self.systems, layout.lines // layout.samples, known)
         unblended = sizes.longest + sizes.largest_band if known else 0
-        self._launch(
-            _pull_back, self._bytes(known + 2 * sizes.field, known + unblended),
-            weights, states, _or_zero(modulation), y_grad, y_grad.stride(0), _or_zero(bands_grad),
-            sums, len(weights), x_grad, parts,
-        )  # fmt: skip
+        room = self._room(known + 2 * sizes.field, known + unblended)
+        given = (
+            weights,
+            contiguous(modulation),
+            states,
+            y_grad,
+            y_grad.stride(0),
+            contiguous(bands_grad),
+        )
+        self._launch(_pull_back, room, *given, sums, len(weights), x_grad, parts)
         return sums.sum((0, 2)), x_grad, None if modulation is None else parts.sum(1)
 
     def factor(self, bands: Tensor) -> LaneFactors:
@@ -261,8 +270,8 @@ class NetworkKernels:
         factors = LaneFactors(self.table, self.systems, bands)
         pieces = self.layout.groups * sizes.layers
         tasks = tasks_for(pieces, 4 * sizes.band_size // sizes.layers)
-        places = self.table.address, bands.data_ptr(), factors.storage.data_ptr()
-        _factor_packed(self.dtype, self.layout.lanes, pieces, tasks, *places)
+        launch = self.dtype, self.layout.lanes, pieces, tasks, 0
+        _factor_packed(*launch, self.table.address, bands, factors.storage)
         return factors
 
     def pull_back_solve(
@@ -271,17 +280,16 @@ class NetworkKernels:
         sizes = self.sizes
         b_grad = b.new_empty(b.shape)
         bands_grad = b.new_empty(self.layout.groups, sizes.band_size, self.layout.lines)
-        self._launch(
-            _pull_back_solve, self.layout.bytes((sizes.layers + 2) * sizes.field, sizes.longest),
-            factors.storage, b.shape[1], rows_adjacent(b).contiguous(),
-            rows_adjacent(x_grad).contiguous(), bands_grad, b_grad,
-        )  # fmt: skip
+        room = self._room((sizes.layers + 2) * sizes.field, sizes.longest)
+        given = factors.storage, b.shape[1], contiguous(b), contiguous(x_grad)
+        self._launch(_pull_back_solve, room, *given, bands_grad, b_grad)
         return bands_grad, b_grad
 
     def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
-        v = rows_adjacent(v).contiguous()
         out = v.new_empty(v.shape)
-        self._launch(_multiply, self.layout.bytes(2 * self.sizes.field, 0), bands, len(v), v, out)
+        self._launch(
+            _multiply, self._room(2 * self.sizes.field, 0), bands, len(v), contiguous(v), out
+        )
         return out
 
     def newton(
@@ -293,8 +301,8 @@ class NetworkKernels:
         loop: NewtonLoop | None,
     ) -> Any:
         sizes = self.sizes
-        size = self._bytes(2 * sizes.field, sizes.factors_size + sizes.largest_band + sizes.longest)
-        model = self.table.address, sizes.layers, size, weights, modulation
+        room = self._room(2 * sizes.field, sizes.factors_size + sizes.largest_band + sizes.longest)
+        model = self.table.address, sizes.layers, room, weights, modulation
         return launch_newton(_newton, self.layout.lanes, self.tasks, *model, x, y, loop)
 
     def unpack(self, bands: Tensor) -> list[Tensor]:

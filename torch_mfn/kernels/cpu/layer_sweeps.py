@@ -11,11 +11,9 @@ from .network_kernels import evaluate, fill_margins, pull_back
 from .newton_loop import Model
 from .runtime.lanes import (
     Pointer,
-    address_of,
     larger,
     lines_at,
     magnitude,
-    numbers_at,
     vectors_at,
     where,
 )
@@ -109,8 +107,8 @@ def _layout(like: Pointer, model: Model) -> tuple[Pointer, Pointer, Pointer, Wor
     sizes = sizes_at(model.table)
     factors = lines_at(like, model.scratch)
     band = factors + sizes.factors_size
-    fields = vectors_at(like, address_of(band + sizes.largest_band))
-    work = work_at(like, address_of(fields + 2 * sizes.field), sizes)
+    fields = vectors_at(like, band + sizes.largest_band)
+    work = work_at(like, fields + 2 * sizes.field, sizes)
     return factors, band, fields + sizes.margin, work
 
 
@@ -122,7 +120,6 @@ def newton_step(
     """Factorise each layer's band on the way forwards, and solve with each on the way back."""
     factors, band, source, work = _layout(like, model)
     target = source + sizes_at(model.table).field
-    weights = numbers_at(like, model.numbers)
     copy(source, x, model.n)
     for i in range(model.layers):
         entry = entry_at(model.table, i)
@@ -130,7 +127,7 @@ def newton_step(
         for group in range(entry.groups):
             own = factors + (entry.factors_at + group * entry.factors_step)
             rows = own + HEADER if in_place else band
-            apply_lines(target, rows, source, weights, modulation, entry, group, True, work)
+            apply_lines(target, rows, source, model.numbers, modulation, entry, group, True, work)
             if in_place:
                 clear_outside(own, entry, False)
                 eliminate(own, entry, False)

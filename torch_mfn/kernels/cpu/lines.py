@@ -23,8 +23,8 @@ class Work(NamedTuple):
 
 
 @inlined
-def work_at(like: Pointer, address: int, sizes: Sizes) -> Work:
-    start = lines_at(like, address)
+def work_at(like: Pointer, place: Pointer, sizes: Sizes) -> Work:
+    start = lines_at(like, place)
     first = start + sizes.margin
     return Work(first, first + sizes.room, first + 2 * sizes.room, start + 3 * sizes.room)
 

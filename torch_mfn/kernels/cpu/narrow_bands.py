@@ -14,19 +14,18 @@ from torch_mfn.kernels.patterns import BandPattern
 
 from .elimination import all_finite, still_dominant
 from .runtime.lanes import (
+    Numbers,
     Pointer,
     Value,
     anywhere,
     lane_count,
     larger,
     magnitude,
-    numbers_at,
     prefetch,
-    vectors_at,
     where,
     zero,
 )
-from .runtime.launch import Kernel, lanes_for, tasks_for
+from .runtime.launch import Kernel, Task, lanes_for, tasks_for
 from .runtime.packing import clear, group_span, pack, unpack
 from .runtime.routines import inlined, routine
 
@@ -155,29 +154,27 @@ def _solve(
 
 @cache
 def _kernel(lower: int, upper: int) -> Kernel:
-    def body(
-        like: Pointer, task: int, start: int, stop: int, layers: int, systems: int, n: int,
-        data: int, layer_stride: int, system_stride: int, diagonal_stride: int,
-        b: int, b_stride: int, out: int, transposed: int, scratch: int, scratch_size: int,
+    def solve_band(
+        like: Pointer, task: Task, layers: int, systems: int, n: int, transposed: int,
+        data: Numbers, layer_stride: int, system_stride: int, diagonal_stride: int,
+        b: Numbers, b_stride: int, out: Numbers,
     ) -> bool:  # fmt: skip
-        x = vectors_at(like, scratch) + task * scratch_size
+        x = task.scratch
         finite = True
-        for group in range(start, stop):
+        for group in range(task.start, task.stop):
             first, count = group_span(like, group, systems)
-            pack(x, 1, numbers_at(like, b) + first * b_stride, b_stride, count, n)
+            pack(x, 1, b + first * b_stride, b_stride, count, n)
             for i in range(layers):
                 layer = i if transposed else layers - 1 - i
-                band = numbers_at(like, data) + (layer * layer_stride + first * system_stride)
+                band = data + (layer * layer_stride + first * system_stride)
                 spare = x + (n + lower + upper + 1)
                 strides = system_stride, diagonal_stride
                 _solve(x, band, strides, count, n, transposed, spare, lower, upper)
             finite &= all_finite(x, n)
-            unpack(x, 1, numbers_at(like, out) + first * n, n, count, n)
+            unpack(x, 1, out + first * n, n, count, n)
         return finite
 
-    # The cache on disk goes by this name.
-    body.__name__ = body.__qualname__ = f"_solve_band_{lower}_{upper}"
-    return Kernel(body)
+    return Kernel(solve_band, f"_{lower}_{upper}")
 
 
 def solve_narrow(
@@ -190,9 +187,8 @@ def solve_narrow(
     size = (n + _CHUNK + width + 2) * (width + 1)
     tasks = tasks_for(groups, layers * n * width**2)
     out = torch.empty_like(b, memory_format=torch.contiguous_format)
-    scratch = b.new_empty(tasks * size * lanes)
-    finite = _kernel(*pattern[:2][:: -1 if transposed else 1])(
-        b.dtype, lanes, groups, tasks, layers, systems, n, data.data_ptr(), *data.stride()[:3],
-        b.data_ptr(), b.stride(0), out.data_ptr(), transposed, scratch.data_ptr(), size,
-    )  # fmt: skip
-    return out, finite
+    kernel = _kernel(*pattern[:2][:: -1 if transposed else 1])
+    launch = b.dtype, lanes, groups, tasks, size * lanes
+    return out, kernel(
+        *launch, layers, systems, n, transposed, data, *data.stride()[:3], b, b.stride(0), out
+    )

@@ -11,7 +11,6 @@ from .layer_table import PIECE, Entry
 from .runtime.lanes import (
     Pointer,
     Value,
-    address_of,
     full_vectors_at,
     lane_count,
     reciprocal_root,
@@ -177,7 +176,7 @@ def _evaluate_in_pieces(
     fill_margins(x, entry.n, before, after, entry.periodic)
     channels = entry.channels
     width = entry.lower + entry.upper + 1
-    window = full_vectors_at(spare, address_of(spare))
+    window = full_vectors_at(spare, spare)
     values = window + (PIECE * channels + entry.taps)
     rows = values + PIECE * channels
     own_weights = rows + PIECE * channels * width

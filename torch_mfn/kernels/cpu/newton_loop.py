@@ -17,25 +17,24 @@ from torch import Tensor
 
 from torch_mfn.kernels.interface import RECORD, Iterates, NewtonLoop
 
-from .band_lu import rows_adjacent
+from .band_lu import contiguous, rows_adjacent
 from .elimination import all_finite
 from .runtime.lanes import (
+    Numbers,
     Pointer,
     Value,
+    address_of,
     anywhere,
     doubles_at,
-    integers_at,
     lane_count,
     larger,
     magnitude,
-    numbers_at,
     scalars,
     smaller,
-    vectors_at,
     where,
     zero,
 )
-from .runtime.launch import VECTOR_BYTES, Kernel, aligned
+from .runtime.launch import VECTOR_BYTES, Kernel, Task
 from .runtime.packing import group_span, pack, unpack
 from .runtime.routines import inlined, routine
 
@@ -48,36 +47,36 @@ _LEAST_FRACTION = 1 / 64
 _NEAR = 1e-2
 # Far up an exponential the correction is small, and only the residual shows the overshoot.
 _MOST_GROWTH = 1e6
-# The bytes that hold the sample of each lane.
-_SLOTS = 2 * VECTOR_BYTES
-# The vectors that hold its other numbers.
+# The vectors that hold the measures of a trial, and what is decided from them.
 _NUMBERS = 8
+# Those, and two more that hold the sample of each lane as a double.
+_HEADER = _NUMBERS + 2
 
 
 class Model(NamedTuple):
-    """What a routine for a step is told. `scratch` is the address of memory for it alone."""
+    """What a routine for a step is told. `scratch` is memory for it alone."""
 
     table: int
     layers: int
     n: int
-    numbers: int
-    scratch: int
+    numbers: Pointer
+    scratch: Pointer
 
 
 class _Batch(NamedTuple):
-    """The addresses of the samples' rows, and their strides. An address may be zero, for none."""
+    """The samples' rows, and their strides. The bounds and `typical` may lie at the address 0."""
 
     systems: int
-    x: int
+    x: Pointer
     x_stride: int
-    y: int
+    y: Pointer
     y_stride: int
-    known: int
+    known: Pointer
     known_size: int
-    out: int
-    low: int
-    high: int
-    typical: int
+    out: Pointer
+    low: Pointer
+    high: Pointer
+    typical: Pointer
     records: int
     history: int
 
@@ -108,9 +107,6 @@ class _Lanes(NamedTuple):
     other_terms: Pointer
 
 
-_BATCH = len(_Batch._fields)
-
-
 @inlined
 def _lanes_at(start: Pointer, n: int, known_size: int) -> _Lanes:
     base = start + (4 * n + known_size)
@@ -119,34 +115,34 @@ def _lanes_at(start: Pointer, n: int, known_size: int) -> _Lanes:
 
 
 @routine
-def _fill_lane(vectors: Pointer, lane: int, address: int, start: int, n: int) -> None:
+def _fill_lane(vectors: Pointer, lane: int, numbers: Pointer, n: int) -> None:
     target = scalars(vectors)
-    source = scalars(numbers_at(vectors, address) + start)
+    source = scalars(numbers)
     for j in range(n):
         target[j * lane_count(vectors) + lane] = source[j]
 
 
 @routine
 def _load(lanes: _Lanes, lane: int, batch: _Batch, sample: int, n: int) -> None:
-    _fill_lane(lanes.x, lane, batch.x, sample * batch.x_stride, n)
-    _fill_lane(lanes.base, lane, batch.x, sample * batch.x_stride, n)
-    _fill_lane(lanes.y, lane, batch.y, sample * batch.y_stride, n)
-    _fill_lane(lanes.known, lane, batch.known, sample * batch.known_size, batch.known_size)
+    _fill_lane(lanes.x, lane, batch.x + sample * batch.x_stride, n)
+    _fill_lane(lanes.base, lane, batch.x + sample * batch.x_stride, n)
+    _fill_lane(lanes.y, lane, batch.y + sample * batch.y_stride, n)
+    _fill_lane(lanes.known, lane, batch.known + sample * batch.known_size, batch.known_size)
 
 
 @routine
 def _store(lanes: _Lanes, lane: int, batch: _Batch, sample: int, n: int) -> None:
     source = scalars(lanes.base)
-    target = scalars(numbers_at(lanes.x, batch.out) + sample * n)
+    target = scalars(batch.out + sample * n)
     for j in range(n):
         target[j] = source[j * lane_count(lanes.x) + lane]
 
 
 @routine
 def _is_inside(x: Pointer, lane: int, batch: _Batch, sample: int, n: int) -> bool:
-    low = scalars(numbers_at(x, batch.low) + sample * n)
-    high = scalars(numbers_at(x, batch.high) + sample * n)
-    for j in range(n if batch.low else 0):
+    low = scalars(batch.low + sample * n)
+    high = scalars(batch.high + sample * n)
+    for j in range(n if address_of(batch.low) else 0):
         if not low[j] <= scalars(x)[j * lane_count(x) + lane] <= high[j]:
             return False
     return True
@@ -193,15 +189,15 @@ def _excesses(lanes: _Lanes, n: int, tolerances: _Tolerances, has_terms: bool) -
 
 
 @routine
-def _disturbance(lanes: _Lanes, n: int, tolerances: _Tolerances, typical: int) -> Value:
+def _disturbance(lanes: _Lanes, n: int, tolerances: _Tolerances, typical: Pointer) -> Value:
     """Return by how much the correction is too large for an equation, or for a usual size."""
     excess = zero(lanes.x)
     for j in range(n):
         terms = magnitude(lanes.y[j]) + lanes.terms[j]
         # Both sets of terms are estimates from below, hence the margin.
         excess = larger(4.0 * lanes.other_terms[j] - tolerances.unknown * terms, excess)
-        if typical:
-            size = magnitude(lanes.x[j]) + numbers_at(lanes.x, typical)[j]
+        if address_of(typical):
+            size = magnitude(lanes.x[j]) + typical[j]
             excess = larger(magnitude(lanes.correction[j]) - tolerances.unknown * size, excess)
     return excess
 
@@ -261,7 +257,7 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
     """
 
     def passes(
-        like: Pointer, model: Model, lanes: _Lanes, small: Value, tolerances: Any, typical: int
+        like: Pointer, model: Model, lanes: _Lanes, small: Value, tolerances: Any, typical: Pointer
     ) -> Value:
         """Return 1 in those of the lanes that are small in which each entry passes too."""
         n = model.n
@@ -279,13 +275,14 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
         return passed
 
     def iterate(
-        like: Pointer, model: Model, lanes: _Lanes, scratch: int, first: int, end: int,
-        batch: _Batch, tolerances: _Tolerances,
-    ) -> None:  # fmt: skip
+        like: Pointer, task: Task, model: Model, lanes: _Lanes, batch: _Batch, tolerances: Any
+    ) -> None:
         n = model.n
         count = lane_count(like)
-        samples = doubles_at(scratch)
-        found = vectors_at(like, scratch + _SLOTS)
+        first = task.start * count
+        end = min(task.stop * count, batch.systems)
+        found = task.scratch
+        samples = doubles_at(address_of(found + _NUMBERS))
         fractions = scalars(found + 5)
         accepted = scalars(found + 6)
         for lane in range(count):
@@ -324,77 +321,66 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
                     running -= 1
 
     def kernel(
-        like: Pointer, task: int, start: int, stop: int,
-        table: int, layers: int, n: int, numbers: int, rows: int, loop: int,
-        scratch: int, scratch_size: int, model_at: int,
+        like: Pointer, task: Task, table: int, layers: int, n: int, numbers: Numbers, model_at: int,
+        systems: int, x: Numbers, x_stride: int, y: Numbers, y_stride: int,
+        known: Numbers, known_size: int, out: Numbers,
+        low: Numbers, high: Numbers, typical: Numbers, records: int, history: int, loop: int,
     ) -> bool:  # fmt: skip
         """Iterate, or with no `loop` take one step and return whether it is finite."""
-        scratch += task * scratch_size
-        model = Model(table, layers, n, numbers, scratch + model_at)
-        batch = _Batch(*integers_at(rows, _BATCH))
-        lanes = _lanes_at(vectors_at(like, scratch + _SLOTS) + _NUMBERS, n, batch.known_size)
+        model = Model(table, layers, n, numbers, task.scratch + model_at)
+        lanes = _lanes_at(task.scratch + _HEADER, n, known_size)
         if loop:
+            rows = systems, x, x_stride, y, y_stride, known, known_size, out
+            batch = _Batch(*rows, low, high, typical, records, history)
             t = doubles_at(loop)
-            tolerances = _Tolerances(t[0], t[1], t[2], t[3], t[4], t[5], t[6])
-            end = min(stop * lane_count(like), batch.systems)
-            iterate(like, model, lanes, scratch, start * lane_count(like), end, batch, tolerances)
+            iterate(
+                like,
+                task,
+                model,
+                lanes,
+                batch,
+                _Tolerances(t[0], t[1], t[2], t[3], t[4], t[5], t[6]),
+            )
             return True
         finite = True
-        for group in range(start, stop):
-            first, count = group_span(like, group, batch.systems)
-            for target, address, stride, length in (
-                (lanes.x, batch.x, batch.x_stride, n),
-                (lanes.y, batch.y, batch.y_stride, n),
-                (lanes.known, batch.known, batch.known_size, batch.known_size),
-            ):
-                pack(target, 1, numbers_at(like, address) + first * stride, stride, count, length)
+        for group in range(task.start, task.stop):
+            first, count = group_span(like, group, systems)
+            pack(lanes.x, 1, x + first * x_stride, x_stride, count, n)
+            pack(lanes.y, 1, y + first * y_stride, y_stride, count, n)
+            pack(lanes.known, 1, known + first * known_size, known_size, count, known_size)
             step(like, model, lanes.x, lanes.y, lanes.known, lanes.residual, lanes.correction)
             finite &= all_finite(lanes.correction, n)
-            unpack(lanes.correction, 1, numbers_at(like, batch.out) + first * n, n, count, n)
+            unpack(lanes.correction, 1, out + first * n, n, count, n)
         return finite
 
-    for function in (passes, iterate, kernel):
-        function.__qualname__ = function.__name__ = f"{name}_{function.__name__}"
-    routine(passes)
-    routine(iterate)
-    return Kernel(kernel)
+    for function in (passes, iterate):
+        function.__qualname__ = function.__name__ + name
+        routine(function)
+    return Kernel(kernel, name)
 
 
 def launch_newton(
-    kernel: Kernel, lanes: int, tasks: int, table: int, layers: int, model_bytes: int,
+    kernel: Kernel, lanes: int, tasks: int, table: int, layers: int, model_room: int,
     numbers: Tensor, known: Tensor | None, x: Tensor, y: Tensor, loop: NewtonLoop | None,
 ) -> Any:  # fmt: skip
     """Return the `Iterates` of a loop, or with none the step and whether it is finite."""
     systems, n = x.shape
-    dtype = x.dtype
     x = rows_adjacent(x)
     y = rows_adjacent(y)
     out = x.new_empty(x.shape)
-    known = None if known is None else known.resolve_neg().contiguous()
     known_size = 0 if known is None else known.shape[1]
-    given = x.data_ptr(), x.stride(0), y.data_ptr(), y.stride(0), _address(known), known_size
-    looped: tuple[int, ...] = (0,) * 5
-    tolerances = array("d")
-    if loop is not None:
-        records, history = loop.blank_records(systems)
-        low, high = [side.contiguous() for side in loop.bounds] if loop.bounds else (None, None)
-        typical = None if loop.typical is None else loop.typical.contiguous()
-        looped = (*map(_address, (low, high, typical)), records.ctypes.data, history.ctypes.data)
-        tolerances.extend([*loop[:6], 1e-250 if dtype == torch.float64 else 1e-32])
-    batch = array("q", (systems, *given, out.data_ptr(), *looped))
-
     each = max(lanes, 1)
-    vectors = _NUMBERS + known_size + (4 if loop is None else 8) * n
-    model_at = aligned(_SLOTS + vectors * each * dtype.itemsize)
-    size = model_at + aligned(model_bytes)
-    scratch = torch.empty(tasks * size, dtype=torch.uint8, device="cpu")
-    finite = kernel(
-        dtype, lanes, -(-systems // each), tasks,
-        table, layers, n, numbers.data_ptr(), batch.buffer_info()[0], tolerances.buffer_info()[0],
-        scratch.data_ptr(), size, model_at,
-    )  # fmt: skip
-    return (out, finite) if loop is None else Iterates(out, records, history)
-
-
-def _address(tensor: Tensor | None) -> int:
-    return 0 if tensor is None else tensor.data_ptr()
+    # The model's own memory starts on a line of the cache.
+    model_at = _HEADER + known_size + (4 if loop is None else 8) * n
+    model_at += -model_at % (VECTOR_BYTES // (each * x.element_size()))
+    launch = x.dtype, lanes, -(-systems // each), tasks, model_at * each + model_room
+    model = table, layers, n, numbers, model_at
+    rows = systems, x, x.stride(0), y, y.stride(0), contiguous(known), known_size, out
+    if loop is None:
+        return out, kernel(*launch, *model, *rows, *[None] * 6)
+    records, history = loop.blank_records(systems)
+    limits = map(contiguous, (*(loop.bounds or (None, None)), loop.typical))
+    tolerances = array("d", [*loop[:6], 1e-250 if x.dtype == torch.float64 else 1e-32])
+    addresses = records.ctypes.data, history.ctypes.data, tolerances.buffer_info()[0]
+    kernel(*launch, *model, *rows, *limits, *addresses)
+    return Iterates(out, records, history)

@@ -4,10 +4,8 @@ Eliminating the inside of a piece leaves two equations for its first and last un
 outer neighbours. Those of all pieces make a short band system. A second pass eliminates again,
 which costs less than keeping the factors, and substitutes the ends.
 
-The first attempt swaps no rows, and uses the spikes of Polizzi and Sameh (2006). That is stable in
-any diagonally dominant matrix. The second is Wright's (1991) partial pivoting within each piece,
-which is Gaussian elimination with the columns in another order. Both check that nothing grows,
-which makes the solve backward stable.
+This is Wright's (1991) partial pivoting within each piece, which is Gaussian elimination with the
+columns in another order. It checks that nothing grows, which makes the solve backward stable.
 """
 
 from collections.abc import Callable
@@ -19,20 +17,20 @@ from torch import Tensor
 from torch_mfn.kernels.patterns import BandPattern
 
 from .runtime.lanes import (
+    Numbers,
     Pointer,
     Value,
+    address_of,
     anywhere,
     fused,
     lane_count,
     larger,
     magnitude,
-    numbers_at,
     prefetch,
-    vectors_at,
     where,
     zero,
 )
-from .runtime.launch import Kernel, lanes_for, tasks_for
+from .runtime.launch import Kernel, Task, lanes_for, tasks_for
 from .runtime.packing import group_span, pack, unpack
 from .runtime.routines import inlined, routine
 
@@ -40,10 +38,8 @@ from .runtime.routines import inlined, routine
 _ROWS = 264
 # Shorter systems are solved as fast whole.
 LEAST_ROWS = 2**15
-# The growth of the entries that is accepted with no pivoting.
-_GROWTH = 4.0
-# The growth that is accepted with it. Beyond that, the system is solved whole.
-_PIVOTED_GROWTH = 32.0
+# The growth of the entries that is accepted. Beyond it, the system is solved whole.
+_GROWTH = 32.0
 _SCRATCH = 4 * _ROWS + 10
 
 Diagonals = tuple[Pointer, Pointer, Pointer, Pointer]
@@ -61,69 +57,6 @@ def _least(like: Value) -> Value:
 @inlined
 def _flushed(fading: Value) -> Value:
     return where(magnitude(fading) < _least(fading), 0.0, fading)
-
-
-@inlined
-def _fetch(following: Diagonals, at: int) -> None:
-    prefetch(following[0] + at)
-    prefetch(following[1] + at)
-    prefetch(following[2] + at)
-    prefetch(following[3] + at)
-
-
-@inlined
-def _write_equation(
-    target: Pointer, before: Value, first: Value, last: Value, after: Value, side: Value
-) -> None:
-    target[0] = before
-    target[1] = first
-    target[2] = last
-    target[3] = after
-    target[4] = side
-
-
-@routine
-def _by_spikes(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) -> bool:
-    """Eliminate in rows of (a, b, c, d), and return whether that is stable.
-
-    If the four unknowns at `ends` are `known`, each row then starts with its own. Otherwise the two
-    equations for them are written there. The `following` pieces can be on their way meanwhile.
-    """
-    ratio = zero(rows)
-    v = zero(rows) - 1.0
-    y = zero(rows)
-    excess = zero(rows)
-    for i in range(_ROWS):
-        _fetch(following, i * lane_count(rows))
-        row = rows + 4 * i
-        a = row[0]
-        entry = row[1]
-        excess = larger(magnitude(a * ratio) - _GROWTH * magnitude(entry), excess)
-        # An infinite pivot would give a finite, wrong answer. The second term makes it NaN.
-        reciprocal = 1.0 / (entry - a * ratio) + 0.0 * entry
-        ratio = row[2] * reciprocal
-        y = (row[3] - a * y) * reciprocal
-        v = _flushed(-1.0 * a * reciprocal * v)
-        row[0] = v
-        row[2] = ratio
-        row[3] = y
-    one = zero(rows) + 1.0
-    before = ends[0]
-    after = ends[3]
-    _write_equation(ends + 5, v, zero(rows), one, ratio, y)
-    v = zero(rows)
-    w = zero(rows) - 1.0
-    y = zero(rows)
-    for i in range(_ROWS - 1, -1, -1):
-        row = rows + 4 * i
-        v = row[0] - row[2] * v
-        w = _flushed(-1.0 * row[2] * w)
-        y = row[3] - row[2] * y
-        excess = larger(magnitude(v) + magnitude(w) - _GROWTH, excess)
-        if known:
-            row[0] = y - v * before - w * after
-    _write_equation(ends, v, one, zero(rows), w, y)
-    return not anywhere(excess + 0.0 * (v + w + y) != 0.0)
 
 
 @inlined
@@ -151,8 +84,12 @@ def _flushed_row(row: Equation) -> Equation:
 
 
 @routine
-def _by_pivoting(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) -> bool:
-    """Do what `_by_spikes` does, with each pivot the largest of the three entries in its column."""
+def _eliminate(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) -> bool:
+    """Eliminate in rows of (a, b, c, d), and return whether that is stable.
+
+    If the four unknowns at `ends` are `known`, each row then starts with its own. Otherwise the two
+    equations for them are written there. The `following` pieces can be on their way meanwhile.
+    """
     nil = zero(rows)
     excess = zero(rows)
     outer = rows[0]
@@ -164,7 +101,8 @@ def _by_pivoting(rows: Pointer, ends: Pointer, known: bool, following: Diagonals
     one = rows[2], nil, nil, rows[3], nil + 1.0, nil
     other = rows[5], rows[6], nil, rows[7], nil, nil + 1.0
     for i in range(1, _ROWS - 1):
-        _fetch(following, i * lane_count(rows))
+        for k in range(4):
+            prefetch(following[k] + i * lane_count(rows))
         row = rows + 4 * i
         new = row[4], row[5], row[6], row[7], nil, nil
         swap = magnitude(other[0]) > magnitude(one[0])
@@ -179,7 +117,7 @@ def _by_pivoting(rows: Pointer, ends: Pointer, known: bool, following: Diagonals
         else:
             # Beside a tiny pivot, what has been flushed could matter. An infinite one makes NaN.
             excess = larger(1e17 * _least(nil) - magnitude(best[0]), excess) + 0.0 * best[0]
-            excess = larger(magnitude(best[4]) + magnitude(best[5]) - _PIVOTED_GROWTH, excess)
+            excess = larger(magnitude(best[4]) + magnitude(best[5]) - _GROWTH, excess)
         one = _reduced(one, best, reciprocal)
         other = _reduced(other, best, reciprocal)
         if i % 8 == 0:
@@ -197,43 +135,37 @@ def _by_pivoting(rows: Pointer, ends: Pointer, known: bool, following: Diagonals
         return True
     for end in range(2):
         last, after, _, side, of_first, of_second = other if end else one
-        first = of_first * inner + of_second * second
-        _write_equation(ends + 5 * end, of_first * outer, first, last, after, side)
-        excess = larger(magnitude(of_first) + magnitude(of_second) - _PIVOTED_GROWTH, excess)
+        equation = of_first * outer, of_first * inner + of_second * second, last, after, side
+        for k in range(5):
+            ends[5 * end + k] = equation[k]
+        excess = larger(magnitude(of_first) + magnitude(of_second) - _GROWTH, excess)
     return not anywhere(excess != 0.0)
 
 
 @Kernel
 def _pass_over_pieces(
-    like: Pointer, task: int, start: int, stop: int,
-    pieces: int, below: int, diagonal: int, above: int, b: int,
-    scratch: int, pivoting: int, reduced: int, size: int, x: int,
+    like: Pointer, task: Task, pieces: int, size: int,
+    below: Numbers, diagonal: Numbers, above: Numbers, b: Numbers, reduced: Numbers, x: Numbers,
 ) -> bool:  # fmt: skip
     """Fill in the short system's diagonals and its side, or with `x` use its solution."""
-    rows = vectors_at(like, scratch) + task * _SCRATCH
+    rows = task.scratch
     ends = rows + 4 * _ROWS
-    given = (
-        numbers_at(like, below), numbers_at(like, diagonal), numbers_at(like, above),
-        numbers_at(like, b),
-    )  # fmt: skip
-    for group in range(start, stop):
+    given = below, diagonal, above, b
+    known = address_of(x) != 0
+    for group in range(task.start, task.stop):
         first, count = group_span(like, group, pieces)
         at = first * _ROWS
-        short = numbers_at(like, reduced) + (1 + 2 * first)
+        short = reduced + (1 + 2 * first)
         for k in range(4):
             pack(rows + k, 4, given[k] + at, _ROWS, count, _ROWS)
-        if x:
+        if known:
             pack(ends, 1, short + -1, 2, count, 4)
         on = at + lane_count(like) * _ROWS
         following = given[0] + on, given[1] + on, given[2] + on, given[3] + on
-        if pivoting:
-            is_stable = _by_pivoting(rows, ends, x != 0, following)
-        else:
-            is_stable = _by_spikes(rows, ends, x != 0, following)
-        if not is_stable:
+        if not _eliminate(rows, ends, known, following):
             return False
-        if x:
-            unpack(rows, 4, numbers_at(like, x) + at, _ROWS, count, _ROWS)
+        if known:
+            unpack(rows, 4, x + at, _ROWS, count, _ROWS)
             continue
         for end in range(2):
             for k in range(5):
@@ -243,9 +175,11 @@ def _pass_over_pieces(
 
 
 def solve_partitioned(
-    data: Tensor, b: Tensor, transposed: bool,
+    data: Tensor,
+    b: Tensor,
+    transposed: bool,
     solve: Callable[[Tensor, BandPattern, Tensor, bool], tuple[Tensor, bool]],
-) -> Tensor | None:  # fmt: skip
+) -> Tensor | None:
     """Solve with `(3, n)` band storage, or return None if its pieces are not stable.
 
     The first row and the last few are in no piece. They join the short system, which `solve` takes.
@@ -260,13 +194,9 @@ def solve_partitioned(
     tail = 1 + 2 * pieces
     tasks = tasks_for(groups, 8 * _ROWS)
     reduced = b.new_zeros(6, size)
-    scratch = b.new_empty(tasks * _SCRATCH * lanes)
-    given = [part.data_ptr() for part in (below, data[1, 1:], above[1:], b[1:], scratch)]
-    run = partial(_pass_over_pieces, b.dtype, lanes, groups, tasks, pieces, *given)
-    for pivoting in (False, True):
-        if run(pivoting, reduced.data_ptr(), size, 0):
-            break
-    else:
+    launch = b.dtype, lanes, groups, tasks, _SCRATCH * lanes
+    run = partial(_pass_over_pieces, *launch, pieces, size, below, data[1, 1:], above[1:], b[1:])
+    if not run(reduced, None):
         return None
     reduced[1, tail:] = below[done - 1 :]
     reduced[3, tail:-1] = above[done:]
@@ -275,8 +205,7 @@ def solve_partitioned(
     reduced[5, 0] = b[0]
     reduced[2, tail:] = data[1, done:]
     reduced[5, tail:] = b[done:]
-    # Rows of spikes have a unit diagonal and the others the user's scale. Unless they are made
-    # alike, the rounding errors of the large ones swamp the small ones.
+    # Unless the rows are made alike in size, the rounding of the large ones swamps the small ones.
     reduced /= reduced[:5].abs().amax(0)
     ends, finite = solve(reduced[:5], BandPattern(2, 2), reduced[5], False)
     if not finite:
@@ -284,5 +213,5 @@ def solve_partitioned(
     x = torch.empty_like(b)
     x[0] = ends[0]
     x[done:] = ends[tail:]
-    run(pivoting, ends.data_ptr(), size, x[1:].data_ptr())
+    run(ends, x[1:])
     return x

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torch_mfn.kernels.patterns import FillPattern
 
-from .band_lu import rows_adjacent
-from .runtime.lanes import Pointer, integers_at, larger, magnitude, numbers_at, vectors_at, zero
-from .runtime.launch import Kernel, lanes_for, tasks_for
-from .runtime.packing import clear, group_span, pack, unpack
+from .band_lu import contiguous, rows_adjacent, substitutions
+from .runtime.lanes import Numbers, Pointer, Vectors, integers_at, larger, magnitude, zero
+from .runtime.launch import Kernel, Task, lanes_for, tasks_for
+from .runtime.packing import clear, group_span, pack
 from .runtime.routines import inlined, routine
 
 # Entries that are packed at a time.
@@ -79,19 +79,24 @@ def _eliminate(lu: Pointer, pattern: _Pattern, work: Pointer, sizes: Pointer) ->
 
 @Kernel
 def _factor_sparse(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, systems: int, values: int, stride: int, factors: int, scratch: int,
-) -> bool:  # fmt: skip
+    like: Pointer,
+    task: Task,
+    table: int,
+    systems: int,
+    values: Numbers,
+    stride: int,
+    factors: Vectors,
+) -> bool:
     pattern = _Pattern(*integers_at(table, _FIELDS))
-    work = vectors_at(like, scratch) + task * (2 * pattern.n + _CHUNK)
+    work = task.scratch
     staging = work + 2 * pattern.n
-    for group in range(start, stop):
+    for group in range(task.start, task.stop):
         first, count = group_span(like, group, systems)
-        lu = vectors_at(like, factors) + group * (pattern.fill + 1)
+        lu = factors + group * (pattern.fill + 1)
         clear(lu, pattern.fill)
         for done in range(0, pattern.entries, _CHUNK):
             length = min(_CHUNK, pattern.entries - done)
-            source = numbers_at(like, values) + (first * stride + done)
+            source = values + (first * stride + done)
             pack(staging, 1, source, stride, count, length)
             for k in range(length):
                 lu[_at(pattern.slots, done + k)] = staging[k]
@@ -100,9 +105,11 @@ def _factor_sparse(
 
 
 @routine
-def _substitute(b: Pointer, lu: Pointer, pattern: _Pattern, transposed: bool, x: Pointer) -> None:
-    """Overwrite `b` with the solution. `x` is room for n vectors."""
+def _substitute(like: Pointer, b: Pointer, lu: Pointer, table: int, transposed: bool) -> None:
+    """Overwrite `b` with the solution. Room for n more vectors follows it."""
+    pattern = _Pattern(*integers_at(table, _FIELDS))
     n = pattern.n
+    x = b + n
     starts = pattern.starts
     diagonals = pattern.diagonals
     columns = pattern.columns
@@ -132,35 +139,7 @@ def _substitute(b: Pointer, lu: Pointer, pattern: _Pattern, transposed: bool, x:
         b[_at(pattern.row_order if transposed else pattern.column_order, i)] = x[i]
 
 
-@Kernel
-def _solve_sparse(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, systems: int, sides: int, across_sides: int,
-    factors: int, b: int, out: int, transposed: int, scratch: int,
-) -> bool:  # fmt: skip
-    """The lanes hold different systems, or with `across_sides` different sides of one system."""
-    pattern = _Pattern(*integers_at(table, _FIELDS))
-    n = pattern.n
-    size = pattern.fill + 1
-    x = vectors_at(like, scratch) + task * 2 * n
-    for piece in range(start, stop):
-        if across_sides:
-            first, count = group_span(like, piece // systems, sides)
-            at = (piece % systems * sides + first) * n
-            stride = n
-        else:
-            first, count = group_span(like, piece // sides, systems)
-            at = (first * sides + piece % sides) * n
-            stride = sides * n
-        pack(x, 1, numbers_at(like, b) + at, stride, count, n)
-        if across_sides:
-            shared = numbers_at(like, factors) + piece % systems * size
-            _substitute(x, shared, pattern, transposed != 0, x + n)
-        else:
-            lu = vectors_at(like, factors) + piece // sides * size
-            _substitute(x, lu, pattern, transposed != 0, x + n)
-        unpack(x, 1, numbers_at(like, out) + at, stride, count, n)
-    return True
+_ACROSS_SYSTEMS, _ACROSS_SIDES = substitutions(_substitute, "_sparse")
 
 
 class SparseFactors:
@@ -176,12 +155,10 @@ class SparseFactors:
         groups = -(-self.systems // self.lanes)
         table = self._table()
         self.storage = values.new_empty((groups, fill + 1, self.lanes))
-        tasks = tasks_for(groups, 8 * fill)
-        scratch = values.new_empty((tasks, 2 * n + _CHUNK, self.lanes))
-        _factor_sparse(
-            values.dtype, self.lanes, groups, tasks, table.buffer_info()[0], self.systems,
-            values.data_ptr(), values.stride(0), self.storage.data_ptr(), scratch.data_ptr(),
-        )  # fmt: skip
+        room = (2 * n + _CHUNK) * self.lanes
+        launch = values.dtype, self.lanes, groups, tasks_for(groups, 8 * fill), room
+        address = table.buffer_info()[0]
+        _factor_sparse(*launch, address, self.systems, values, values.stride(0), self.storage)
 
     def _table(self) -> "array[int]":
         pattern = self.pattern
@@ -193,17 +170,17 @@ class SparseFactors:
         return self.storage[:, -1].flatten()[: self.systems]
 
     def solve(self, b: Tensor, transposed: bool) -> Tensor:
-        b = rows_adjacent(b).contiguous()
-        out = b.new_empty(b.shape)
+        x = b.new_empty(b.shape)
         table = self._table()
+        groups, size, lanes = self.storage.shape
         systems, sides, n = b.shape
-        lanes = self.lanes if self.lanes > 1 else lanes_for(b.dtype, sides)
-        across_sides = lanes > self.lanes
-        pieces = systems * -(-sides // lanes) if across_sides else len(self.storage) * sides
-        tasks = tasks_for(pieces, self.storage.shape[1])
-        scratch = b.new_empty((tasks, 2 * n, lanes))
-        _solve_sparse(
-            b.dtype, lanes, pieces, tasks, table.buffer_info()[0], systems, sides, across_sides,
-            self.storage.data_ptr(), b.data_ptr(), out.data_ptr(), transposed, scratch.data_ptr(),
-        )  # fmt: skip
-        return out
+        kernel = _ACROSS_SYSTEMS
+        pieces = groups * sides
+        if lanes == 1 and lanes_for(b.dtype, sides) > 1:
+            kernel = _ACROSS_SIDES
+            lanes = lanes_for(b.dtype, sides)
+            pieces = systems * -(-sides // lanes)
+        launch = b.dtype, lanes, pieces, tasks_for(pieces, size), 2 * n * lanes
+        factors = table.buffer_info()[0], self.storage, size
+        kernel(*launch, *factors, transposed, contiguous(b), x, *b.shape)
+        return x

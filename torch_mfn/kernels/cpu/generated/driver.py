@@ -15,16 +15,10 @@ from numba import types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from torch_mfn.kernels.cpu.band_lu import rows_adjacent
+from torch_mfn.kernels.cpu.band_lu import contiguous, rows_adjacent
 from torch_mfn.kernels.cpu.newton_loop import Model, launch_newton, newton_kernel
-from torch_mfn.kernels.cpu.runtime.lanes import (
-    I64,
-    Pointer,
-    integers_at,
-    numbers_at,
-    vectors_at,
-)
-from torch_mfn.kernels.cpu.runtime.launch import Kernel, lanes_for, tasks_for
+from torch_mfn.kernels.cpu.runtime.lanes import I64, Numbers, Pointer, integers_at
+from torch_mfn.kernels.cpu.runtime.launch import Kernel, Task, lanes_for, tasks_for
 from torch_mfn.kernels.cpu.runtime.packing import copy, group_span, pack, unpack
 from torch_mfn.kernels.cpu.runtime.routines import inlined, routine
 from torch_mfn.kernels.interface import NewtonLoop
@@ -92,26 +86,26 @@ def _prepare(
 
 @Kernel
 def _traced_sweep(
-    like: Pointer, task: int, start: int, stop: int,
-    table: int, layers: int, systems: int, n: int, scratch: int, scratch_size: int,
-    numbers: int, context: int, p: int, x: int, x_stride: int, y: int, entries: int,
+    like: Pointer, task: Task, table: int, layers: int, systems: int, n: int, numbers: Numbers,
+    context: Numbers, p: int, x: Numbers, x_stride: int, y: Numbers,
+    entries: Numbers, jacobian: int,
 ) -> bool:  # fmt: skip
-    known = vectors_at(like, scratch) + task * scratch_size
+    known = task.scratch
     workspace = known + p
-    for group in range(start, stop):
+    for group in range(task.start, task.stop):
         first, count = group_span(like, group, systems)
         last = 0
-        pack(known, 1, numbers_at(like, context) + first * p, p, count, p)
-        pack(workspace + n, 1, numbers_at(like, x) + first * x_stride, x_stride, count, n)
+        pack(known, 1, context + first * p, p, count, p)
+        pack(workspace + n, 1, x + first * x_stride, x_stride, count, n)
         for i in range(layers):
             layer = _layer_at(table, i)
-            last = _prepare(workspace, n, layer, last, numbers_at(like, numbers), known)
+            last = _prepare(workspace, n, layer, last, numbers, known)
             copy(workspace, workspace + n, n)
-            _run(layer.linearize if entries else layer.value, workspace)
-            if entries:
-                at = numbers_at(like, entries) + (layer.entries_at * systems + first * layer.stored)
+            _run(layer.linearize if jacobian else layer.value, workspace)
+            if jacobian:
+                at = entries + (layer.entries_at * systems + first * layer.stored)
                 unpack(workspace + 3 * n, 1, at, layer.stored, count, layer.stored)
-        unpack(workspace + n, 1, numbers_at(like, y) + first * n, n, count, n)
+        unpack(workspace + n, 1, y + first * n, n, count, n)
     return True
 
 
@@ -122,8 +116,8 @@ def _traced_step(
 ) -> None:  # fmt: skip
     n = model.n
     layers = model.layers
-    numbers = numbers_at(like, model.numbers)
-    states = vectors_at(like, model.scratch)
+    numbers = model.numbers
+    states = model.scratch
     workspace = states + (layers - 1) * n
     value = workspace + n
     side = workspace + 2 * n
@@ -154,7 +148,7 @@ def _traced_terms(like: Pointer, model: Model, v: Pointer, out: Pointer) -> bool
     """Only a single layer still has its band after a step."""
     if model.layers > 1:
         return False
-    workspace = vectors_at(like, model.scratch)
+    workspace = model.scratch
     copy(workspace, v, model.n)
     _run(_layer_at(model.table, 0).terms, workspace)
     copy(out, workspace + model.n, model.n)
@@ -219,16 +213,13 @@ class GeneratedKernels:
         stored = x.new_empty(entries * len(x) * self.stored)
         lanes, tasks = self._shares(x)
         table = self._table(x.dtype, lanes, "linearize" if len(stored) else "value")
-        known = x[:, :0] if context is None else context.resolve_neg().contiguous()
-        size = known.shape[1] + self.size
-        scratch = x.new_empty(tasks * size * lanes)
+        p = 0 if context is None else context.shape[1]
         x = rows_adjacent(x)
+        launch = x.dtype, lanes, math.ceil(len(x) / lanes), tasks, (p + self.size) * lanes
+        model = table.ctypes.data, len(self.order), len(x), self.n, numbers
         _traced_sweep(
-            x.dtype, lanes, math.ceil(len(x) / lanes), tasks,
-            table.ctypes.data, len(self.order), len(x), self.n, scratch.data_ptr(), size,
-            numbers.data_ptr(), known.data_ptr(), known.shape[1], x.data_ptr(), x.stride(0),
-            y.data_ptr(), stored.data_ptr() if len(stored) else 0,
-        )  # fmt: skip
+            *launch, *model, contiguous(context), p, x, x.stride(0), y, stored, len(stored)
+        )
         return y, stored
 
     def newton(
@@ -237,6 +228,6 @@ class GeneratedKernels:
         lanes, tasks = self._shares(x)
         layers = len(self.order)
         table = self._table(x.dtype, lanes, "step" if layers > 1 else "terms")
-        size = ((layers - 1) * self.n + self.size) * lanes * x.element_size()
-        model = table.ctypes.data, layers, size, numbers, context
+        room = ((layers - 1) * self.n + self.size) * lanes
+        model = table.ctypes.data, layers, room, numbers, context
         return launch_newton(_newton, lanes, tasks, *model, x, y, loop)

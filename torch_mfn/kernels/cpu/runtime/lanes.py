@@ -1,7 +1,7 @@
 """Vector types for Numba, so that a kernel for many systems reads like a kernel for one.
 
 A `Vector` holds one number from each of several systems, and has the usual arithmetic. Numbers and
-one-lane vectors are spread over all lanes. `Vectors` points to an array of them: index it, or add
+one-lane vectors are spread over all lanes. A `Pointer` points to an array of them: index it, or add
 an integer to move it. LLVM maps a vector onto whatever registers the machine has.
 
 The functions declared here mean something only inside compiled code.
@@ -10,7 +10,7 @@ The functions declared here mean something only inside compiled code.
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 from llvmlite import ir
 from numba import types
@@ -20,6 +20,12 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 # For annotations: the values of these types exist only in compiled code.
 Value = Any
 Pointer = Any
+# A kernel's arguments that are pointers. Each holds the count of its lanes, given the `like`.
+Numbers = Annotated[Pointer, lambda like: 1]
+Vectors = Annotated[Pointer, lambda like: like.lanes]
+Lines = Annotated[
+    Pointer, lambda like: _most_lanes(like) if isinstance(like, OnGrid) else like.lanes
+]
 
 # A vector is one cache line: one AVX-512 register, two of AVX2 or four of NEON.
 VECTOR_BYTES = 64
@@ -53,7 +59,7 @@ class Mask(_Laned):
     """One truth value for each lane."""
 
 
-class Vectors(_Laned):
+class PointerType(_Laned):
     """A pointer to vectors that lie side by side."""
 
     @property
@@ -61,14 +67,14 @@ class Vectors(_Laned):
         return self.element.as_pointer()
 
 
-class OnGrid(Vectors):
+class OnGrid(PointerType):
     """The `like` of a kernel that takes one sample at a time, with its lines in the lanes."""
 
 
 @register_model(OnGrid)
 @register_model(Vector)
 @register_model(Mask)
-@register_model(Vectors)
+@register_model(PointerType)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Laned) -> None:
         super().__init__(manager, kind, kind.llvm)
@@ -141,30 +147,30 @@ def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @type_callable(operator.add)
 def _type_move(context: Any) -> Any:
-    return lambda pointer, index: pointer if isinstance(pointer, Vectors) else None
+    return lambda pointer, index: pointer if isinstance(pointer, PointerType) else None
 
 
-lower_builtin(operator.add, Vectors, types.Integer)(_element)
+lower_builtin(operator.add, PointerType, types.Integer)(_element)
 
 
 @type_callable(operator.getitem)
 def _type_read(context: Any) -> Any:
     return lambda pointer, index: (
-        Vector(pointer.bits, pointer.lanes) if isinstance(pointer, Vectors) else None
+        Vector(pointer.bits, pointer.lanes) if isinstance(pointer, PointerType) else None
     )
 
 
-@lower_builtin(operator.getitem, Vectors, types.Integer)
+@lower_builtin(operator.getitem, PointerType, types.Integer)
 def _read(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return load(builder, _element(context, builder, signature, args), signature.args[0].lanes)
 
 
 @type_callable(operator.setitem)
 def _type_write(context: Any) -> Any:
-    return lambda pointer, index, value: types.none if isinstance(pointer, Vectors) else None
+    return lambda pointer, index, value: types.none if isinstance(pointer, PointerType) else None
 
 
-@lower_builtin(operator.setitem, Vectors, types.Integer, types.Any)
+@lower_builtin(operator.setitem, PointerType, types.Integer, types.Any)
 def _write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     value = _spread(context, builder, args[2], signature.args[2], signature.args[0])
     store(builder, _element(context, builder, signature, args), value)
@@ -283,31 +289,33 @@ def lane_count(typing: Any, like: Any) -> Any:
     return types.int64(like), lambda *_: I64(like.lanes)
 
 
-@intrinsic(prefer_literal=True)
-def null(typing: Any, bits: Any, lanes: Any) -> Any:
-    """A pointer that serves only to name a type, as the `like` of other functions."""
-    kind = Vectors(bits.literal_value, lanes.literal_value)
-    if lanes.literal_value == ON_GRID:
-        kind = OnGrid(bits.literal_value, 1)
-    return kind(bits, lanes), lambda *_: kind.llvm(None)
+def _most_lanes(like: Any) -> int:
+    return 8 * VECTOR_BYTES // like.bits
 
 
-def _address_as(lanes: Callable[[Any], int]) -> Any:
+def pointer_type(annotation: Any, like: Any) -> PointerType:
+    """Return the type that `Numbers`, `Vectors` or `Lines` stands for, in a kernel for `like`."""
+    return PointerType(like.bits, annotation.__metadata__[0](like))
+
+
+def _cast_to(annotation: Any) -> Any:
     @intrinsic
-    def function(typing: Any, like: Any, address: Any) -> Any:
-        kind = Vectors(like.bits, lanes(like))
-        signature = kind(like, address)
-        return signature, lambda _, builder, __, args: builder.inttoptr(args[1], kind.llvm)
+    def cast(typing: Any, like: Any, place: Any) -> Any:
+        """Return a pointer to an address, or to the place of another pointer."""
+        kind = pointer_type(annotation, like)
 
-    return function
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.inttoptr(args[1], kind.llvm) if place == types.int64 else args[1]
+
+        return kind(like, place), emit
+
+    return cast
 
 
-vectors_at = _address_as(lambda like: like.lanes)
-numbers_at = _address_as(lambda like: 1)
-full_vectors_at = _address_as(lambda like: 8 * VECTOR_BYTES // like.bits)
-lines_at = _address_as(
-    lambda like: 8 * VECTOR_BYTES // like.bits if isinstance(like, OnGrid) else like.lanes
-)
+vectors_at = _cast_to(Vectors)
+numbers_at = _cast_to(Numbers)
+lines_at = _cast_to(Lines)
+full_vectors_at = _cast_to(Annotated[Pointer, _most_lanes])
 
 
 @intrinsic
@@ -332,7 +340,7 @@ def doubles_at(typing: Any, address: Any) -> Any:
 @intrinsic
 def widened(typing: Any, vectors: Any) -> Any:
     """For one lane, a pointer that takes several adjacent numbers at once. Otherwise the same."""
-    kind = Vectors(vectors.bits, 256 // vectors.bits) if vectors.lanes == 1 else vectors
+    kind = PointerType(vectors.bits, 256 // vectors.bits) if vectors.lanes == 1 else vectors
     return kind(vectors), lambda _, __, ___, args: args[0]
 
 
@@ -348,15 +356,24 @@ def prefetch(typing: Any, pointer: Any) -> Any:
     return types.none(pointer), emit
 
 
+def _loader(kind: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.inttoptr(args[0], context.get_value_type(kind).as_pointer()))
+
+    return emit
+
+
 @intrinsic(prefer_literal=True)
 def integers_at(typing: Any, address: Any, count: Any) -> Any:
     """The tuple of `count` 64-bit integers at an address."""
     kind = types.UniTuple(types.int64, count.literal_value)
+    return kind(address, count), _loader(kind)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(builder.inttoptr(args[0], context.get_value_type(kind).as_pointer()))
 
-    return kind(address, count), emit
+@intrinsic
+def tuple_at(typing: Any, address: Any, kind: Any) -> Any:
+    """The tuple of this type at an address. Each of its members takes 64 bits."""
+    return kind.instance_type(address, kind), _loader(kind.instance_type)
 
 
 @intrinsic

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import inspect
 import os
 import pickle
 import threading
@@ -13,7 +14,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import torch
@@ -21,23 +22,33 @@ from numba.core import config, registry
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
+from torch import Tensor
 
-from .lanes import VECTOR_BYTES, increment, integers_at, null
+from .lanes import (
+    ON_GRID,
+    VECTOR_BYTES,
+    OnGrid,
+    Pointer,
+    PointerType,
+    increment,
+    integers_at,
+    pointer_type,
+    tuple_at,
+    vectors_at,
+)
 from .routines import routine
 
 # A thread must have about this many multiply-adds to repay waking it.
 _GRAIN = 30_000
+# Python allocates fewer bytes than these faster than torch does.
+_FEW_BYTES = 2**14
+_BYTE = array("b", [0])
 _CACHE_ERRORS = (EOFError, OSError, pickle.UnpicklingError)
 
 
 def lanes_for(dtype: torch.dtype, systems: int) -> int:
     """A vector costs about what two single numbers do, however few of its lanes are used."""
     return VECTOR_BYTES // dtype.itemsize if systems > 2 else 1
-
-
-def aligned(size: int) -> int:
-    """Return a count of bytes, rounded up to whole vectors."""
-    return size + -size % VECTOR_BYTES
 
 
 def tasks_for(groups: int, work: int) -> int:
@@ -47,24 +58,45 @@ def tasks_for(groups: int, work: int) -> int:
     return max(1, min(torch.get_num_threads(), groups, groups * work // _GRAIN))
 
 
-class Kernel:
-    """A function `body(like, task, start, stop, *integers) -> bool`, compiled when first needed.
+class Task(NamedTuple):
+    """One thread's part of a launch: the pieces from `start` to `stop`, and memory of its own."""
 
-    `like` names the vector type, and each task works on the groups from `start` to `stop`. Tensors
-    travel as addresses, so the caller answers for their sizes and keeps them alive. The call
-    returns whether every task returned True.
+    number: int
+    start: int
+    stop: int
+    scratch: Pointer
+
+
+class Kernel:
+    """A function `body(like, task, *arguments) -> bool`, which is compiled when first needed.
+
+    `like` names the vector type. An argument is an `int`, or a pointer of the kind that its
+    annotation names. For a pointer the caller gives a tensor, whose size it answers for, or None
+    for the address zero.
     """
 
-    def __init__(self, body: Callable[..., bool]) -> None:
+    def __init__(self, body: Callable[..., bool], variant: str = "") -> None:
+        """Closures of one function each need a `variant`, as the cache on disk goes by names."""
+        body.__name__ = body.__qualname__ = body.__name__ + variant
         self.body = routine(body)
         self.compiled: dict[tuple[torch.dtype, int], Any] = {}
         self.lock = threading.Lock()
 
     def __call__(
-        self, dtype: torch.dtype, lanes: int, groups: int, tasks: int, *integers: int
+        self, dtype: torch.dtype, lanes: int, pieces: int, tasks: int, room: int, *arguments: Any
     ) -> bool:
+        """Run the tasks, each with `room` numbers of scratch. Return whether all returned True."""
         function = self.compiled.get((dtype, lanes)) or self._compile(dtype, lanes)
-        block = array("q", (0, 0, tasks, groups, *integers))
+        size = room * dtype.itemsize
+        size += -size % VECTOR_BYTES
+        if tasks * size < _FEW_BYTES:
+            small = _BYTE * (tasks * size)
+            scratch = small.buffer_info()[0]
+        else:
+            large = torch.empty(tasks * size, dtype=torch.uint8, device="cpu")
+            scratch = large.data_ptr()
+        given = [one.data_ptr() if isinstance(one, Tensor) else one or 0 for one in arguments]
+        block = array("q", (0, 0, tasks, pieces, size, scratch, *given))
         if tasks == 1:
             function.ctypes(block.buffer_info()[0])
         else:
@@ -80,25 +112,28 @@ class Kernel:
 
 # `_build` gives each copy of `_entry` its own values of these.
 BODY: Any = None
-BITS = LANES = ARITY = 0
+ARGUMENTS: Any = None
 
 
 def _entry(block: int) -> None:
-    """What each thread runs. The block starts: next task, failures, tasks, groups."""
-    tasks, groups = integers_at(block + 16, 2)
-    integers = integers_at(block + 32, ARITY)
-    task = increment(block)
-    while task < tasks:
-        start = task * groups // tasks
-        stop = (task + 1) * groups // tasks
-        if not BODY(null(BITS, LANES), task, start, stop, *integers):
+    """What each thread runs. The block starts with the next task, and the count of failures."""
+    tasks, pieces, size, scratch = integers_at(block + 16, 4)
+    # The address of the scratch serves as `like`, of which only the type counts.
+    given = tuple_at(block + 40, ARGUMENTS)
+    number = increment(block)
+    while number < tasks:
+        own = vectors_at(given[0], scratch + number * size)
+        task = Task(number, number * pieces // tasks, (number + 1) * pieces // tasks, own)
+        if not BODY(given[0], task, *given[1:]):
             increment(block + 8)
-        task = increment(block)
+        number = increment(block)
 
 
 def _build(body: Callable[..., bool], bits: int, lanes: int) -> Any:
-    arity = body.__code__.co_argcount - 4
-    constants = {"BODY": body, "BITS": bits, "LANES": lanes, "ARITY": arity}
+    like = OnGrid(bits, 1) if lanes == ON_GRID else PointerType(bits, lanes)
+    annotations = [one.annotation for one in inspect.signature(body).parameters.values()][2:]
+    kinds = [numba.int64 if one is int else pointer_type(one, like) for one in annotations]
+    constants = {"BODY": body, "ARGUMENTS": numba.types.Tuple([like, *kinds])}
     entry = FunctionType(_entry.__code__, globals() | constants)
     # Numba names cache files after the function and watches its source file alone. A name for each
     # variant keeps processes from racing for one file, and the digest covers the other sources and
