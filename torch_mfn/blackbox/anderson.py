@@ -15,7 +15,7 @@ from .guide import Guide
 from .jacobians import Identity, Matrix
 from .learner import Learner
 from .policy import evaluations_ahead, recent_rate
-from .sample import Sample
+from .sample import Point, Sample
 from .sizes import NEGLIGIBLE, norm
 from .sources import Sources
 from .surrogates import Surrogate, SurrogateJacobian
@@ -70,7 +70,7 @@ class Iteration:
         self.crawls = 0
         self.is_fine = False
         self.was_damped = False
-        self.refused: tuple[np.ndarray, np.ndarray] | None = None
+        self.refused: Point | None = None
         self.zero_below = np.full(len(sample.x), math.inf)
 
     def run(self) -> Task[Status]:
@@ -205,7 +205,6 @@ class Iteration:
             guide.length(step) / (guide.length(sample.x) or 1e-300),
             self.sources.price(sample),
             isinstance(guide.jacobian, Matrix),
-            guide.is_new,
         )
         return (yield from self._buy(saving))
 
@@ -250,7 +249,7 @@ class Iteration:
         sample = self.sample
         if guide.trials or self.refused is None or self.jumps == _MOST_JUMPS:
             return False
-        if guide.length(sample.x + step - self.refused[0]) > guide.length(step) / 2:
+        if guide.length(sample.x + step - self.refused.x) > guide.length(step) / 2:
             return False
         sample.move(*self.refused)
         self.refused = None
@@ -276,10 +275,8 @@ class Iteration:
         sample = self.sample
         sizes = sample.largest
         if self.is_fine:
-            fine = self.verdict.magnitudes
-            if isinstance(guide.jacobian, Matrix):
-                fine = np.fmin(fine, guide.jacobian.felt_sizes(sample.x, abs(sample.target)))
-            fine = np.maximum(np.maximum(fine, abs(sample.x)), self.verdict.floor)
+            fine = np.maximum(self.verdict.magnitudes, abs(sample.x))
+            fine = np.maximum(fine, self.verdict.floor)
             sizes = np.where(fine > 0, fine, sizes)
         elif isinstance(guide.jacobian, Identity) and sample.scale is None:
             # A multiple of the identity takes all unknowns to be in one unit, unless it is G's -I.
@@ -359,14 +356,12 @@ class Iteration:
             self.idle = 0
         guide.note_trial(after)
         guide.judge_slopes(sample, step, error)
-        self._adapt(guide, trial, residual, error, is_accepted)
+        self._adapt(guide, Point(trial, residual), error, is_accepted)
         self.verdict.record(sample.x, Secant(step, residual - sample.residual))
 
         factor = guide.slope_factor(step, error) if self.region.fraction == 1 else 1.0
         is_short = guide.length(step) <= _SHORT * guide.length(sample.x)
-        # A long secant would spoil a new Jacobian, but a multiple of the identity has only those.
-        growth = 1e3 if isinstance(guide.jacobian, Identity) else _SPOILED
-        if is_accepted or (not guide.is_fresh and (is_short or after < growth * before)):
+        if is_accepted or (not guide.is_fresh and (is_short or after < _SPOILED * before)):
             guide.learn(sample, trial, residual, error)
         if is_accepted:
             sample.move(trial, residual)
@@ -384,40 +379,21 @@ class Iteration:
             return is_nearer
         sample = self.sample
         rows = guide.jacobian.row_weights if isinstance(guide.jacobian, Matrix) else 1.0
-        growth = norm(rows * residual) / (norm(rows * sample.residual) or 1e-300)
-        if self.region.fraction < 1 and growth > 1.5:
-            # Where the Jacobian is nearly singular, short corrections can lead uphill for ever.
-            return False
-        return is_nearer or growth < 1 or norm(residual) < sample.size
+        is_smaller = norm(rows * residual) < norm(rows * sample.residual)
+        return is_nearer or is_smaller or norm(residual) < sample.size
 
-    def _adapt(
-        self,
-        guide: Guide,
-        trial: np.ndarray,
-        residual: np.ndarray,
-        error: np.ndarray,
-        is_accepted: bool,
-    ) -> None:
+    def _adapt(self, guide: Guide, tried: Point, error: np.ndarray, is_accepted: bool) -> None:
         """Let the trust region and the policy learn how far the linear model has missed."""
         sample = self.sample
-        jacobian = guide.jacobian
+        trial = tried.x
         fraction = self.region.fraction
         length = guide.length(trial - sample.x)
-        if fraction < 1 and guide.is_fresh and isinstance(jacobian, Matrix):
-            effect = jacobian.row_weights * (jacobian.matrix @ (trial - sample.x))
-            missed = norm(jacobian.row_weights * (residual - sample.residual) - effect)
-            deviation = missed / (norm(effect) or 1e-300)
-        else:
-            missed = guide.length(error - (1 - fraction) * guide.error)
-            deviation = missed / (fraction * guide.length(guide.error) or 1e-300)
+        missed = guide.length(error - (1 - fraction) * guide.error)
+        deviation = missed / (fraction * guide.length(guide.error) or 1e-300)
         self.region.update(length, deviation, is_accepted)
-
-        size = guide.length(np.maximum(abs(sample.x), abs(trial)))
-        if not isinstance(jacobian, Matrix) and length <= _SHORT * size:
-            # Such a step has failed for lack of secants, and not by its length.
-            self.region.radius = max(self.region.radius, _SHORT * size)
         if not guide.is_fresh or self.verdict.is_near(trial - sample.x):
             return
+        size = guide.length(np.maximum(abs(sample.x), abs(trial)))
         self.sources.policy.note_first_step(deviation, length / size)
         # Over a short step, curvature is no excuse for a miss.
         is_wrong = deviation > 0.5 and length <= _SHORT * size and fraction == 1
@@ -425,4 +401,4 @@ class Iteration:
             self.sources.doubt(is_wrong)
         if not is_accepted:
             self.was_damped = True
-            self.refused = (trial, residual) if fraction == 1 else self.refused
+            self.refused = tried if fraction == 1 else self.refused

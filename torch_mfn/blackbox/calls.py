@@ -8,11 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.layers.constant_weights import constant_weights
-from torch_mfn.modes import users_default_device
 from torch_mfn.newton.vectors import as_real_array, from_real_array
 from torch_mfn.simulator import Simulator
-from torch_mfn.simulator.black_box import RowByRow, call_residual, checked_value
+from torch_mfn.simulator.black_box import OnArrays, RowByRow, call_residual
 from torch_mfn.simulator.cache import EvaluationCache
 from torch_mfn.simulator.noise import Noise
 
@@ -57,7 +55,6 @@ class Residual:
         self.shape = shape
         self.like = like
         self.is_numpy = takes_arrays
-        self.takes_arrays = takes_arrays and not isinstance(function, RowByRow)
         self.rows_checked = isinstance(function, RowByRow)
         self.witness: tuple[np.ndarray, Tensor | None, np.ndarray, np.ndarray] | None = None
         self.count = 0
@@ -109,29 +106,13 @@ class Residual:
 
     def _compute(self, x: np.ndarray, context: Tensor | None, arrived: Any) -> np.ndarray:
         start = time.perf_counter()
-        if self.takes_arrays and self.like.dtype == torch.float64:
-            values = self._on_float64_arrays(x, context)
-        else:
-            function = self._on_arrays if self.takes_arrays else self.function
-            if arrived and isinstance(function, Simulator):
-                function = partial(function._batch, arrived=arrived)
-            points = from_real_array(x, self.like)
-            values = as_real_array(call_residual(function, self.shape, points, context))
+        function = OnArrays.wrap(self.function) if self.is_numpy else self.function
+        if arrived and isinstance(function, Simulator):
+            function = partial(function._batch, arrived=arrived)
+        points = from_real_array(x, self.like)
+        values = as_real_array(call_residual(function, self.shape, points, context))
         self.journal.seconds += time.perf_counter() - start
         return values
-
-    def _on_arrays(self, *tensors: Tensor) -> Any:
-        return self.function(*(tensor.numpy() for tensor in tensors))
-
-    def _on_float64_arrays(self, x: np.ndarray, context: Tensor | None) -> np.ndarray:
-        """Beside a cheap F, the calls of torch on the usual way would take a tenth of the time."""
-        points = x.reshape(len(x), *self.shape)
-        known = () if context is None else (context.numpy(force=True).copy(),)
-        with constant_weights(False), users_default_device():
-            values = self.function(points.copy(), *known)
-        if type(values) is np.ndarray and (values.dtype, values.shape) == (x.dtype, points.shape):
-            return values.reshape(x.shape).copy()
-        return checked_value(values, torch.from_numpy(points)).numpy()
 
     def _recalled(self, x: np.ndarray, context: Tensor | None) -> Calls[np.ndarray]:
         """Return the values from the checkpoint, or else compute them and add them to it.

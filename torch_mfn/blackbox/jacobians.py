@@ -9,6 +9,8 @@ import scipy.sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
+from torch_mfn.sparsity.matrices import as_csc
+
 from .tasks import Task
 
 # Takes a CSC matrix, and returns an object with `solve(b)`.
@@ -149,7 +151,7 @@ class Matrix(Jacobian):
         is_heavy = (4 * abs(self.matrix.diagonal()) * self.sizes * self.row_weights >= 1).all()
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01} if is_heavy else {}
         try:
-            factors = splu(_as_csc(scipy.sparse.diags(rows) @ self.matrix), **options)
+            factors = splu(as_csc(scipy.sparse.diags(rows) @ self.matrix), **options)
         except RuntimeError:
             return _not_a_number
         return lambda b: factors.solve(rows * b)
@@ -157,7 +159,7 @@ class Matrix(Jacobian):
     def _users_inverse(self) -> Callable[[np.ndarray], np.ndarray]:
         assert self.linear_solver is not None
         try:
-            factors = self.linear_solver(_as_csc(self.matrix))
+            factors = self.linear_solver(as_csc(self.matrix))
         except (RuntimeError, np.linalg.LinAlgError) as error:
             if "singular" not in str(error).lower():
                 raise
@@ -179,10 +181,3 @@ def _solve_by(factors: Any, b: np.ndarray) -> np.ndarray:
 
 def _not_a_number(b: np.ndarray) -> np.ndarray:
     return b * np.nan
-
-
-def _as_csc(matrix: Any) -> Any:
-    columns = scipy.sparse.csc_matrix(matrix)
-    columns.indices = columns.indices.astype(np.int32, copy=False)
-    columns.indptr = columns.indptr.astype(np.int32, copy=False)
-    return columns

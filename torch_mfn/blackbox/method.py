@@ -87,7 +87,7 @@ class Solve:
     ) -> Task[Status]:
         sample = self.sample
         origin = None
-        directions: tuple[int, ...] = (0, 1, -1)
+        inertias: tuple[bool, ...] = (False, True)
         waiting = iter(starts)
         evaluated: list[tuple[str, Point]] = []
         while start := (yield from self._next_start(waiting, evaluated)):
@@ -102,14 +102,14 @@ class Solve:
             guides += self._lasting()
             if self.is_at_a_fold and self.sources.kept:
                 # The branch of the earlier solutions has ended. Only the flow leads to another.
-                directions = (1,)
+                inertias = (True,)
                 break
         if origin is None:
             return Status.NON_FINITE
 
-        for direction in directions:
+        for has_inertia in inertias:
             sample.move(*origin)
-            while (yield from march(sample, self.sources, direction)):
+            while (yield from march(sample, self.sources, has_inertia)):
                 status = yield from self._iterate([])
                 if status is not None:
                     return status

@@ -28,14 +28,14 @@ _DIVERGED = 1e3
 _STALE = 0.1
 
 
-def march(sample: Sample, sources: Sources, direction: int) -> Task[bool]:
+def march(sample: Sample, sources: Sources, has_inertia: bool) -> Task[bool]:
     """Move the sample on in time, and return whether it has come well below its best residual.
 
     Args:
         sample: It is moved from its present point.
         sources: They give the Jacobians.
-        direction: 1 for the flow that each equation's own slope makes stable, -1 for its reverse,
-            and 0 for an endless time step.
+        has_inertia: Whether to follow the flow that each equation's own slope makes stable, or else
+            to take an endless time step.
     """
     sample.measure_sizes()
     sizes = sample.largest
@@ -46,7 +46,7 @@ def march(sample: Sample, sources: Sources, direction: int) -> Task[bool]:
     jacobian = None
     is_stale = True
     time_step = 1.0
-    patience = _PATIENCE if direction else _NEWTON_PATIENCE
+    patience = _PATIENCE if has_inertia else _NEWTON_PATIENCE
     while patience:
         if is_stale:
             sources.is_checked = False
@@ -54,11 +54,11 @@ def march(sample: Sample, sources: Sources, direction: int) -> Task[bool]:
         if jacobian is None:
             return False
         reach = np.maximum(sizes, abs(sample.x))
-        if direction:
+        if has_inertia:
             signs = np.where(signs == 0, np.sign(jacobian.matrix.diagonal()), signs)
             usual = -1 if signs.any() and signs.sum() <= 0 else 1
             rates = ((yield from jacobian.terms(sizes)) + abs(sample.residual)) / sizes
-            inertia = direction * np.where(signs == 0, usual, signs) * rates
+            inertia = np.where(signs == 0, usual, signs) * rates
             step, time_step = yield from _euler_step(sample, jacobian, inertia, time_step, reach)
         else:
             # Here the time step only says how far to back off from where F is not finite.
@@ -76,7 +76,7 @@ def march(sample: Sample, sources: Sources, direction: int) -> Task[bool]:
             continue
         miss = norm(residual - sample.residual - jacobian.matrix @ (trial - sample.x)) / sample.size
         is_stale = miss > _STALE
-        time_step = time_step * min(max(0.5 / (miss or 1e-9), 0.5), 4) if direction else 1.0
+        time_step = time_step * min(max(0.5 / (miss or 1e-9), 0.5), 4) if has_inertia else 1.0
         sample.move(trial, residual)
         sample.steps += 1
         if sample.size <= goal:

@@ -115,13 +115,7 @@ class Search:
             return None
         changes = yield from probe.by_columns()
         pattern = symmetrised(csr_array(self._above_rounding(probe, abs(changes).T).T))
-        tolerance = _EXACT
-        sizes = abs(changes) / abs(changes).max(1, keepdims=True)
-        if not len(suspects) and _fades(sizes[pattern.nonzero()]):
-            cut = symmetrised(csr_array(sizes > _FADE))
-            band = with_whole_diagonals(cut)
-            pattern, tolerance = (cut, CUT_OFF) if band is not cut else (pattern, tolerance)
-        return Differences(pattern, tolerance), probe.slopes(changes)
+        return Differences(pattern, _EXACT), probe.slopes(changes)
 
     def glance(self, sample: Sample) -> Task[None]:
         """Look at enough columns to tell a time stepper from a stencil, and to find its grid."""

@@ -17,6 +17,7 @@ from torch_mfn.layers import Chain, GraphLayer, Layer
 from torch_mfn.layers.constant_weights import constant_weights, constant_weights_of
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.newton.problem import Problem
+from torch_mfn.newton.safeguards.restarts import MOVES
 from torch_mfn.newton.solution import Status
 from torch_mfn.newton.vectors import to_device
 
@@ -41,8 +42,6 @@ _PRIOR_COST = 25
 _WAVE = 2**18
 # The first samples on which a simulator may fail before it is taken to fail on all.
 _MOST_POSTPONED = 2
-# How far a start that allows no step is moved, relative to its size, in one try after another.
-_MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
 # The part of its usual size below which an unknown of a fitted model is as good as zero.
 _AS_ZERO = 1e-2
 # The solutions from which a frozen Jacobian takes the sizes of the unknowns.
@@ -220,9 +219,9 @@ class Strategy:
                 yield "x0", sample.x0
             x = sample.inside(guesses[name] if name == "surrogate" else sample.x0)
             uneven = sizes_of(x) * np.random.default_rng(0).uniform(0.3, 1, len(x))
-            for move in _MOVES:
+            for move in MOVES:
                 # From the real axis, no step leads to a complex root.
-                is_needed = sample.problem.y.is_complex() and move == _MOVES[0]
+                is_needed = sample.problem.y.is_complex() and move == MOVES[0]
                 if is_needed or not sample.steps:
                     yield "moved x0", x + sample.inwards(x, move * uneven)
 

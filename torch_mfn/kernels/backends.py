@@ -155,11 +155,17 @@ def backend_for(tensor: Tensor, work: str = "bands") -> Backend:
             like = torch.empty(0, device=key[1], dtype=key[2])
             check_kernels(name, like, partial(_self_check, name, like))
             _checked.add(key)
+            if len(_checked) == 1 and not _triton_failures:
+                _self_checks().warn_if_slow()
     return _load(get_backend(tensor), tensor.is_complex())
 
 
+def _self_checks() -> Any:
+    return importlib.import_module("torch_mfn.kernels.cuda.self_checks")
+
+
 def _self_check(work: str, like: Tensor) -> Iterable[Any]:
-    return getattr(importlib.import_module("torch_mfn.kernels.cuda.self_checks"), work)(like)
+    return getattr(_self_checks(), work)(like)
 
 
 @cache

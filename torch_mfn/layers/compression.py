@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_mfn.linalg import Band, Jacobian, Product
 from torch_mfn.linalg.dense import Dense
@@ -90,6 +91,22 @@ class Assembly:
         if self.structure.banding and not self.orders and len(stored) > 1:
             return Product.stacked(self.jacobian(stored))  # type: ignore[arg-type]
         return Product(map(self.jacobian, stored))
+
+
+class ListedEntries(Assembly):
+    """Makes Jacobians from `(..., entries)` values, which lie in these rows and columns.
+
+    Attributes:
+        places: The entry that each stored number is, or one past the last for a zero.
+    """
+
+    def __init__(self, structure: MatrixFormat, rows: np.ndarray, columns: np.ndarray) -> None:
+        super().__init__(structure)
+        with torch.inference_mode(False):
+            self.places = self.arrange(rows, columns, np.arange(len(rows)), len(rows))
+
+    def __call__(self, entries: Tensor) -> Jacobian:
+        return self.jacobian(take(pad(entries, (0, 1)), self.places.to(entries.device)))
 
 
 class Compression(Assembly):

@@ -1,6 +1,5 @@
 """A time stepper: the state to which a learned law carries its input in unit time."""
 
-import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -133,9 +132,3 @@ class _Step(Jacobian):
     def _slogdet(self) -> tuple[Tensor, Tensor]:
         sign, logarithm = torch.linalg.slogdet(self.to_dense())
         return sign, logarithm
-
-    def _factored(self) -> Jacobian:
-        return copy.copy(self)
-
-    def _zero_pivots(self) -> Tensor:
-        return torch.zeros((1, *self.batch_shape), dtype=torch.int64, device=self.device)

@@ -1,5 +1,6 @@
 """The interface of every Jacobian, and the view that transposes or inverts one."""
 
+import copy
 from abc import ABC, abstractmethod
 
 import torch
@@ -50,13 +51,13 @@ class Jacobian(ABC):
     def _slogdet(self) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    @abstractmethod
     def _factored(self) -> "Jacobian":
-        """A new object for the same matrices, which keeps their factors."""
+        """A new object for the same matrices, which keeps their factors if they have any."""
+        return copy.copy(self)
 
-    @abstractmethod
     def _zero_pivots(self) -> Tensor:
         """`(layers, *batch_shape)`: LAPACK's info for each band, in the order that they act."""
+        return torch.zeros((1, *self.batch_shape), dtype=torch.int64, device=self.device)
 
     def _bands(self) -> list[BandPattern]:
         """Return bands that take about as much memory as one sample's matrix and its factors."""
@@ -219,9 +220,7 @@ class View(Jacobian):
         return View(base, transposed=self._transposed, inverted=self._inverted)
 
     def _zero_pivots(self) -> Tensor:
-        if self._inverted:
-            return torch.zeros((1, *self.batch_shape), dtype=torch.int64, device=self.device)
-        return self._base._zero_pivots()
+        return super()._zero_pivots() if self._inverted else self._base._zero_pivots()
 
     def _bands(self) -> list[BandPattern]:
         return self._base._bands()

@@ -1,6 +1,5 @@
 """A sum of products that is solved by GMRES, since multiplying it out would fill it in."""
 
-import copy
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -160,13 +159,8 @@ class Bypassed(Jacobian):
     def _slogdet(self) -> tuple[Tensor, Tensor]:
         return self._matrix()._slogdet()
 
-    def _factored(self) -> Jacobian:
-        return copy.copy(self)
-
     def _zero_pivots(self) -> Tensor:
-        if self._formed:
-            return self._formed[0]._zero_pivots()
-        return torch.zeros((1, *self.batch_shape), dtype=torch.int64, device=self.device)
+        return self._formed[0]._zero_pivots() if self._formed else super()._zero_pivots()
 
     def _bands(self) -> list[BandPattern]:
         return [*self._inner._bands(), BandPattern(0, self._most, pivot=False)]

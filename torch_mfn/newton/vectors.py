@@ -4,39 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.kernels import get_backend
 from torch_mfn.modes import on_values
-
-# From so many numbers on, the passes over a tensor cost more than the calls.
-_LARGE = 2**13
-
-
-def _never_waits(values: Tensor) -> bool:
-    """Return whether these are the CPU's own to work on, so that a look at a result is free."""
-    return values.is_cpu and get_backend(values) == "numba"
 
 
 def norms(*vectors: Tensor) -> Tensor:
     """Return the 2-norms along the last axis, stacked. No square overflows or underflows."""
-    if vectors[0].numel() >= _LARGE and _never_waits(vectors[0]):
-        # Copies cost more than a look at the result here, and the plain norm is nearly always safe.
-        plain = torch.stack([torch.linalg.vector_norm(vector, dim=-1) for vector in vectors])
-        is_safe = (plain > torch.finfo(plain.dtype).tiny ** 0.4) & plain.isfinite()
-        safe = is_safe.view(len(plain), -1).all(1)
-        if all(sure or not v.count_nonzero() for sure, v in zip(safe, vectors, strict=True)):
-            return plain
     stacked = torch.stack(vectors)
     stacked = stacked.abs() if stacked.is_complex() else stacked.abs_()
     limits = torch.finfo(stacked.dtype)
     largest = stacked.amax(-1, keepdim=True).clamp(limits.tiny, limits.max)
     return torch.linalg.vector_norm(stacked.div_(largest), dim=-1) * largest[..., 0]
-
-
-def all_finite(vectors: Tensor) -> Tensor:
-    """Return whether each vector is finite. On the CPU, a finite sum shows that in one pass."""
-    if _never_waits(vectors) and (finite := vectors.sum(-1).isfinite()).all():
-        return finite
-    return vectors.isfinite().all(-1)
 
 
 def to_host(values: Tensor) -> np.ndarray:

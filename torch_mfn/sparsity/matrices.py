@@ -43,6 +43,18 @@ def stored_pattern(matrix: csr_array) -> csr_array:
     return of_entries(entries.row, entries.col, matrix.shape)
 
 
+def with_narrow_indices(matrix: Any) -> Any:
+    """Give a compressed matrix the 32-bit indices that SciPy's compiled routines may insist on."""
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def as_csc(matrix: Any) -> Any:
+    """Return a sparse or dense matrix as SuperLU takes it."""
+    return with_narrow_indices(scipy.sparse.csc_matrix(matrix, dtype=np.float64))
+
+
 def symmetrised(pattern: csr_array) -> csr_array:
     """Complete a pattern that is nearly symmetric.
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from torch_mfn.kernels import FillPattern
 
-from .matrices import of_entries
+from .matrices import as_csc, of_entries, with_narrow_indices
 
 
 def largest_matching(matrix: csr_array) -> np.ndarray:
@@ -24,9 +24,7 @@ def largest_matching(matrix: csr_array) -> np.ndarray:
     logarithms = np.log(np.nan_to_num(abs(costs.data)).clip(1e-300, 1e300))
     # The algorithm can cycle on ties that rounding blurs, so the costs are whole numbers.
     costs.data = 1 + np.round(16 * (logarithms.max() - logarithms))
-    costs.indices = costs.indices.astype(np.int32)
-    costs.indptr = costs.indptr.astype(np.int32)
-    return min_weight_full_bipartite_matching(costs)[1].astype(np.int64)
+    return min_weight_full_bipartite_matching(with_narrow_indices(costs))[1].astype(np.int64)
 
 
 def analyse_fill(rows: np.ndarray, columns: np.ndarray, pivots: np.ndarray) -> FillPattern:
@@ -50,9 +48,9 @@ def _minimum_degree(graph: csr_array) -> np.ndarray:
     """Return SuperLU's multiple minimum degree order (Liu, 1985) of a symmetric pattern."""
     matrix = csc_array(graph, dtype=np.float64)
     matrix.setdiag(np.diff(matrix.indptr) + 1.0)
-    matrix.indices = matrix.indices.astype(np.int32)
-    matrix.indptr = matrix.indptr.astype(np.int32)
-    return splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).perm_c.argsort()
+    return splu(
+        as_csc(matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+    ).perm_c.argsort()
 
 
 def _filled(graph: csr_array) -> csr_array:

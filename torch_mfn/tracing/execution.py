@@ -9,14 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_mfn.checks import check_alike
+from torch_mfn.linalg.sparse import take
 from torch_mfn.modes import is_plain
 from torch_mfn.tracing.recording.operations import OnBatches, matrix_product, sum_into
 from torch_mfn.tracing.recording.outside_calls import CustomFunction
 
 from .tape import CONTEXT, INPUT_DTYPE, Node, Operand, Slot, Tape
 
-# An operand that takes more slices than this is gathered by its index.
-_MOST_SLICES = 4
 Instruction = tuple[Callable[..., Tensor], list[int]]
 
 
@@ -112,27 +111,15 @@ class _Code:
 
     def _operand(self, operand: Operand, broadcasts: bool) -> int:
         given = [self.places[node] for node in operand.sources]
-        index = operand.index
-        bounds = list(operand.starts)
+        if operand.is_whole:
+            return given[0]
         if operand.constants is not None:
             given.append(self._constant(operand.constants))
-            bounds.append(bounds[-1] + len(operand.constants))
-            if broadcasts and bounds == [0, 1]:
+            if broadcasts and not operand.sources and len(operand.constants) == 1:
                 return given[0]
-        key = *given, id(index)
-        slices = _slices(index, bounds)
-        if slices is None:
-            taken = torch.from_numpy(index).to(self.device)
-            return self._emit(lambda *parts: _join(*parts).index_select(1, taken), given, key)
-        parts = []
-        for source, start, step, count in slices:
-            place = given[source]
-            if (start, step, count) != (0, 1, bounds[source + 1] - bounds[source]):
-                place = self._emit(
-                    _slicer(start, step, count), [place], (place, start, step, count)
-                )
-            parts.append(place)
-        return parts[0] if len(parts) == 1 else self._emit(_join, parts, key)
+        index = torch.from_numpy(operand.index).to(self.device)
+        key = *given, id(operand.index)
+        return self._emit(lambda *parts: take(_join(*parts), index), given, key)
 
     def _function(self, node: Node) -> Callable[..., Tensor]:
         function, arguments, keywords = node.step
@@ -190,24 +177,3 @@ def _join(*parts: Tensor) -> Tensor:
     samples = max(len(part) for part in parts)
     wide = [part if len(part) == samples else part.expand(samples, -1) for part in parts]
     return torch.cat(wide, 1) if len(parts) > 1 else parts[0]
-
-
-def _slicer(start: int, step: int, count: int) -> Callable[[Tensor], Tensor]:
-    if step == 0:
-        return lambda value: value.narrow(1, start, 1).expand(-1, count)
-    return lambda value: value[:, start : start + step * (count - 1) + 1 : step]
-
-
-def _slices(index: np.ndarray, bounds: list[int]) -> list[tuple[int, int, int, int]] | None:
-    """A few (source, start, step, count) that make up the index, if there are such."""
-    found: list[tuple[int, int, int, int]] = []
-    while len(index):
-        if len(found) == _MOST_SLICES:
-            return None
-        source = int(np.searchsorted(bounds, index[0], "right")) - 1
-        step = max(0, int(index[1] - index[0])) if len(index) > 1 else 1
-        fits = (index == index[0] + step * np.arange(len(index))) & (index < bounds[source + 1])
-        count = len(index) if fits.all() else int(fits.argmin())
-        found.append((source, int(index[0]) - bounds[source], step if count > 1 else 1, count))
-        index = index[count:]
-    return found

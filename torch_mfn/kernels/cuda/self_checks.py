@@ -3,11 +3,13 @@
 Each function takes a tensor with the dtype and the device, and yields pairs of results.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
+import triton
 from torch import Tensor
 
 from torch_mfn.kernels import reference_network
@@ -40,6 +42,16 @@ def bands(like: Tensor) -> Pairs:
     norms = [vector.square().sum(1) for vector in (x, residual, step)]
     largest = [ratios.amax(1) for ratios in (residual / y, step / x)]
     yield step_measures.measured(x, y, residual, step), (x + step, torch.stack(norms + largest, 1))
+
+
+def warn_if_slow() -> None:
+    """Say so if this Triton is too old for the kernels that eliminate in registers."""
+    if not band_solves.MOST_ENTRIES:
+        warnings.warn(
+            f"Triton {triton.__version__} compiles small tiles badly, so CUDA band solves use "
+            "torch's dense LU, with many more launches. Upgrade to torch 2.9 or later.",
+            stacklevel=1,
+        )
 
 
 def networks(like: Tensor) -> Pairs:

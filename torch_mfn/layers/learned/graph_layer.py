@@ -1,6 +1,7 @@
 """A learned layer with any sparse Jacobian, for meshes, networks and stiff stencils."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -154,32 +155,28 @@ class GraphLayer(LearnedLayer):
         """Return a layer with these tensors in place of its own, which shares all the others."""
         other = copy.copy(self)
         other._buffers = self._buffers | tensors
-        other._cache = {} if "rows" in tensors else {"assembly": self._assembly}
+        other._cache = {} if "rows" in tensors else {"entries": self._assembly}
         other.sites = len(other.point) // self.channels
         sizes = {"sites": other.sites, "entries": len(other.rows), "terms": len(other.coefficients)}
         other._arguments = self._arguments | sizes
         return other
 
     @property
-    def _assembly(self) -> tuple[Any, Tensor]:
-        """How the matrix is stored, and the entry that each stored number is. It is made once."""
-        if "assembly" not in self._cache:
+    def _assembly(self) -> Callable[[Tensor], Jacobian]:
+        """What makes the Jacobian from its entries. It is made once."""
+        if "entries" not in self._cache:
             from .graph_tensors import assemble
 
             with torch.inference_mode(False):
-                self._cache["assembly"] = on_values(lambda _: assemble(self), self.rows)
-        return self._cache["assembly"]
-
-    def _matrix(self, entries: Tensor) -> Jacobian:
-        assembly, places = self._assembly
-        return assembly.jacobian(take(pad(entries, (0, 1)), places.to(entries.device)))
+                self._cache["entries"] = on_values(lambda _: assemble(self), self.rows)
+        return self._cache["entries"]
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         return self._evaluate(x, context)[0]
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         y, entries = self._evaluate(x, context)
-        return y, self._matrix(entries)
+        return y, self._assembly(entries)
 
     def _evaluate(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the value and the Jacobian's entries, which an affine layer's samples share."""

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_mfn.checks import check_length, check_state
 from torch_mfn.domain import Domain, Grid
-from torch_mfn.layers.compression import Assembly
+from torch_mfn.layers.compression import ListedEntries
 from torch_mfn.linalg.formats import choose_format
-from torch_mfn.sparsity.matrices import as_sparse, of_entries, stored_pattern
+from torch_mfn.sparsity.matrices import as_csc, as_sparse, of_entries, stored_pattern
 from torch_mfn.sparsity.ordering import check_not_singular
 from torch_mfn.sparsity.symbolic import largest_matching
 
@@ -135,23 +135,17 @@ def _entries(matrix: csr_array, pattern: csr_array) -> tuple[np.ndarray, np.ndar
 
 def _softness(matrix: csr_array, diagonal: np.ndarray, unit: np.ndarray) -> float:
     """Return how small a part of each row's largest term moves the unknowns by their own size."""
-    columns = scipy.sparse.csc_matrix(matrix, dtype=np.float64)
-    columns.indices = columns.indices.astype(np.int32)
-    columns.indptr = columns.indptr.astype(np.int32)
     try:
-        moved = splu(columns).solve(diagonal * np.where(matrix.diagonal() < 0, -1, 1)) / unit
+        moved = splu(as_csc(matrix)).solve(diagonal * np.where(matrix.diagonal() < 0, -1, 1)) / unit
     except RuntimeError:
         return 1.0
     return float(np.clip(1 / (np.sqrt(np.mean(moved**2)) + 1e-300), 1e-8, 1))
 
 
-def assemble(layer: Any) -> tuple[Assembly, Tensor]:
-    """Return how a layer's matrix is stored, and the entry that each stored number is."""
-    assembly = Assembly(choose_format(checked_pattern(layer), len(layer.point)))
-    count = len(layer.rows)
-    rows = layer.rows.numpy(force=True)
-    columns = layer.columns.numpy(force=True)
-    return assembly, assembly.arrange(rows, columns, np.arange(count), count)
+def assemble(layer: Any) -> ListedEntries:
+    """Return what makes a layer's Jacobian from its entries."""
+    structure = choose_format(checked_pattern(layer), len(layer.point))
+    return ListedEntries(structure, layer.rows.numpy(force=True), layer.columns.numpy(force=True))
 
 
 def checked_pattern(layer: Any) -> csr_array:

@@ -8,7 +8,7 @@ has of its own, and of polynomials that all edges of a kind share. Beyond the ra
 those polynomials are level, so that the law is linear there.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from itertools import accumulate, combinations_with_replacement, pairwise
 from math import comb
@@ -342,8 +342,7 @@ class QuasilinearLayer(LearnedLayer):
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
         y, entries = self.evaluate(x, context, True)
-        assembly, places = self._assembly
-        return y, assembly.jacobian(take(pad(entries, (0, 1)), places.to(x.device)))
+        return y, self._assembly(entries)
 
     @cached_property
     def places(self) -> tuple[Tensor, Tensor]:
@@ -357,21 +356,19 @@ class QuasilinearLayer(LearnedLayer):
             return both[0].flatten(), both[1].flatten()
 
     @cached_property
-    def _assembly(self) -> tuple[Any, Tensor]:
-        """How the matrix is stored, and the entry that each stored number is."""
+    def _assembly(self) -> Callable[[Tensor], Jacobian]:
+        """What makes the Jacobian from its entries."""
         # SciPy's sparse matrices take long to import, and few programs need them.
         from torch_mfn.linalg.formats import choose_format
 
         return self.assembled(choose_format(self.pattern, self.sites * self.channels))
 
-    def assembled(self, structure: Any) -> tuple[Any, Tensor]:
+    def assembled(self, structure: Any) -> Callable[[Tensor], Jacobian]:
         """Return the same for a `MatrixFormat` of its pattern."""
-        from torch_mfn.layers.compression import Assembly
+        from torch_mfn.layers.compression import ListedEntries
 
-        rows, columns = (part.numpy() for part in self.places)
-        assembly = Assembly(structure)
         with torch.inference_mode(False):
-            return assembly, assembly.arrange(rows, columns, np.arange(len(rows)), len(rows))
+            return ListedEntries(structure, *(part.numpy() for part in self.places))
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in super().__getstate__().items() if k not in ("places", "_assembly")}

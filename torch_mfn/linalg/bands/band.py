@@ -190,7 +190,7 @@ class Band(Jacobian):
 
     def _zero_pivots(self) -> Tensor:
         if not self.data.numel():
-            return self.data.new_zeros((1, *self.batch_shape), dtype=torch.int64)
+            return super()._zero_pivots()
         backend = backend_for(self.data)
         return on_values(
             lambda data: (self._factors or backend.factor(data[None], self._pattern)).info,

@@ -14,7 +14,7 @@ from torch_mfn.newton.stopping.criteria import Tolerances
 from torch_mfn.newton.vectors import to_device
 
 # How far a start that allows no step is moved, relative to itself, in one try after another.
-_MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
+MOVES = (1e-2, -1e-2, 0.9, -0.9, 4, -4)
 _STUCK = (Status.SINGULAR, Status.NON_FINITE, Status.STALLED, Status.AT_BOUND)
 
 
@@ -83,9 +83,9 @@ class RestartedSolve:
     def recover(self) -> None:
         """Move off starts that allow no step, and then try scaled norms from the start."""
         origin = self.start
-        for move in _MOVES:
+        for move in MOVES:
             # Newton's method never leaves the real axis, so a complex start gets one move anyway.
-            off_axis = origin.is_complex() and move == _MOVES[0]
+            off_axis = origin.is_complex() and move == MOVES[0]
             chosen = self.failed(*_STUCK) & (self.unmoved | off_axis)
             if chosen.any():
                 moved = _moved(origin, move, self.problem.bounds)

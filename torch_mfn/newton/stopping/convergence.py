@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.modes import on_values
 from torch_mfn.newton.linearization import Linearization
 from torch_mfn.newton.problem import Problem
 from torch_mfn.newton.progress import Progress
-from torch_mfn.newton.vectors import all_finite, norms, to_device, to_host
+from torch_mfn.newton.vectors import norms, to_device, to_host
 
 from . import probes
 from .criteria import Candidates, Examination, Scales, Tolerances
@@ -37,7 +36,7 @@ class ConvergenceTest:
         self.progress = progress
         y = problem.y
         count = len(problem.y)
-        is_finite = on_values(all_finite, y) & on_values(all_finite, progress.x)
+        is_finite = (y.isfinite() & progress.x.isfinite()).all(-1)
         self.target, finite = to_host(torch.stack([norms(y)[0], is_finite]))
         self.finite = finite > 0
         atol = problem.atol
