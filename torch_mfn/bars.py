@@ -38,4 +38,4 @@ def progress_bar(layout: str, shown: bool, **options: Any) -> Any:
         miniters=0,
         position=0,
         **options,
-    )  # fmt: skip
+    )

@@ -61,10 +61,15 @@ def training(model: Chain, *, axes: Any = None) -> Any:
 
 
 def fields(
-    model: Layer, x: Tensor, y: Tensor, *,
-    context: Tensor | None = None, axes: Any = None,
-    domain: Grid | Graph | None = None, points: Any = None,
-) -> Any:  # fmt: skip
+    model: Layer,
+    x: Tensor,
+    y: Tensor,
+    *,
+    context: Tensor | None = None,
+    axes: Any = None,
+    domain: Grid | Graph | None = None,
+    points: Any = None,
+) -> Any:
     """Draw `model(x)` beside the true outputs.
 
     On a line these are curves, for the first three samples. On a grid or a mesh they are pictures

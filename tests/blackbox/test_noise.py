@@ -1,6 +1,7 @@
 """Residuals that print few digits, or are noisy."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -31,9 +32,21 @@ def test_the_tolerance_that_can_be_had_is_named_soon_and_is_then_met(function, f
         mfn.Status.STALLED if function is shaky else mfn.Status.PRECISION_LIMIT
     }
     assert 1e-6 < failed.noise[-1] < 2e-5
-    assert np.median(failed.evaluations) < 40
+    assert np.median(failed.evaluations) < 60
+    assert failed.evaluations.max() < 200
     rtol = float(re.search(r"rtol=([\d.e-]+)", failed.explain(5))[1])
     assert abs(mfn.root(function, exact(x), model, rtol=rtol).x - x).max() < 20 * rtol
+
+
+@pytest.mark.parametrize(("n", "is_told"), [(5, False), (20, False), (100, True)])
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_that_swamps_the_usual_differences_does_not_prevent_a_solution(n, is_told, seed):
+    random = np.random.default_rng(seed)
+    x = random.normal(size=n)
+    pattern = exact(np.eye(n)) != 0 if is_told else None
+    found = mfn.root(partial(shaky, random=random), exact(x), sparsity=pattern, rtol=1e-4)
+    assert abs(found.x - x).max() < 2e-3
+    assert found.evaluations < 200
 
 
 def test_an_exact_residual_with_no_root_is_not_called_noisy():

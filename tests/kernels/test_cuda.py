@@ -298,6 +298,19 @@ def test_a_kernel_that_fails_its_first_check_gives_way_with_one_warning(
 
 
 @interpreted
+def test_a_triton_that_is_too_old_for_the_band_kernels_draws_one_warning(first_use, monkeypatch):
+    monkeypatch.setattr("torch_mfn.kernels.cuda.self_checks._N", 4)
+    monkeypatch.setattr("torch_mfn.kernels.cuda.band_solves.MOST_ENTRIES", 0)
+    band = mfn.Band(randn(5, 6), 2, 2)
+    b = randn(6)
+    with mfn.use_backend("triton"), pytest.warns(UserWarning, match="torch 2.9") as caught:
+        solutions = [band.solve(b), band.solve(b)]
+    assert len(caught) == 1
+    assert_close(solutions[1], torch.linalg.solve(band.to_dense(), b))
+
+
+@interpreted
+@pytest.mark.filterwarnings("ignore:Triton 3.[0-4].* compiles small tiles badly")
 def test_kernels_that_are_right_pass_their_first_check(first_use, monkeypatch):
     monkeypatch.setattr("torch_mfn.kernels.cuda.self_checks._N", 4)
     x = randn(2, 6)

@@ -11,9 +11,9 @@ import numpy as np
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.newton.solution import Status
 
-from .guide import Guide
 from .jacobians import Identity, Matrix
 from .learner import Learner
+from .local_model import LocalModel
 from .policy import evaluations_ahead, recent_rate
 from .sample import Point, Sample
 from .sizes import NEGLIGIBLE, norm
@@ -47,20 +47,20 @@ class Iteration:
     """One run from the sample's present point, until it passes the test or no step gains.
 
     Attributes:
-        guide: The linear model, once there is one.
+        model: The linear model, once there is one.
         idle: The trials since the last that gained.
         is_fine: Whether lengths are measured by each unknown's present size, however small.
         refused: The last whole step of a new Jacobian that was not accepted, with its residual.
     """
 
     def __init__(
-        self, sample: Sample, sources: Sources, learner: Learner, guide: Guide | None
+        self, sample: Sample, sources: Sources, learner: Learner, model: LocalModel | None
     ) -> None:
         sample.measure_sizes()
         self.sample = sample
         self.sources = sources
         self.learner = learner
-        self.guide = guide
+        self.model = model
         self.verdict = Verdict(sample)
         self.region = TrustRegion()
         self.idle = 0
@@ -80,19 +80,19 @@ class Iteration:
         if not sample.size:
             has_underflowed = yield from self.verdict.has_underflowed()
             return Status.STALLED if has_underflowed else Status.CONVERGED
-        if not (yield from self._find_guide()):
+        if not (yield from self._find_model()):
             return Status.STALLED
         is_untested = True
-        while self.guide is not None:
-            guide = self.guide
-            step = guide.step(sample.x)
+        while self.model is not None:
+            model = self.model
+            step = model.step(sample.x)
             is_near = self.verdict.is_near(step)
             if is_near:
-                has_passed, step = yield from self._look_closely(guide, step, is_untested)
+                has_passed, step = yield from self._look_closely(model, step, is_untested)
                 if has_passed:
                     return self._converged(step)
 
-            trial = self._trial(guide, step)
+            trial = self._trial(model, step)
             if self.crawls == _MOST_CRAWLS and "x0" not in sample.start:
                 break
             is_stuck = self._is_stuck(trial, is_near)
@@ -100,41 +100,41 @@ class Iteration:
                 is_untested = True
                 continue
             if is_stuck or self._may_be_in_noise():
-                status = yield from self.verdict.limit_of_precision(guide.jacobian, is_stuck)
+                status = yield from self.verdict.limit_of_precision(model.jacobian, is_stuck)
                 if status is not None:
                     return status
 
             # A new law or a new Jacobian may do better than that trial.
-            tried = None if is_near else (yield from self._try_a_law(guide))
+            tried = None if is_near else (yield from self._try_a_law(model))
             if tried is None:
-                if is_stuck and not (yield from self._get_unstuck(guide)):
+                if is_stuck and not (yield from self._get_unstuck(model)):
                     break
-                if is_stuck or (yield from self._renews(guide, step, is_near)):
+                if is_stuck or (yield from self._renews(model, step, is_near)):
                     is_untested = True
                     continue
                 tried = trial, (yield from sample.try_point(trial))
 
             is_solved = self.verdict.passes_at_once(*tried)
-            is_untested = yield from self._judge(self.guide, *tried, is_near, is_solved)
+            is_untested = yield from self._judge(self.model, *tried, is_near, is_solved)
             if is_solved:
-                return self._converged(self.guide.step(sample.x))
+                return self._converged(self.model.step(sample.x))
         return Status.STALLED
 
     def _look_closely(
-        self, guide: Guide, step: np.ndarray, is_untested: bool
+        self, model: LocalModel, step: np.ndarray, is_untested: bool
     ) -> Task[tuple[bool, np.ndarray]]:
         """Return whether a point near a solution passes the test, and the step from it."""
-        if is_untested and (yield from self.verdict.passes(guide.jacobian, step)):
+        if is_untested and (yield from self.verdict.passes(model.jacobian, step)):
             return True, step
-        if is_untested and (yield from self._tries_zeros(guide, step)):
-            step = guide.step(self.sample.x)
+        if is_untested and (yield from self._tries_zeros(model, step)):
+            step = model.step(self.sample.x)
             if self.verdict.excess <= 1:
                 return True, step
         if not self.is_fine and (self.idle >= 2 or self.verdict.finds_some_hidden()):
             self.is_fine = True
             self.region = TrustRegion()
-            guide.weigh(self._weights(guide))
-            step = guide.step(self.sample.x)
+            model.weigh(self._weights(model))
+            step = model.step(self.sample.x)
         return False, step
 
     def _is_stuck(self, trial: np.ndarray, is_near: bool) -> bool:
@@ -156,27 +156,27 @@ class Iteration:
             self.sample.estimate = np.where(abs(x) > error, x + step, 0)
         return Status.CONVERGED
 
-    def _find_guide(self) -> Task[bool]:
-        """Take up the guide that it was given, or else the cheapest that there is."""
-        if self.guide is not None:
-            yield from self.guide.begin(self.sample, self._weights(self.guide))
+    def _find_model(self) -> Task[bool]:
+        """Take up the model that it was given, or else the cheapest that there is."""
+        if self.model is not None:
+            yield from self.model.begin(self.sample, self._weights(self.model))
             return True
         if self.sources.begins_with_identity(self.sample) and (yield from self._use_identity()):
             return True
         return (yield from self._buy(math.inf))
 
     def _use_identity(self) -> Task[bool]:
-        guide = yield from self.sources.identity(self.sample)
-        if guide is None:
+        model = yield from self.sources.identity(self.sample)
+        if model is None:
             return False
-        self.guide = guide
+        self.model = model
         self.region = TrustRegion()
-        yield from guide.begin(self.sample, self._weights(guide))
+        yield from model.begin(self.sample, self._weights(model))
         return True
 
     def _buy(self, saving: float) -> Task[bool]:
         """Go on under a new Jacobian, if one is to be had that is worth its price."""
-        old = self.guide.jacobian if self.guide else None
+        old = self.model.jacobian if self.model else None
         matrix = yield from self.sources.buy(self.sample, saving, old)
         if matrix is None:
             return False
@@ -184,44 +184,44 @@ class Iteration:
         self.region.radius *= 4 if self.was_damped else math.inf
         self.was_damped = False
         secants = Secants(np.ones(len(self.sample.x)))
-        before = self.guide and self.guide.length(self.sample.largest)
-        if self.guide and isinstance(self.guide.jacobian, Matrix):
-            secants = self.guide.secants.emptied()
-        self.guide = Guide(matrix, secants)
-        self.guide.is_new = self.guide.is_fresh = matrix.point is self.sample.x
-        yield from self.guide.begin(self.sample, self._weights(self.guide))
+        before = self.model and self.model.length(self.sample.largest)
+        if self.model and isinstance(self.model.jacobian, Matrix):
+            secants = self.model.secants.emptied()
+        self.model = LocalModel(matrix, secants)
+        self.model.is_new = self.model.is_fresh = matrix.point is self.sample.x
+        yield from self.model.begin(self.sample, self._weights(self.model))
         if before:
-            self.region.radius *= self.guide.length(self.sample.largest) / before
+            self.region.radius *= self.model.length(self.sample.largest) / before
         return True
 
-    def _renews(self, guide: Guide, step: np.ndarray, is_near: bool) -> Task[bool]:
+    def _renews(self, model: LocalModel, step: np.ndarray, is_near: bool) -> Task[bool]:
         """Buy a new Jacobian if that pays, and return whether it has."""
         sample = self.sample
-        if guide.is_fresh:
-            return (yield from self._jumps_a_kink(guide, step))
+        if model.is_fresh:
+            return (yield from self._jumps_a_kink(model, step))
         saving = self.sources.policy.saving(
-            guide.errors,
+            model.errors,
             self.verdict.excess if is_near else self.verdict.excess_of_norm(),
-            guide.length(step) / (guide.length(sample.x) or 1e-300),
+            model.length(step) / (model.length(sample.x) or 1e-300),
             self.sources.price(sample),
-            isinstance(guide.jacobian, Matrix),
+            isinstance(model.jacobian, Matrix),
         )
         return (yield from self._buy(saving))
 
-    def _try_a_law(self, guide: Guide) -> Task[tuple[np.ndarray, np.ndarray] | None]:
+    def _try_a_law(self, model: LocalModel) -> Task[tuple[np.ndarray, np.ndarray] | None]:
         """Train a law if that pays, and return the point that it leads to with its residual.
 
-        The law has not seen that evaluation, and becomes the guide only if it has gained more than
+        The law has not seen that evaluation, and becomes the model only if it has gained more than
         a step under the present one would.
         """
         sample = self.sample
-        ahead = evaluations_ahead(guide.errors, self.verdict.excess_of_norm())
-        model = yield from self.learner.train(sample, self.sources, ahead)
-        most = math.exp(-max(_LEAST_GAIN, recent_rate(guide.errors)))
-        if model is None or not model.report.contraction < most:
+        ahead = evaluations_ahead(model.errors, self.verdict.excess_of_norm())
+        law = yield from self.learner.train(sample, self.sources, ahead)
+        most = math.exp(-max(_LEAST_GAIN, recent_rate(model.errors)))
+        if law is None or not law.report.contraction < most:
             return None
-        surrogate = Surrogate(sample, model, self.sources.linear_solver)
-        other = Guide(SurrogateJacobian(surrogate, sample.x), Secants(np.ones(len(sample.x))))
+        surrogate = Surrogate(sample, law, self.sources.linear_solver)
+        other = LocalModel(SurrogateJacobian(surrogate, sample.x), Secants(np.ones(len(sample.x))))
         yield from other.begin(sample, self._weights(other))
         step = -other.error
         if other.length(step) > _SHORT * other.length(sample.x) and not sample.is_fixed_point:
@@ -237,40 +237,41 @@ class Iteration:
         missed = other.length(error - (1 - fraction) * other.error)
         contraction = missed / (fraction * other.length(other.error) or 1e-300)
         if contraction < most and norm(residual) < sample.size:
-            self.learner.adopt(model, contraction, len(sample.history) + ahead)
-            self.guide = other
+            self.learner.adopt(law, contraction, len(sample.history) + ahead)
+            self.model = other
             self.region = TrustRegion()
         elif not norm(residual) < sample.size:
             return None
         return trial, residual
 
-    def _jumps_a_kink(self, guide: Guide, step: np.ndarray) -> Task[bool]:
+    def _jumps_a_kink(self, model: LocalModel, step: np.ndarray) -> Task[bool]:
         """If a new Jacobian aims where the last did, F changes only beyond here. So go there."""
         sample = self.sample
-        if guide.trials or self.refused is None or self.jumps == _MOST_JUMPS:
+        if model.trials or self.refused is None or self.jumps == _MOST_JUMPS:
             return False
-        if guide.length(sample.x + step - self.refused.x) > guide.length(step) / 2:
+        if model.length(sample.x + step - self.refused.x) > model.length(step) / 2:
             return False
         sample.move(*self.refused)
         self.refused = None
         self.jumps += 1
         self.least = sample.size
         if not (yield from self._buy(math.inf)):
-            self.guide = None
+            self.model = None
         return True
 
-    def _get_unstuck(self, guide: Guide) -> Task[bool]:
-        """Return whether there is another guide to try."""
+    def _get_unstuck(self, model: LocalModel) -> Task[bool]:
+        """Return whether there is another model to try."""
         self.idle = 0
         self.renewals += 1
         self.sources.doubt(False)
+        self.sources.suspects_noise = True
         if self.renewals > _MOST_RENEWALS:
             return False
-        if not guide.is_fresh and (yield from self._buy(math.inf)):
+        if not model.is_fresh and (yield from self._buy(math.inf)):
             return True
-        return isinstance(guide.jacobian, SurrogateJacobian) and (yield from self._use_identity())
+        return isinstance(model.jacobian, SurrogateJacobian) and (yield from self._use_identity())
 
-    def _weights(self, guide: Guide) -> np.ndarray:
+    def _weights(self, model: LocalModel) -> np.ndarray:
         """Return those of the norm in which steps and errors are measured."""
         sample = self.sample
         sizes = sample.largest
@@ -278,26 +279,26 @@ class Iteration:
             fine = np.maximum(self.verdict.magnitudes, abs(sample.x))
             fine = np.maximum(fine, self.verdict.floor)
             sizes = np.where(fine > 0, fine, sizes)
-        elif isinstance(guide.jacobian, Identity) and sample.scale is None:
+        elif isinstance(model.jacobian, Identity) and sample.scale is None:
             # A multiple of the identity takes all unknowns to be in one unit, unless it is G's -I.
             sizes = sizes if sample.is_fixed_point else np.full(len(sizes), sizes.max())
-        elif sample.scale is None and isinstance(guide.jacobian, Matrix) and not guide.is_new:
+        elif sample.scale is None and isinstance(model.jacobian, Matrix) and not model.is_new:
             # What may be mere rounding error gets its turn once lengths are measured finely.
             sizes = np.maximum(sizes, 10 * NEGLIGIBLE * sizes.max())
         return 1 / sizes
 
-    def _trial(self, guide: Guide, step: np.ndarray) -> np.ndarray:
+    def _trial(self, model: LocalModel, step: np.ndarray) -> np.ndarray:
         """Return the point that the step leads to, within the trust region and the bounds."""
         sample = self.sample
         x = sample.x
-        weights = guide.secants.weights
-        step = self.region.limit(step, sample, guide)
+        weights = model.secants.weights
+        step = self.region.limit(step, sample, model)
         if not x.all():
             # Rounding in the linear solve must not move an unknown that is exactly zero.
-            step[(x == 0) & (abs(guide.error) * weights < 1e-13 * guide.length(guide.error))] = 0
+            step[(x == 0) & (abs(model.error) * weights < 1e-13 * model.length(model.error))] = 0
         return sample.advance(step)
 
-    def _tries_zeros(self, guide: Guide, step: np.ndarray) -> Task[bool]:
+    def _tries_zeros(self, model: LocalModel, step: np.ndarray) -> Task[bool]:
         """Try zero itself for the unknowns that tend to it, as no relative test passes on the way.
 
         Return whether that point is the present one, which it is only if it comes far closer to
@@ -320,83 +321,90 @@ class Iteration:
         found = yield from sample.try_point(trial)
         if norm(found) == math.inf:
             return False
-        error = yield from guide.jacobian.solve(found)
+        error = yield from model.jacobian.solve(found)
         self.verdict = verdict.copy()
         self.verdict.record(x, Secant(trial - x, found - residual))
         sample.move(trial, found)
-        passed = yield from self.verdict.passes(guide.jacobian, -error)
+        passed = yield from self.verdict.passes(model.jacobian, -error)
         if not (passed or self.verdict.excess < verdict.excess / 30):
             sample.move(x, residual)
             self.verdict = verdict
             return False
         sample.steps += 1
-        yield from guide.follow(sample, error)
+        yield from model.follow(sample, error)
         return True
 
     def _judge(
-        self, guide: Guide, trial: np.ndarray, residual: np.ndarray, is_near: bool, is_solved: bool
+        self,
+        model: LocalModel,
+        trial: np.ndarray,
+        residual: np.ndarray,
+        is_near: bool,
+        is_solved: bool,
     ) -> Task[bool]:
         """Learn from a trial, and return whether it has become the present point."""
         sample = self.sample
         step = trial - sample.x
         self.idle += 1
         if norm(residual) == math.inf:
-            guide.note_trial(math.inf)
-            self.region.radius = guide.length(step) / 4
+            model.note_trial(math.inf)
+            self.region.radius = model.length(step) / 4
             self.was_damped = True
             return False
-        error = yield from guide.jacobian.solve(residual)
-        before = guide.length(guide.error)
-        after = guide.length(error)
-        is_accepted = is_solved or self._is_better(guide, residual, after < before)
+        error = yield from model.jacobian.solve(residual)
+        before = model.length(model.error)
+        after = model.length(error)
+        is_accepted = is_solved or self._is_better(model, residual, after < before)
         has_descended = norm(residual) < 0.99 * self.least
-        has_contracted = after < 0.9 * guide.errors[-1]
+        has_contracted = after < 0.9 * model.errors[-1]
         is_in_reach = is_near or self.is_fine or norm(residual) < 2 * self.least
         if has_descended or (has_contracted and is_in_reach):
             self.idle = 0
-        guide.note_trial(after)
-        guide.judge_slopes(sample, step, error)
-        self._adapt(guide, Point(trial, residual), error, is_accepted)
+        model.note_trial(after)
+        model.judge_slopes(sample, step, error)
+        self._adapt(model, Point(trial, residual), error, is_accepted)
         self.verdict.record(sample.x, Secant(step, residual - sample.residual))
 
-        factor = guide.slope_factor(step, error) if self.region.fraction == 1 else 1.0
-        is_short = guide.length(step) <= _SHORT * guide.length(sample.x)
-        if is_accepted or (not guide.is_fresh and (is_short or after < _SPOILED * before)):
-            guide.learn(sample, trial, residual, error)
+        factor = model.slope_factor(step, error) if self.region.fraction == 1 else 1.0
+        is_short = model.length(step) <= _SHORT * model.length(sample.x)
+        if is_accepted or (not model.is_fresh and (is_short or after < _SPOILED * before)):
+            model.learn(sample, trial, residual, error)
         if is_accepted:
             sample.move(trial, residual)
             sample.steps += 1
             sample.step_length = self.region.fraction
-            self.crawls += guide.is_fresh and self.region.fraction < _CRAWL
+            self.crawls += model.is_fresh and self.region.fraction < _CRAWL
             self.least = min(self.least, sample.size)
-            yield from guide.follow(sample, error)
-        guide.rescale(factor)
+            yield from model.follow(sample, error)
+        model.rescale(factor)
         return is_accepted
 
-    def _is_better(self, guide: Guide, residual: np.ndarray, is_nearer: bool) -> bool:
+    def _is_better(self, model: LocalModel, residual: np.ndarray, is_nearer: bool) -> bool:
         """Return whether to accept a trial, whose correction `is_nearer` to zero or is not."""
         if self.is_fine:
             return is_nearer
         sample = self.sample
-        rows = guide.jacobian.row_weights if isinstance(guide.jacobian, Matrix) else 1.0
+        rows = model.jacobian.row_weights if isinstance(model.jacobian, Matrix) else 1.0
         is_smaller = norm(rows * residual) < norm(rows * sample.residual)
         return is_nearer or is_smaller or norm(residual) < sample.size
 
-    def _adapt(self, guide: Guide, tried: Point, error: np.ndarray, is_accepted: bool) -> None:
+    def _adapt(self, model: LocalModel, tried: Point, error: np.ndarray, is_accepted: bool) -> None:
         """Let the trust region and the policy learn how far the linear model has missed."""
         sample = self.sample
         trial = tried.x
         fraction = self.region.fraction
-        length = guide.length(trial - sample.x)
-        missed = guide.length(error - (1 - fraction) * guide.error)
-        deviation = missed / (fraction * guide.length(guide.error) or 1e-300)
+        length = model.length(trial - sample.x)
+        missed = model.length(error - (1 - fraction) * model.error)
+        deviation = missed / (fraction * model.length(model.error) or 1e-300)
         self.region.update(length, deviation, is_accepted)
-        if not guide.is_fresh or self.verdict.is_near(trial - sample.x):
+        if not model.is_fresh or self.verdict.is_near(trial - sample.x):
             return
-        size = guide.length(np.maximum(abs(sample.x), abs(trial)))
+        size = model.length(np.maximum(abs(sample.x), abs(trial)))
         self.sources.policy.note_first_step(deviation, length / size)
         # Over a short step, curvature is no excuse for a miss.
-        is_wrong = deviation > 0.5 and length <= _SHORT * size and fraction == 1
+        has_missed = deviation > 0.5 and length <= _SHORT * size
+        self.sources.suspects_noise |= has_missed
+        is_wrong = has_missed and fraction == 1
         if is_wrong or not is_accepted:
             self.sources.doubt(is_wrong)
         if not is_accepted:

@@ -17,8 +17,8 @@ from torch_mfn.newton.vectors import to_device
 
 from .anderson import Iteration
 from .bordering import BORDERED, BorderedSources, bordered
-from .guide import Guide
 from .learner import Learner
+from .local_model import LocalModel
 from .sample import OutOfEvaluations, Sample
 from .sizes import norm, sizes_of
 from .sources import Sources
@@ -214,7 +214,7 @@ class Path:
         @cache
         def parameter(place: float) -> float:
             """Return p where the branch is so far along the chord."""
-            near = sorted(found, key=lambda known: abs(known - place))[:3]
+            near = sorted(found, key=lambda other: abs(other - place))[:3]
             guess = _interpolate(np.array(near), np.array([*map(found.get, near)]), np.r_[place])[0]
             found[place], p = self._correct(guess, chord, is_exact=True)
             return p
@@ -299,13 +299,13 @@ class Path:
             if len(self.points) == 1 and not sample.target.any():
                 # The first solve may have begun at its root, and so have shown no scale.
                 self.reference = sample.reference = max(self.reference, sample.size / _FIRST)
-            guide = sources.kept and Guide(*sources.kept)
-            iteration = Iteration(sample, sources, self.learner, guide)
+            model = sources.kept and LocalModel(*sources.kept)
+            iteration = Iteration(sample, sources, self.learner, model)
             status = yield from iteration.run()
         except OutOfEvaluations:
             status = Status.STALLED
-        if status == Status.CONVERGED and iteration.guide:
-            sources.keep(iteration.guide)
+        if status == Status.CONVERGED and iteration.model:
+            sources.keep(iteration.model)
         elif status != Status.CONVERGED:
             sources.forget_secants()
         return status

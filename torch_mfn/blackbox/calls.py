@@ -35,7 +35,7 @@ class Residual:
 
     Attributes:
         count: The evaluations so far, with those that a checkpoint stood in for.
-        witness: A row of a batch with its context, value and tolerance, for `check_rows`.
+        check_row: A row of a batch with its context, value and tolerance, for `check_rows`.
         noise: What its values have shown of their errors.
         replayed: For each point of the last call, whether its value came from the checkpoint.
     """
@@ -56,7 +56,7 @@ class Residual:
         self.like = like
         self.is_numpy = takes_arrays
         self.rows_checked = isinstance(function, RowByRow)
-        self.witness: tuple[np.ndarray, Tensor | None, np.ndarray, np.ndarray] | None = None
+        self.check_row: tuple[np.ndarray, Tensor | None, np.ndarray, np.ndarray] | None = None
         self.count = 0
         self.first = 0
         self.noise = Noise()
@@ -87,7 +87,7 @@ class Residual:
         if self.like.dtype == torch.float64:
             self.noise.observe(values)
         if not self.rows_checked:
-            self._note_witness(x, context, values)
+            self._keep_check_row(x, context, values)
         return values
 
     def drive(self, calls: Calls[Result]) -> Result:
@@ -128,10 +128,10 @@ class Residual:
         self.replayed = list(found)
         if missing := [i for i in range(len(x)) if i not in found]:
             keep = partial(self.cache.add, [keys[i] for i in missing])
-            known = None if context is None else context[missing]
+            of_missing = None if context is None else context[missing]
             # The decisions that led to this call must outlive the process, as its value will.
             self.journal.write()
-            new = yield Call(x[missing], known, keep)
+            new = yield Call(x[missing], of_missing, keep)
             # A simulator keeps its values as they arrive, and none of a call that raised.
             if not isinstance(self.function, Simulator):
                 keep(dict(enumerate(new)))
@@ -141,7 +141,7 @@ class Residual:
     def _rounded(self, values: np.ndarray) -> np.ndarray:
         return as_real_array(from_real_array(values, self.like))
 
-    def _note_witness(self, x: np.ndarray, context: Tensor | None, values: np.ndarray) -> None:
+    def _keep_check_row(self, x: np.ndarray, context: Tensor | None, values: np.ndarray) -> None:
         """Keep a row of a batch whose rows differ: not the first, nor the middle one."""
         if len(x) < 2 or (x == x[0]).all() or not np.isfinite(values).all():
             return
@@ -150,13 +150,13 @@ class Residual:
         relative = 1e-6 if torch.finfo(self.like.dtype).eps < 1e-10 else 1e-4
         largest = abs(values).max(0)
         allowed = relative * (largest + 1e-3 * largest.max())
-        self.witness = x[row], None if context is None else context[row], values[row], allowed
+        self.check_row = x[row], None if context is None else context[row], values[row], allowed
 
     def check_rows(self) -> Calls[None]:
         """See that a row of the last batch has the same value alone. It takes two calls at most."""
-        if self.witness is None:
+        if self.check_row is None:
             return
-        x, context, value, allowed = self.witness
+        x, context, value, allowed = self.check_row
         first = yield from self._counted(x, context)
         difference = abs(first - value)[0]
         if (difference > allowed).any():
@@ -170,4 +170,4 @@ class Residual:
                     "does. Wrap a function of one sample in torch_mfn.Simulator."
                 )
         self.rows_checked = True
-        self.witness = None
+        self.check_row = None

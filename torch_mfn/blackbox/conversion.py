@@ -109,9 +109,9 @@ def for_user(vector: np.ndarray, residual: Residual) -> Any:
 def call_jacobian(jacobian: Callable[..., Any], residual: Residual, sample: Sample) -> csr_array:
     """Return the user's Jacobian at a sample's point."""
     arguments = [for_user(sample.x, residual)]
-    if sample.known is not None:
-        known = sample.known.detach().clone()
-        arguments.append(known.numpy() if residual.is_numpy else known)
+    if sample.given_context is not None:
+        context = sample.given_context.detach().clone()
+        arguments.append(context.numpy() if residual.is_numpy else context)
     with constant_weights(False), users_default_device(), torch.enable_grad():
         matrix = jacobian(*arguments)
     n = residual.like.shape[1]
@@ -155,7 +155,7 @@ def as_samples(
             y=y[i],
             x0=x0[i],
             has_x0=starts is not None,
-            known=None if context is None else context[i],
+            given_context=None if context is None else context[i],
             context=numbers[i],
             rtol=(1e-8 if is_double else 1e-5) if rtol is None else rtol,
             atol=atol[i],

@@ -15,6 +15,34 @@ from .tasks import Task
 _MIXING_ERROR = 1e-5
 # A row is wrong if it misses a product by more than this fraction of its terms.
 _WRONG = 1e-3
+# A step of this part of x shows the terms of each equation, above any noise that can be borne.
+_LONG = 1e-2
+# Errors count as noise from this many times those that the differences are sized for.
+_NOISY = 1e3
+
+
+def finds_noise(sample: Sample) -> Task[bool]:
+    """Look once for noise that spoils finite differences. Return whether they are now longer.
+
+    A step of a few roundings changes a smooth F by as few roundings of its terms. A jump shows on
+    one side of x alone, and noise on both.
+    """
+    noise = sample.noise
+    if noise.is_sought or sample.left < 5:
+        return False
+    noise.is_sought = True
+    # The noise at a start may be none, as it is where F is zero.
+    x, residual = sample.best
+    direction = np.maximum(abs(x), sample.sizes) * np.random.default_rng(0).uniform(0.5, 1, len(x))
+    lengths = _LONG, 8 * sample.eps, -8 * sample.eps
+    points = [x + sample.inwards(x, length * direction) for length in lengths]
+    long, *short = abs((yield from sample.probe(points, "jacobian")) - residual)
+    errors = (_LONG * np.minimum(*short) / long)[(long > 0) & (long < math.inf)]
+    level = 2 * float(np.quantile(errors, 0.75)) if len(errors) else 0.0
+    if not _NOISY * sample.precision < level < _LONG / 4:
+        return False
+    noise.random = level
+    return True
 
 
 class Probe:

@@ -8,9 +8,9 @@ import numpy as np
 from torch_mfn.newton.solution import AT_A_FOLD, POOR_GUIDE, Status
 
 from .anderson import Iteration
-from .guide import Guide
 from .jacobians import Matrix
 from .learner import Learner
+from .local_model import LocalModel
 from .pseudo_transient import march
 from .sample import OutOfEvaluations, Point, Sample
 from .sizes import norm
@@ -38,22 +38,22 @@ class Solve:
         self.cut = 1.0
 
     @property
-    def guide(self) -> Guide | None:
-        return self.iteration.guide if self.iteration else None
+    def model(self) -> LocalModel | None:
+        return self.iteration.model if self.iteration else None
 
     @property
     def is_at_a_fold(self) -> bool:
         """Whether it has stalled close to the target, where the Jacobian is nearly singular."""
         return self.cut < AT_A_FOLD and self.sample.best_size < _CLOSE * self.sample.reference
 
-    def run(self, starts: Iterable[tuple[str, np.ndarray]], guides: list[Guide]) -> Task[None]:
-        """Solve from these named starts. A first guide, if there is one, is taken from the list."""
+    def run(self, starts: Iterable[tuple[str, np.ndarray]], models: list[LocalModel]) -> Task[None]:
+        """Solve from these named starts. A first model, if there is one, is taken from the list."""
         sample = self.sample
         try:
-            sample.status = yield from self._from_starts(starts, guides)
+            sample.status = yield from self._from_starts(starts, models)
         except OutOfEvaluations:
             sample.status = Status.STEP_LIMIT if self.iteration else Status.NON_FINITE
-        jacobian = self.guide and self.guide.jacobian
+        jacobian = self.model and self.model.jacobian
         sample.source = jacobian.source if jacobian else ""
         if sample.status == Status.CONVERGED:
             return
@@ -83,7 +83,7 @@ class Solve:
         return not (norm(change) <= verdict.goal and (change <= allowed).all())
 
     def _from_starts(
-        self, starts: Iterable[tuple[str, np.ndarray]], guides: list[Guide]
+        self, starts: Iterable[tuple[str, np.ndarray]], models: list[LocalModel]
     ) -> Task[Status]:
         sample = self.sample
         origin = None
@@ -96,10 +96,10 @@ class Solve:
             sample.move(*origin)
             if not (sample.y.any() or sample.is_fixed_point):
                 sample.reference = max(sample.reference, sample.size)
-            status = yield from self._iterate(guides)
+            status = yield from self._iterate(models)
             if status is not None:
                 return status
-            guides += self._lasting()
+            models += self._lasting()
             if self.is_at_a_fold and self.sources.kept:
                 # The branch of the earlier solutions has ended. Only the flow leads to another.
                 inertias = (True,)
@@ -134,18 +134,18 @@ class Solve:
         evaluated.sort(key=lambda start: norm(start[1].residual))
         return evaluated.pop(0) if evaluated else None
 
-    def _iterate(self, guides: list[Guide]) -> Task[Status | None]:
+    def _iterate(self, models: list[LocalModel]) -> Task[Status | None]:
         """Run from the present point, and return the status unless another start may do better."""
-        guide = guides.pop() if guides else None
-        self.iteration = Iteration(self.sample, self.sources, self.learner, guide)
+        model = models.pop() if models else None
+        self.iteration = Iteration(self.sample, self.sources, self.learner, model)
         status = yield from self.iteration.run()
         if self.iteration.crawls and self.sample.size < 1.1 * self.sample.best_size:
             self.cut = min(self.cut, self.iteration.region.fraction, self.sample.step_length)
         return None if status == Status.STALLED and not self.sample.noise_level > 0 else status
 
-    def _lasting(self) -> list[Guide]:
-        """Return any guide that serves another start. Only a surrogate holds everywhere."""
-        guide = self.guide
-        if guide and isinstance(guide.jacobian, SurrogateJacobian):
-            return [Guide(guide.jacobian, guide.secants.emptied())]
+    def _lasting(self) -> list[LocalModel]:
+        """Return any model that serves another start. Only a surrogate holds everywhere."""
+        model = self.model
+        if model and isinstance(model.jacobian, SurrogateJacobian):
+            return [LocalModel(model.jacobian, model.secants.emptied())]
         return []

@@ -48,6 +48,7 @@ class Sample:
 
     Attributes:
         problem: The whole batch as tensors, and `row` its place there.
+        given_context: Its row of the context as the user gave it, and `context` that on the host.
         atol: One absolute tolerance, or one for each equation.
         bounds: The lower and the upper ones, if there are any.
         until: The user's test, which replaces the default.
@@ -73,7 +74,7 @@ class Sample:
     y: np.ndarray
     x0: np.ndarray
     has_x0: bool
-    known: Tensor | None
+    given_context: Tensor | None
     context: np.ndarray
     rtol: float
     atol: float | np.ndarray
@@ -133,7 +134,7 @@ class Sample:
     def set_context(self, p: float) -> None:
         """Make the context one number."""
         self.context = np.array([p])
-        self.known = self.problem.y.new_tensor([p])
+        self.given_context = self.problem.y.new_tensor([p])
 
     def forget(self) -> None:
         """Forget the points that it has been to, but not what they cost."""

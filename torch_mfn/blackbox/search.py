@@ -16,7 +16,7 @@ from torch_mfn.domain import Domain, Graph
 from torch_mfn.sparsity.group_testing import expected_probes, find_by_groups
 from torch_mfn.sparsity.matrices import of_entries, symmetrised
 
-from .finite_differences import Differences, Probe
+from .finite_differences import Differences, Probe, finds_noise
 from .sample import Point, Sample
 from .tasks import Task
 
@@ -189,6 +189,11 @@ class Search:
         """Note the rows that each of these unknowns affects."""
         places = np.arange(self.n)
         changes = yield from probe.changes(lambda k: places == columns[k], len(columns))
+        # Noise makes every column seem full.
+        is_full = len(columns) and self._above_rounding(probe, abs(changes[0])).mean() > 0.5
+        if is_full and (yield from finds_noise(probe.sample)):
+            probe.use_length(probe.sample.precision**0.4)
+            return (yield from self._add_columns(probe, columns))
         for column, change in zip(columns.tolist(), abs(changes), strict=True):
             rows = np.flatnonzero(self._above_rounding(probe, change))
             if _fades(change[rows]):

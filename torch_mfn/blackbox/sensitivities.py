@@ -131,8 +131,8 @@ def _jacobian(sample: Sample, sources: Sources, reserve: int) -> Task[Matrix]:
         jacobian = sources.measured()
     sizes = step_sizes(sample, jacobian)
     error = (yield from _error(sample, jacobian)) if jacobian and sources.function else math.inf
-    known = sources.differences
-    for differences in (known, None) if known and known.tolerance != CUT_OFF else (None,):
+    coloured = sources.differences
+    for differences in (coloured, None) if coloured and coloured.tolerance != CUT_OFF else (None,):
         colours = differences.substitution.colours.max() + 1 if differences else sources.n
         if not error > accuracy or 2 * colours + 2 + reserve > sample.left:
             break
@@ -173,9 +173,9 @@ def _error(sample: Sample, jacobian: Matrix) -> Task[float]:
 
 def _in_context(strategy: Strategy, sample: Sample, jacobian: Matrix, j: int) -> Calls[np.ndarray]:
     """Return the slopes of F in one number of the context, by Richardson's extrapolation."""
-    assert sample.known is not None
+    assert sample.given_context is not None
     length = sample.precision**0.3 * (abs(sample.context[j]) or 1)
-    contexts = sample.known.detach().repeat(4, 1)
+    contexts = sample.given_context.detach().repeat(4, 1)
     contexts[:, j] += to_device(length * np.array([1, -1, 2, -2]), contexts)
     values = yield from strategy.residual.evaluate(np.tile(sample.x, (4, 1)), contexts)
     sample.charge(4, "jacobian")

@@ -17,9 +17,9 @@ from torch_mfn.domain import Domain
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.sparsity.ordering import completed
 
-from .finite_differences import Differences, Probe
-from .guide import Guide
+from .finite_differences import Differences, Probe, finds_noise
 from .jacobians import Identity, Jacobian, LinearSolver, Matrix
+from .local_model import LocalModel
 from .policy import Policy
 from .sample import Point, Sample
 from .search import CUT_OFF, Search, aside, with_whole_diagonals
@@ -45,6 +45,8 @@ class Sources:
         differences: How to measure the Jacobian, once a pattern is known.
         is_given: Whether that pattern is the user's, and `is_checked` whether it is above doubt.
         wrong_rows: The rows in which it has proved wrong.
+        suspects_noise: Whether a new Jacobian has missed the effect of a short step, or a run has
+            been stuck.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class Sources:
         self.is_given = pattern is not None
         self.is_checked = False
         self.is_searching = False
+        self.suspects_noise = False
         self.wrong_rows = _NO_ROWS
 
     def nearest(self, x: np.ndarray) -> tuple[Jacobian, Secants] | None:
@@ -96,16 +99,16 @@ class Sources:
         """Return the kept Jacobian, unless it is only a multiple of the identity."""
         return self.kept[0] if self.kept and isinstance(self.kept[0], Matrix) else None
 
-    def keep(self, guide: Guide) -> None:
+    def keep(self, model: LocalModel) -> None:
         """Keep what a solve ended with."""
-        is_measured = isinstance(guide.jacobian, Matrix)
-        if is_measured or (isinstance(guide.jacobian, Identity) and not self.measured()):
-            guide.secants.age()
-            self.kept = guide.jacobian, guide.secants
-            if self._is_central(guide.jacobian):
+        is_measured = isinstance(model.jacobian, Matrix)
+        if is_measured or (isinstance(model.jacobian, Identity) and not self.measured()):
+            model.secants.age()
+            self.kept = model.jacobian, model.secants
+            if self._is_central(model.jacobian):
                 self.central = self.kept
-            if not guide.is_new:
-                self.policy.note_solve(guide.trials, guide.gain, is_measured)
+            if not model.is_new:
+                self.policy.note_solve(model.trials, model.gain, is_measured)
 
     def forget_secants(self) -> None:
         """Drop those that a failed solve may have spoiled."""
@@ -135,11 +138,11 @@ class Sources:
         most = min(max(_FEW, 0.7 * self.n), sample.left / 2)
         return not is_known or self.price(sample) > most
 
-    def identity(self, sample: Sample) -> Task[Guide | None]:
+    def identity(self, sample: Sample) -> Task[LocalModel | None]:
         """Find a slope from a short step along the residual, the first Krylov vector anyway."""
         if sample.is_fixed_point:
             # The first step is then that of the plain iteration, from x to G(x).
-            return Guide(Identity(-1.0), Secants(np.ones(self.n)))
+            return LocalModel(Identity(-1.0), Secants(np.ones(self.n)))
         x = sample.x
         reach = sample.largest / 2 if x.any() else math.inf
         length = sample.precision**0.25 * norm(sample.largest) / sample.size
@@ -155,7 +158,7 @@ class Sources:
                 slope = math.copysign(norm(change) / norm(step), step.dot(change))
                 secants = Secants(np.ones(self.n))
                 secants.add(x, step, change / slope)
-                return Guide(Identity(slope), secants)
+                return LocalModel(Identity(slope), secants)
         return None
 
     def buy(self, sample: Sample, saving: float, old: Jacobian | None) -> Task[Matrix | None]:
@@ -172,6 +175,8 @@ class Sources:
         # The samples of a batch share one search.
         while self.is_searching:
             yield Request(None, sample.row, np.empty((0, self.n)))
+        if self.suspects_noise and (yield from finds_noise(sample)):
+            self.wrong_rows = _NO_ROWS
         at = yield from self._place(sample, saving)
         matrix = None
         is_unknown = self.differences is None and self.n > _FEW
@@ -222,6 +227,9 @@ class Sources:
             return probe.slopes(changes)
         self.is_checked = True
         rows = yield from differences.wrong_rows(probe, changes, self.random)
+        if len(rows) and (yield from finds_noise(sample)):
+            self.is_checked = False
+            return (yield from self._measure(sample, at, sizes))
         if not self.is_given and price >= _DEAR:
             self.wrong_rows = rows
         elif len(rows) and sample.left > 2 * price + 4:

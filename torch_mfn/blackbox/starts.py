@@ -26,8 +26,8 @@ _CURVATURE = 0.1
 _DEGREE = 8
 # A prediction may be this many times as far from a new x0 as recent solutions were from theirs.
 _LEEWAY = 1.5
-# The order of the linear recurrence that is fitted to the steps between solutions.
-_ORDER = 10
+# The orders of the linear recurrences that are fitted to the steps between solutions.
+_ORDERS = (5, 10)
 
 # From a point and the change that F needs there to a step, if any Jacobian is known.
 Correction = Callable[[np.ndarray, np.ndarray], np.ndarray | None]
@@ -166,10 +166,11 @@ class Starts:
             factor *= -times[degree - 1]
             x = x + factor * differences[0]
             found[f"extrapolation of degree {degree}"] = x
-        if self.n >= 16 and len(points) >= 4:
-            steps = -np.diff(self.latest(_ORDER + 2)[0][::-1], axis=0)
-            coefficients = np.linalg.lstsq(steps[1:].T, steps[0], rcond=1e-13)[0]
-            found["recurrence"] = points[0] + coefficients @ steps[:-1]
+        steps = -np.diff(self.latest(_ORDERS[-1] + 2)[0][::-1], axis=0)
+        for order in _ORDERS if self.n >= 16 and len(points) >= 4 else ():
+            some = steps[: order + 1]
+            coefficients = np.linalg.lstsq(some[1:].T, some[0], rcond=1e-13)[0]
+            found[f"recurrence {order}"] = points[0] + coefficients @ some[:-1]
         return found
 
     def _interpolated(self, y: np.ndarray, context: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

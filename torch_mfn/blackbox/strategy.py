@@ -22,9 +22,9 @@ from torch_mfn.newton.solution import Status
 from torch_mfn.newton.vectors import to_device
 
 from .calls import Residual
-from .guide import Guide
 from .jacobians import Matrix
 from .learner import Learner
+from .local_model import LocalModel
 from .log import Record
 from .method import Solve
 from .sample import Sample
@@ -202,13 +202,13 @@ class Strategy:
         name = self.starts.choose(guesses, is_news)
         sample.observe = self.learner.observe
         sample.centre = partial(self.starts.centre, sample.x0, is_news)
-        guides = []
+        models = []
         if surrogate:
-            guides = [
-                Guide(SurrogateJacobian(surrogate, sample.x0), Secants(np.ones(len(sample.y))))
+            models = [
+                LocalModel(SurrogateJacobian(surrogate, sample.x0), Secants(np.ones(len(sample.y))))
             ]
         elif kept := self.sources.nearest(guesses[name]):
-            guides = [Guide(kept[0], kept[1].copy() if is_shared else kept[1])]
+            models = [LocalModel(kept[0], kept[1].copy() if is_shared else kept[1])]
         if name != "x0" or not is_news:
             # Where an unknown is zero, a prediction holds only the error of earlier solves.
             sample.earlier_sizes = self.sizes
@@ -225,7 +225,7 @@ class Strategy:
                 if is_needed or not sample.steps:
                     yield "moved x0", x + sample.inwards(x, move * uneven)
 
-        return solve.run(starts(), guides)
+        return solve.run(starts(), models)
 
     def _evaluate(
         self, samples: dict[int, Sample], requests: list[Request]
@@ -248,7 +248,7 @@ class Strategy:
 
     def _check_rows(self, payer: Sample, owed: int = 0) -> Calls[None]:
         """See that F keeps its rows apart, if this sample can pay for that beside what it owes."""
-        if self.residual.witness is None or payer.left < 2 + owed:
+        if self.residual.check_row is None or payer.left < 2 + owed:
             return
         count = self.residual.count
         try:
@@ -294,7 +294,7 @@ class Strategy:
         self, solve: Solve, guesses: dict[str, np.ndarray], leader: Layer | None
     ) -> None:
         sample = solve.sample
-        jacobian = solve.guide and solve.guide.jacobian
+        jacobian = solve.model and solve.model.jacobian
         if sample.status != Status.CONVERGED and not sample.noise_level > 0:
             self.sources.forget_secants()
             return
@@ -306,8 +306,8 @@ class Strategy:
         self.learner.count(cost, leader)
         if not sample.y.any():
             self.reference = self.reference or sample.reference
-        if solve.guide:
-            self.sources.keep(solve.guide)
+        if solve.model:
+            self.sources.keep(solve.model)
 
         def measure(error: np.ndarray) -> float:
             """In a stiff problem, a rough error does more harm than a smooth one."""

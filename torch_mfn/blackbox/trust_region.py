@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .guide import Guide
 from .jacobians import Matrix
+from .local_model import LocalModel
 from .sample import Sample
 from .sizes import norm
 
@@ -27,11 +27,11 @@ class TrustRegion:
         self.radius = math.inf
         self.fraction = 1.0
 
-    def limit(self, step: np.ndarray, sample: Sample, guide: Guide) -> np.ndarray:
+    def limit(self, step: np.ndarray, sample: Sample, model: LocalModel) -> np.ndarray:
         """Return the step within the region. From a start of zero, nothing says how far is far."""
-        jacobian = guide.jacobian
-        weights = guide.secants.weights
-        is_untried = isinstance(jacobian, Matrix) and not (guide.is_new or guide.trials)
+        jacobian = model.jacobian
+        weights = model.secants.weights
+        is_untried = isinstance(jacobian, Matrix) and not (model.is_new or model.trials)
         factor = _FIRST_REACH if is_untried else REACH
         reach = factor * sample.largest if sample.x.any() else math.inf
         length = norm(weights * step)
@@ -41,7 +41,7 @@ class TrustRegion:
         elif isinstance(jacobian, Matrix):
             radius = min(radius, length * (reach / abs(step)).min())
         self.fraction = radius / length if length > radius else 1.0
-        if self.fraction < 1 and guide.is_fresh and isinstance(jacobian, Matrix):
+        if self.fraction < 1 and model.is_fresh and isinstance(jacobian, Matrix):
             step = _dogleg(step, radius, jacobian, sample.residual, weights)
         else:
             step = self.fraction * step

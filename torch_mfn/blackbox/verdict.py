@@ -222,8 +222,8 @@ class Verdict:
         if self._holds(terms, step):
             return True
         # An unknown near zero is known no better than the equations that fix it.
-        known = terms + abs(sample.target) + self.noise / self.for_equation
-        inherited = yield from jacobian.inverse_terms(known)
+        whole_terms = terms + abs(sample.target) + self.noise / self.for_equation
+        inherited = yield from jacobian.inverse_terms(whole_terms)
         # That would also excuse a weakly felt one, which unlike the other has never been larger.
         is_blurred = abs(sample.x) <= _FAR_OFF * sample.eps * inherited
         if self.noise.any():

@@ -56,11 +56,20 @@ def run(options: argparse.Namespace) -> int:
         refuse_transposed(options.y, y, x[0].numel(), options.x)
         y = y.values
     model = fit(
-        x, y, domain=domain, structure=structure, channels=options.channels or channels,
-        uniform=options.uniform or series, seconds=options.seconds, steps=options.steps,
-        seed=options.seed, progress=not options.quiet, context=read_known(x, options),
-        checkpoint=options.checkpoint, distributed=is_distributed(),
-    )  # fmt: skip
+        x,
+        y,
+        domain=domain,
+        structure=structure,
+        channels=options.channels or channels,
+        uniform=options.uniform or series,
+        seconds=options.seconds,
+        steps=options.steps,
+        seed=options.seed,
+        progress=not options.quiet,
+        context=read_known(x, options),
+        checkpoint=options.checkpoint,
+        distributed=is_distributed(),
+    )
     if is_first_rank():
         save(model, options.output)
         print(model.report)

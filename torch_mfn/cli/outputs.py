@@ -89,9 +89,13 @@ def draw(figure: Callable[[], Any], options: argparse.Namespace) -> None:
 
 
 def write_result(
-    values: Tensor, good: Tensor, explain: Callable[[Any], str], layout: Layout,
-    variable: str, options: argparse.Namespace,
-) -> int:  # fmt: skip
+    values: Tensor,
+    good: Tensor,
+    explain: Callable[[Any], str],
+    layout: Layout,
+    variable: str,
+    options: argparse.Namespace,
+) -> int:
     """Write the values, and return the exit code.
 
     A sample that is not `good` is written as NaN, so that nobody takes it for an answer.

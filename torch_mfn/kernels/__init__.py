@@ -9,7 +9,15 @@ from .interface import Factors, Iterates, NetworkKernels, NewtonLoop
 from .patterns import BandPattern, FillPattern, NetworkShape
 
 __all__ = [
-    "BandPattern", "Factors", "FillPattern", "Iterates", "NetworkKernels", "NetworkShape",
+    "BandPattern",
+    "Factors",
+    "FillPattern",
+    "Iterates",
+    "NetworkKernels",
+    "NetworkShape",
     "NewtonLoop",
-    "backend_for", "get_backend", "kernels_for", "use_backend",
-]  # fmt: skip
+    "backend_for",
+    "get_backend",
+    "kernels_for",
+    "use_backend",
+]

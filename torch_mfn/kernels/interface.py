@@ -16,11 +16,16 @@ RECORD = np.dtype(
     [
         (name, np.float64)
         for name in (
-            "converged", "steps", "evaluations", "residual_norm", "step_length", "correction",
+            "converged",
+            "steps",
+            "evaluations",
+            "residual_norm",
+            "step_length",
+            "correction",
             "was_small",
         )
     ]
-)  # fmt: skip
+)
 
 
 class NewtonLoop(NamedTuple):
@@ -182,9 +187,13 @@ class NetworkKernels(Protocol):
         """The value, the states and the bands. What is not asked for is empty."""
 
     def pull_back(
-        self, weights: Tensor, states: Tensor, modulation: Tensor | None,
-        y_grad: Tensor, bands_grad: Tensor | None,
-    ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
+        self,
+        weights: Tensor,
+        states: Tensor,
+        modulation: Tensor | None,
+        y_grad: Tensor,
+        bands_grad: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The gradients of `weights`, of `x` and of `modulation`."""
 
     def factor(self, bands: Tensor) -> Factors:

@@ -16,6 +16,16 @@ from .learned import (
 from .sparse_layer import SparseLayer
 
 __all__ = [
-    "AxisLayer", "BandedLayer", "Chain", "Filter", "FluxLayer", "FunctionLayer", "GraphLayer",
-    "Layer", "PointwiseLayer", "Scaling", "SparseLayer", "TriangularLayer",
-]  # fmt: skip
+    "AxisLayer",
+    "BandedLayer",
+    "Chain",
+    "Filter",
+    "FluxLayer",
+    "FunctionLayer",
+    "GraphLayer",
+    "Layer",
+    "PointwiseLayer",
+    "Scaling",
+    "SparseLayer",
+    "TriangularLayer",
+]

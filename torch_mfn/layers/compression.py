@@ -140,9 +140,9 @@ class Compression(Assembly):
         def repeated(tensor: Tensor) -> Tensor:
             return tensor if copies == 1 else tensor.repeat_interleave(copies, 0)
 
-        known = None if context is None else savable(repeated(context))
+        contexts = None if context is None else savable(repeated(context))
         with full_precision(x):
-            y, pull_back = differentiate(lambda point: function(point, known), repeated(x))
+            y, pull_back = differentiate(lambda point: function(point, contexts), repeated(x))
             found = recover(pull_back, y, self.colours.to(x.device), self.count, copies)
         stored = found[:, : n * n] if self.places is None else take(found, self.places.to(x.device))
         return y[::copies], stored, lambda v: pull_back(repeated(v)).detach()[::copies]

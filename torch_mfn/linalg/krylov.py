@@ -47,15 +47,15 @@ def gmres(
     while k < most and running.any():
         if k + 1 == basis.shape[-2]:
             basis = torch.cat([basis, torch.empty_like(basis)], -2)
-        known = basis[..., : k + 1, :]
+        earlier = basis[..., : k + 1, :]
         v = multiply(basis[..., k, :])[..., None, :]
         norm = norm.fmax(vector_norm(v, dim=-1))
-        column = torch.zeros_like(known[..., :1].mT)
+        column = torch.zeros_like(earlier[..., :1].mT)
         # Gram-Schmidt twice keeps the basis orthogonal to rounding.
         for _ in range(2):
-            parts = v @ known.mT
+            parts = v @ earlier.mT
             column = column + parts
-            v = v - parts @ known
+            v = v - parts @ earlier
         last = vector_norm(v, dim=-1)
         column = (column @ rotation[..., : k + 1, : k + 1].mT)[..., 0, :]
         length = torch.hypot(column[..., k:], last)

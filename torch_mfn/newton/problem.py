@@ -104,9 +104,14 @@ class Problem(NamedTuple):
 
 
 def as_problem(
-    model: Layer, y: Tensor, x: Tensor | None, context: Tensor | None, x_name: str = "x0",
-    atol: float | Tensor | None = None, bounds: Any = None,
-) -> tuple[Problem, Tensor | None, Shapes]:  # fmt: skip
+    model: Layer,
+    y: Tensor,
+    x: Tensor | None,
+    context: Tensor | None,
+    x_name: str = "x0",
+    atol: float | Tensor | None = None,
+    bounds: Any = None,
+) -> tuple[Problem, Tensor | None, Shapes]:
     """Check a user's arguments, and flatten the batch axes that they broadcast to.
 
     Returns:
@@ -189,8 +194,10 @@ def check_tolerance(name: str, value: float | None) -> None:
 
 def solve_distributed(
     solve: Callable[[Problem, Tensor | None], Solution],
-    problem: Problem, x0: Tensor | None, group: ProcessGroup,
-) -> Solution:  # fmt: skip
+    problem: Problem,
+    x0: Tensor | None,
+    group: ProcessGroup,
+) -> Solution:
     """Have each rank call `solve` on its shard of the samples, and return the whole solution."""
     weights = [value for value in problem.model.state_dict().values() if isinstance(value, Tensor)]
     given = problem.y, problem.context, x0, *(problem.bounds or ())

@@ -87,9 +87,12 @@ def agree(value: np.ndarray, kept: np.ndarray, itemsize: int) -> bool:
 
 
 def evaluate_cached(
-    compute: Compute, x: Tensor, context: Tensor | None, cache: EvaluationCache | None,
+    compute: Compute,
+    x: Tensor,
+    context: Tensor | None,
+    cache: EvaluationCache | None,
     arrived: Callable[[dict[int, np.ndarray]], None] | None = None,
-) -> Tensor:  # fmt: skip
+) -> Tensor:
     """Return a function's values at a batch of points, computing only those not in the cache.
 
     Each is added to the cache as it arrives. A sample that `compute` skips comes out as NaN.

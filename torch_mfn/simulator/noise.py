@@ -17,10 +17,12 @@ class Noise:
 
     Attributes:
         random: The size of the random errors beside the values, when they were last measured.
+        is_sought: Whether finite differences have had cause to look for such errors.
     """
 
     def __init__(self) -> None:
         self.random = 0.0
+        self.is_sought = False
         self._digits = 0
         self._single = True
         self._calls = 0

@@ -106,9 +106,11 @@ class Simulator(RowByRow):
         return self._batch(rows, context).view(x.shape)
 
     def _batch(
-        self, x: Tensor, context: Tensor | None = None,
+        self,
+        x: Tensor,
+        context: Tensor | None = None,
         arrived: Callable[[dict[int, np.ndarray]], None] | None = None,
-    ) -> Tensor:  # fmt: skip
+    ) -> Tensor:
         """`arrived` is told of each value that is computed, by its row, as soon as there is one."""
         return evaluate_cached(self._compute, x, context, self._cache, arrived)
 
@@ -121,9 +123,12 @@ class Simulator(RowByRow):
         self._works |= len(chosen) < len(samples)
         bar = progress_bar(
             "simulate {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}<{remaining}{postfix}]",
-            self._progress, total=len(samples), initial=len(samples) - len(chosen),
-            delay=1, leave=False,
-        )  # fmt: skip
+            self._progress,
+            total=len(samples),
+            initial=len(samples) - len(chosen),
+            delay=1,
+            leave=False,
+        )
         with bar, closing(self._run({i: samples[i] for i in chosen})) as outcomes:
             for i, outcome in outcomes:
                 self._evaluations += 1

@@ -48,9 +48,13 @@ class _Watchdog:
             own = os.getpid()
             if own not in self.process:
                 self.process[own] = subprocess.Popen(
-                    [sys.executable, "-I", "-S", __file__], text=True, start_new_session=True,
-                    stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
-                )  # fmt: skip
+                    [sys.executable, "-I", "-S", __file__],
+                    text=True,
+                    start_new_session=True,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                )
                 atexit.register(self._dismiss)
             print(json.dumps([leader, folder]), file=self.process[own].stdin, flush=True)
 

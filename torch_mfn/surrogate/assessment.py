@@ -28,7 +28,7 @@ def report_on(
     held = candidate.validation
     budget = candidate.budget
     sizes = measure(model, held, units).sqrt().tolist()
-    missed = invert(model, held.y, context=held.known, check=False).x - held.x
+    missed = invert(model, held.y, context=held.layer_context, check=False).x - held.x
     inverse = float(mean_square(units.normalise_x(missed), held.mask).sqrt())
     contraction = sizes[2] if held.probed else None
     expected = None

@@ -59,7 +59,7 @@ class Dataset(NamedTuple):
         return self.dx.shape[1] > 0
 
     @property
-    def known(self) -> Tensor | None:
+    def layer_context(self) -> Tensor | None:
         """The context as layers take it, which is None if there is none."""
         return self.context if self.context.shape[1] else None
 

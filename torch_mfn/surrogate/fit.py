@@ -96,10 +96,10 @@ def fit(
         channels = _check_domain(domain, x, as_count("channels", channels, 1), structure)
         shape = np.shape(x)[-1:] if domain is None else domain.shape
         inputs = as_samples("x", x, len(shape))
-        known = _known(context, inputs, tuple(x.shape), len(shape))
+        parameters = _as_context(context, inputs, tuple(x.shape), len(shape))
         model = model[:] if isinstance(model, FieldChain) else model
-        _check_inputs(inputs, known, channels, model)
-        group.check_same("x or context", inputs, known)
+        _check_inputs(inputs, parameters, channels, model)
+        group.check_same("x or context", inputs, parameters)
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
         saved = Checkpoint(folder and folder / "training.safetensors", group)
@@ -108,11 +108,11 @@ def fit(
         if callable(y):
             y = OnArrays.wrap(y, may_need_tensors=True) if isinstance(x, np.ndarray) else y
             evaluate = evaluator(y, shape, folder and folder / "evaluations.sqlite", group)
-            gathered = gathering.from_residual(evaluate, inputs, known, options, saved.version)
+            gathered = gathering.from_residual(evaluate, inputs, parameters, options, saved.version)
         else:
             outputs = _outputs(y, inputs, x.shape, len(shape))
             group.check_same("y", outputs)
-            gathered = gathering.from_pairs(Dataset.of_pairs(inputs, outputs, known), options)
+            gathered = gathering.from_pairs(Dataset.of_pairs(inputs, outputs, parameters), options)
         found = gathered.structure, gathered.domain.channels
         settings = *found, uniform, seconds, steps, seed, repr(model)
         saved.require(f"{digest(*gathered.data)} {settings}{domain or ''}" if folder else "")
@@ -170,7 +170,7 @@ def _check_options(
     check_allowance(seconds, steps)
 
 
-def _known(context: Any, inputs: Tensor, shape: tuple[int, ...], rank: int) -> Tensor:
+def _as_context(context: Any, inputs: Tensor, shape: tuple[int, ...], rank: int) -> Tensor:
     """Return the context as `(samples, p)`, where p is 0 if there is none."""
     if context is None:
         return inputs[:, :0]
@@ -190,7 +190,7 @@ def _known(context: Any, inputs: Tensor, shape: tuple[int, ...], rank: int) -> T
     return rows.view(context.shape).expand(*batch, -1).reshape(len(inputs), -1)
 
 
-def _check_inputs(inputs: Tensor, known: Tensor, channels: int, model: Layer | None) -> None:
+def _check_inputs(inputs: Tensor, parameters: Tensor, channels: int, model: Layer | None) -> None:
     """Raise for what does not suit x now, before any costly evaluation."""
     if inputs.shape[1] % channels:
         raise ValueError(
@@ -199,7 +199,7 @@ def _check_inputs(inputs: Tensor, known: Tensor, channels: int, model: Layer | N
         )
     if model is not None:
         with untracked():
-            problem = Problem(model.to(inputs), inputs, known if known.shape[1] else None)
+            problem = Problem(model.to(inputs), inputs, parameters if parameters.shape[1] else None)
             problem.take(slice(1)).linearize(inputs[:1])
 
 

@@ -45,15 +45,15 @@ def overhead(n: int) -> float:
     return 0.02 + 5e-5 * n
 
 
-def seconds_repaid(floor_loss: float, call: float, dtype: torch.dtype) -> float:
-    """Return the longest training that could repay itself, which is 0 if the floor will do.
+def seconds_repaid(baseline_loss: float, call: float, dtype: torch.dtype) -> float:
+    """Return the longest training that could repay itself, which is 0 if the baseline will do.
 
     Args:
-        floor_loss: The loss of the best model that needs no training.
+        baseline_loss: The loss of the best model that needs no training.
         call: The seconds of one evaluation.
         dtype: That of the data, which sets the tolerance of a solve.
     """
-    error = math.exp(min(floor_loss, 0))
+    error = math.exp(min(baseline_loss, 0))
     saved = min(expected_evaluations(error, error, dtype), _WORST) - _BEST
     return max(_HORIZON * saved * call, _LEAST_SECONDS) if saved > 0 else 0.0
 
@@ -81,14 +81,14 @@ def with_break_even(
 @untracked()
 def _rival_evaluations(model: Chain, held: Dataset, frozen: Frozen | None) -> float:
     n = held.x.shape[1]
-    problem = Problem(model, held.y, held.known)
+    problem = Problem(model, held.y, held.layer_context)
     point = held.x.mean(0) if frozen is None else frozen.point
     price = n if frozen is None else int(np.diff(frozen.matrix.indptr).max())
     rows = range(min(max(1, min(_TARGETS, _NUMBERS // n)), held.samples))
     first = problem.take(slice(1)).linearize(point[None])[1]._factored()
     costs = [_rival_cost(problem.take(slice(i, i + 1)), point, first, price) for i in rows]
     # The value at the start is the same for every target, and is not counted.
-    return float(np.mean(costs)) + (held.known is not None)
+    return float(np.mean(costs)) + (held.layer_context is not None)
 
 
 @np.errstate(all="ignore")

@@ -21,8 +21,8 @@ from torch_mfn.surrogate.training.checkpoint import Checkpoint
 from torch_mfn.surrogate.training.model_selection import ModelSelection
 
 from . import assessment, payback
+from .baseline import choose_frozen, corrected, is_better, regress_frozen
 from .dataset import Dataset
-from .floor import choose_frozen, corrected, is_better, regress_frozen
 from .gathering import Gathered, Options
 from .laws.large_fields import fit_law, takes_a_law
 from .recipes import Recipe, smooths
@@ -82,21 +82,21 @@ class _Training:
         assessment.warn_if_singular(self.training, self.units)
         if self.options.model is not None:
             return self._reported(self._select([self._given(self.options.model)]), None)
-        frozen, floor = self._floor()
+        frozen, baseline = self._baseline()
         analyses = self._analyses(frozen)
         candidates = [
             _candidate(recipe, layers, analysis, self.training, self.held, self.budget)
             for analysis in (analyses if self.budget.seconds else [])
             for recipe, layers in self.checkpoint.chains(analysis)
         ]
-        trained = self._select(candidates) if candidates else floor
+        trained = self._select(candidates) if candidates else baseline
         assert trained is not None
-        analysis = trained.known or analyses[0]
+        analysis = trained.analysis or analyses[0]
         best = corrected(trained, self.training) if self.units.by_site else trained
-        if floor and is_better(floor, best):
-            best = floor
+        if baseline and is_better(baseline, best):
+            best = baseline
             best.history = trained.history
-            best.name = f"{_kind(analysis.domain)} {floor.name}"
+            best.name = f"{_kind(analysis.domain)} {baseline.name}"
         return self._reported(best, analysis.linear.reach if analysis.linear else None)
 
     def _given(self, model: Layer) -> Candidate:
@@ -104,20 +104,20 @@ class _Training:
         chain = self.units.around(chain._layers) if _is_unitless(chain) else chain
         return Candidate("given", chain, self.units, None, self.held, self.budget)
 
-    def _floor(self) -> tuple[Frozen | None, Candidate | None]:
+    def _baseline(self) -> tuple[Frozen | None, Candidate | None]:
         """Return the Jacobian that chains start from, and the best model that needs no training."""
         units = self.units
         models = self.linear_models
         if not models and isinstance(units.domain, Line):
             return None, None
         models = models or [regress_frozen(self.training, self.held, units, self.budget)]
-        frozen, floor = choose_frozen(models, self.held, units, self.budget)
+        frozen, baseline = choose_frozen(models, self.held, units, self.budget)
         if units.by_site:
-            floor = corrected(floor, self.training)
+            baseline = corrected(baseline, self.training)
         if self.gathered.findings:
-            repaid = payback.seconds_repaid(floor.score, self.gathered.call, self.held.x.dtype)
+            repaid = payback.seconds_repaid(baseline.score, self.gathered.call, self.held.x.dtype)
             self.budget.limit_default(repaid)
-        return frozen, floor
+        return frozen, baseline
 
     def _analyses(self, frozen: Frozen | None) -> list[Analysis]:
         """Study the map, and if it smooths then its inverse too."""
@@ -169,21 +169,29 @@ def _describe(findings: Findings) -> str:
 
 
 def _candidate(
-    recipe: Recipe, layers: list[Layer], known: Analysis,
-    training: Dataset, held: Dataset, budget: Budget,
-) -> Candidate:  # fmt: skip
+    recipe: Recipe,
+    layers: list[Layer],
+    analysis: Analysis,
+    training: Dataset,
+    held: Dataset,
+    budget: Budget,
+) -> Candidate:
     """Put a recipe's layers between the scalings, and fit any filter among them."""
-    units = known.normalisation
-    name = f"{_kind(known.domain)} {recipe.name}"
+    units = analysis.normalisation
+    name = f"{_kind(analysis.domain)} {recipe.name}"
     if recipe.has_units:
         candidate = Candidate(name, Chain(*layers), units, None, held, budget)
         candidate.starts_forward = len(layers) == 1
         return candidate
-    chain = growth.refitted(units.around(layers), training, known)
-    if coarse := recipe.smoothly_varying and known.domain.structure == "banded" and units.by_site:
-        chain = growth.varying(chain, known)
+    chain = growth.refitted(units.around(layers), training, analysis)
+    if (
+        coarse := recipe.smoothly_varying
+        and analysis.domain.structure == "banded"
+        and units.by_site
+    ):
+        chain = growth.varying(chain, analysis)
         name = f"{name}, smooth weights"
-    return Candidate(name, chain, units, known, held, budget, coarse)
+    return Candidate(name, chain, units, analysis, held, budget, coarse)
 
 
 def _is_unitless(model: Layer) -> bool:

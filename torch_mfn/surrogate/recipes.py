@@ -40,17 +40,17 @@ class Recipe(NamedTuple):
     smoothly_varying: bool = False
     has_units: bool = False
 
-    def suits(self, known: Analysis) -> bool:
+    def suits(self, analysis: Analysis) -> bool:
         """Return whether the map has all that this recipe needs."""
-        words = traits(known)
+        words = traits(analysis)
         return all(words & set(need.split("|")) for need in self.needs.split())
 
-    def build(self, known: Analysis) -> list[Layer]:
+    def build(self, analysis: Analysis) -> list[Layer]:
         """Return fresh layers. A filter among them is still to be fitted."""
-        return [layer for name, *sizes in self.parts for layer in PARTS[name](known, *sizes)]
+        return [layer for name, *sizes in self.parts for layer in PARTS[name](analysis, *sizes)]
 
 
-def traits(known: Analysis) -> set[str]:
+def traits(analysis: Analysis) -> set[str]:
     """Return the words that describe a map.
 
     Its samples are whole "fields" on a line, windows of long "records", or lie on a "grid" of
@@ -59,21 +59,21 @@ def traits(known: Analysis) -> set[str]:
     quantity and not causal, and is "linear" if a banded linear model of it has an inverse. Its
     Jacobian may have been "frozen", and be "sparse".
     """
-    units = known.normalisation
-    domain = known.domain
-    frozen = known.frozen
+    units = analysis.normalisation
+    domain = analysis.domain
+    frozen = analysis.frozen
     is_line = isinstance(domain, Line)
     is_stiff = units.stiffness > _STIFF
     words = {
-        "fields": is_line and not known.windowed,
-        "records": known.windowed,
+        "fields": is_line and not analysis.windowed,
+        "records": analysis.windowed,
         "grid": isinstance(domain, Grid),
         "graph": isinstance(domain, Graph),
         "inverse" if units.fit_inverse else "forward": True,
         "stiff" if is_stiff else "soft": True,
         "smoothing" if smooths(units) else "mild": not is_stiff,
         "fluxes": is_line and domain.channels == 1 and not domain.causal,
-        "linear": known.linear is not None,
+        "linear": analysis.linear is not None,
         "frozen": frozen is not None,
         "sparse": frozen is not None and frozen.matrix.nnz <= _SPARSE * domain.channels * domain.n,
     }

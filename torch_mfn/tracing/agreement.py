@@ -34,27 +34,31 @@ class Agreement:
     """
 
     def __init__(
-        self, function: Callable[..., Any], traced: Batched, precision: float,
-        x: Tensor, context: Tensor | None,
-    ) -> None:  # fmt: skip
+        self,
+        function: Callable[..., Any],
+        traced: Batched,
+        precision: float,
+        x: Tensor,
+        context: Tensor | None,
+    ) -> None:
         self.function = function
         self.traced = traced
         self.precision = precision
         points = _spread(x.detach())
         is_real = context is not None and context.is_floating_point()
-        known = None if context is None else context.detach().expand(len(points), -1)
-        known = _spread(known[0]) if known is not None and is_real else known
-        self.near = points[:1], None if known is None else known[:1]
+        contexts = None if context is None else context.detach().expand(len(points), -1)
+        contexts = _spread(contexts[0]) if contexts is not None and is_real else contexts
+        self.near = points[:1], None if contexts is None else contexts[:1]
         # An error at the first point is the user's to see. The others may be outside the domain.
         first, again = (self._call(*self.near) for _ in range(2))
         noise = 16 * precision * first.nan_to_num(0, 0, 0).abs().max()
         if not torch.allclose(first, again, 0, float(noise), equal_nan=True):
             raise self._error("Called twice at one point, the program gives two values.")
-        differs, usable = self._differs(points, known)
+        differs, usable = self._differs(points, contexts)
         if differs.any():
             raise self._error("At another point the program and its trace disagree.")
         usable[0] = True
-        extremes = _extremes(points, known)[usable]
+        extremes = _extremes(points, contexts)[usable]
         self.ranges = extremes.amin(0), extremes.amax(0)
 
     def _call(self, x: Tensor, context: Tensor | None) -> Tensor:
@@ -88,10 +92,10 @@ class Agreement:
 
     def confirm(self, x: Tensor, context: Tensor | None) -> None:
         """Compare the two at those of these solutions that lie furthest outside the range."""
-        first, known = self.near
+        first, contexts = self.near
         if x.dtype != first.dtype or x.device != first.device:
             return
-        context = None if known is None else context
+        context = None if contexts is None else context
         extremes = _extremes(x, context)
         low, lowest = extremes.min(0)
         high, highest = extremes.max(0)
@@ -103,7 +107,7 @@ class Agreement:
         with torch.inference_mode(False), torch.no_grad():
             differs = self._differs(x[rows], None if context is None else context[rows])[0]
             # A function that has been changed since it was traced is no witness.
-            if differs.any() and not self._differs(first, known)[0].any():
+            if differs.any() and not self._differs(first, contexts)[0].any():
                 raise self._error("At a solution the program and its trace disagree.")
         self.ranges = low.minimum(self.ranges[0]), high.maximum(self.ranges[1])
 
@@ -118,5 +122,5 @@ def _spread(x: Tensor) -> Tensor:
 
 
 def _extremes(x: Tensor, context: Tensor | None) -> Tensor:
-    known = [] if context is None else [context.to(x.dtype)]
-    return torch.cat([x.amin(1, True), x.amax(1, True), *known], 1)
+    contexts = [] if context is None else [context.to(x.dtype)]
+    return torch.cat([x.amin(1, True), x.amax(1, True), *contexts], 1)

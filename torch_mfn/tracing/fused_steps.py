@@ -37,9 +37,13 @@ class FusedSteps(FusedLayers):
     def _pieces(self, x: Tensor, context: Tensor | None) -> "list[_Compiled | _OnTapes]":
         check_state("x", x)
         weights = [weight for layer in self.distinct for weight in layer._weights()]
-        known = [context] if isinstance(context, Tensor) else []
-        is_suited = all(tensor.dtype == x.dtype for tensor in (*weights, *known)) and x.numel()
-        if not is_suited or is_tracked(x, *weights, *known) or not backend_for(x).generated_kernels:
+        contexts = [context] if isinstance(context, Tensor) else []
+        is_suited = all(tensor.dtype == x.dtype for tensor in (*weights, *contexts)) and x.numel()
+        if (
+            not is_suited
+            or is_tracked(x, *weights, *contexts)
+            or not backend_for(x).generated_kernels
+        ):
             return [_OnTapes(self.layers)]
 
         def has_code(layer: ProgramLayer) -> bool:
@@ -82,11 +86,11 @@ class FusedSteps(FusedLayers):
         first, *others = self._pieces(x, context)
         if others or not isinstance(first, _Compiled) or not first.solves:
             return None
-        x, known = first.rows(x, context)
+        x, contexts = first.rows(x, context)
         iterate = backend_for(x).iterate
         if iterate is None:
-            return first.kernels.newton(first.numbers, known, x, y, loop)
-        return loop and iterate(first.residual_and_step, known, x, y, loop)
+            return first.kernels.newton(first.numbers, contexts, x, y, loop)
+        return loop and iterate(first.residual_and_step, contexts, x, y, loop)
 
 
 class _Compiled:
@@ -124,12 +128,12 @@ class _Compiled:
         return [layer._rows(x, context) for layer in self.checkers][-1]
 
     def __call__(self, x: Tensor, context: Tensor | None) -> Tensor:
-        rows, known = self.rows(x, context)
-        return self.kernels.sweep(self.numbers, known, rows, False)[0].view(x.shape)
+        rows, contexts = self.rows(x, context)
+        return self.kernels.sweep(self.numbers, contexts, rows, False)[0].view(x.shape)
 
     def linearize(self, x: Tensor, context: Tensor | None) -> tuple[Tensor, list[Jacobian]]:
-        rows, known = self.rows(x, context)
-        y, stored = self.kernels.sweep(self.numbers, known, rows, True)
+        rows, contexts = self.rows(x, context)
+        y, stored = self.kernels.sweep(self.numbers, contexts, rows, True)
         factors = []
         for layer, run in groupby(self.layers):
             shape = torch.Size((len([*run]), *x.shape[:-1], self.stored[layer]))

@@ -86,10 +86,10 @@ class ProgramLayer(Layer):
 
     def _generated(self, dtype: torch.dtype) -> Generated | str:
         """Return the layer's code, or else the reason that it has none."""
-        known = _GENERATED.setdefault(self, {})
-        if dtype not in known:
+        codes = _GENERATED.setdefault(self, {})
+        if dtype not in codes:
             try:
-                known[dtype] = self._generate(dtype)
+                codes[dtype] = self._generate(dtype)
             except NotGenerated as reason:
-                known[dtype] = str(reason)
-        return known[dtype]
+                codes[dtype] = str(reason)
+        return codes[dtype]

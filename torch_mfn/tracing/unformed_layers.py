@@ -77,18 +77,18 @@ class InverseLayer(ProgramLayer):
         return f"inverse of {function.assembly.structure if is_linear else 'a model'}"
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
-        rows, known = self._rows(x, context)
+        rows, contexts = self._rows(x, context)
         function = self._functions[0]
-        given = self.known(rows, known)
+        given = self.known(rows, contexts)
         if isinstance(function, SparseSolve):
             matrix = function.matrix(given[0] if len(given) == 1 else given.view(*x.shape[:-1], -1))
             return matrix._solve(x, False)[0], View(matrix, inverted=True)
         y = self._value(x, context)
-        shape, _, known_shape = function.shapes
+        shape, _, context_shape = function.shapes
         model, sample = function.model._for_samples(y.new_empty(shape))
         if np.prod(sample) < self._n:
             return y, _formed(self, Compression(choose_format(None, self._n)), x, context)
-        given = known_shape and given.expand(len(rows), -1).reshape(*x.shape[:-1], -1)
+        given = context_shape and given.expand(len(rows), -1).reshape(*x.shape[:-1], -1)
         return y, View(base.linearize(model, y, given)[1], inverted=True)
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
@@ -139,10 +139,10 @@ class ExtendedLayer(ProgramLayer):
         return f"{self.equations._compression.structure}, extended to {self.equations._n:,}"
 
     def linearize(self, x: Tensor, context: Tensor | None = None) -> tuple[Tensor, Jacobian]:
-        rows, known = self._rows(x, context)
-        found = self.values(rows, known) if len(rows) else rows.new_empty(0, self.equations._n)
+        rows, contexts = self._rows(x, context)
+        found = self.values(rows, contexts) if len(rows) else rows.new_empty(0, self.equations._n)
         y, unknowns = found.tensor_split([self._n], 1)
-        stored = FusedSteps([self.equations]).stored(torch.cat([rows, unknowns], 1), known)[1]
+        stored = FusedSteps([self.equations]).stored(torch.cat([rows, unknowns], 1), contexts)[1]
         corner = _with_batch(self._corner, stored, x)
         if self._side:
             factors = [_with_batch(self._side, -stored, x), View(corner, inverted=True)]

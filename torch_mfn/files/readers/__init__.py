@@ -11,6 +11,13 @@ from .torch_reader import read_torch
 from .workbook_reader import read_workbook
 
 __all__ = [
-    "Table", "read_hdf5", "read_matlab", "read_netcdf", "read_numpy",
-    "read_parquet", "read_text", "read_torch", "read_workbook",
-]  # fmt: skip
+    "Table",
+    "read_hdf5",
+    "read_matlab",
+    "read_netcdf",
+    "read_numpy",
+    "read_parquet",
+    "read_text",
+    "read_torch",
+    "read_workbook",
+]

@@ -14,9 +14,12 @@ from torch_mfn.files.selection import choose_variable
 
 @contextmanager
 def chosen_dataset(
-    path: Path, variable: str | None, extra: str,
-    wanted: Callable[[Any], bool] = lambda item: True, reverse: bool = False,
-) -> Iterator[tuple[np.ndarray, Any]]:  # fmt: skip
+    path: Path,
+    variable: str | None,
+    extra: str,
+    wanted: Callable[[Any], bool] = lambda item: True,
+    reverse: bool = False,
+) -> Iterator[tuple[np.ndarray, Any]]:
     """Yield the values of a dataset, or of a field of one, and its attributes.
 
     With `reverse`, the axes are stored in the opposite order.

@@ -46,10 +46,10 @@ def _sweep(
     sizes = sizes_at(table)
     n = sizes.n
     field = sizes.field
-    known = sizes.modulation_size
+    modulation_size = sizes.modulation_size
     modulation = task.scratch
-    fields = modulation + (known + sizes.margin)
-    work = work_at(like, modulation + (known + 2 * field), sizes)
+    fields = modulation + (modulation_size + sizes.margin)
+    work = work_at(like, modulation + (modulation_size + 2 * field), sizes)
     keeps_states = address_of(states) != 0
     jacobian = address_of(bands) != 0
     for group in range(task.start, task.stop):
@@ -57,7 +57,14 @@ def _sweep(
         kept = states + (group * (sizes.layers + 1) * field + sizes.margin)
         source = kept if keeps_states else fields
         pack(source, 1, x + first * x_stride, x_stride, count, n)
-        pack(modulation, 1, modulations + first * known, known, count, known)
+        pack(
+            modulation,
+            1,
+            modulations + first * modulation_size,
+            modulation_size,
+            count,
+            modulation_size,
+        )
         for i in range(sizes.layers):
             entry = entry_at(table, i)
             target = source + field if keeps_states else fields + (i + 1) % 2 * field
@@ -79,11 +86,11 @@ def _pull_back(
     sizes = sizes_at(table)
     n = sizes.n
     field = sizes.field
-    known = sizes.modulation_size
+    modulation_size = sizes.modulation_size
     modulation_grad = lines_at(like, task.scratch)
-    modulation = vectors_at(like, modulation_grad + known)
-    fields = modulation + (known + sizes.margin)
-    work = work_at(like, modulation + (known + 2 * field), sizes)
+    modulation = vectors_at(like, modulation_grad + modulation_size)
+    fields = modulation + (modulation_size + sizes.margin)
+    work = work_at(like, modulation + (modulation_size + 2 * field), sizes)
     sums = weights_grad + task.number * weights_size
     clear(sums, weights_size)
     # On a grid, each lane has a part of the one sample's gradient.
@@ -94,8 +101,15 @@ def _pull_back(
         earlier = fields + field
         pack(grad, 1, y_grad + first * y_stride, y_stride, count, n)
         clear_spare_lanes(grad, count, n)
-        pack(modulation, 1, modulations + first * known, known, count, known)
-        clear(modulation_grad, known)
+        pack(
+            modulation,
+            1,
+            modulations + first * modulation_size,
+            modulation_size,
+            count,
+            modulation_size,
+        )
+        clear(modulation_grad, modulation_size)
         for i in range(sizes.layers - 1, -1, -1):
             entry = entry_at(table, i)
             x = states + ((group * (sizes.layers + 1) + i) * field + sizes.margin)
@@ -107,8 +121,8 @@ def _pull_back(
                 )  # fmt: skip
             grad, earlier = earlier, grad
         unpack(grad, 1, x_grad + first * n, n, count, n)
-        place = modulations_grad + first * parts * known
-        unpack(modulation_grad, 1, place, known, count * parts, known)
+        place = modulations_grad + first * parts * modulation_size
+        unpack(modulation_grad, 1, place, modulation_size, count * parts, modulation_size)
     return True
 
 
@@ -247,13 +261,13 @@ class NetworkKernels:
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         sizes = self.sizes
         layout = self.layout
-        known = sizes.modulation_size
+        modulation_size = sizes.modulation_size
         y_grad = rows_adjacent(y_grad)
         x_grad = y_grad.new_empty(y_grad.shape)
         sums = y_grad.new_empty(self.tasks, len(weights), layout.lines)
-        parts = y_grad.new_empty(self.systems, layout.lines // layout.samples, known)
-        unblended = sizes.longest + sizes.largest_band if known else 0
-        room = self._room(known + 2 * sizes.field, known + unblended)
+        parts = y_grad.new_empty(self.systems, layout.lines // layout.samples, modulation_size)
+        unblended = sizes.longest + sizes.largest_band if modulation_size else 0
+        room = self._room(modulation_size + 2 * sizes.field, modulation_size + unblended)
         given = (
             weights,
             contiguous(modulation),

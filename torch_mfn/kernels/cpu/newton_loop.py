@@ -71,8 +71,8 @@ class _Batch(NamedTuple):
     x_stride: int
     y: Pointer
     y_stride: int
-    known: Pointer
-    known_size: int
+    context: Pointer
+    p: int
     out: Pointer
     low: Pointer
     high: Pointer
@@ -100,7 +100,7 @@ class _Lanes(NamedTuple):
     y: Pointer
     residual: Pointer
     correction: Pointer
-    known: Pointer
+    context: Pointer
     base: Pointer
     direction: Pointer
     terms: Pointer
@@ -108,8 +108,8 @@ class _Lanes(NamedTuple):
 
 
 @inlined
-def _lanes_at(start: Pointer, n: int, known_size: int) -> _Lanes:
-    base = start + (4 * n + known_size)
+def _lanes_at(start: Pointer, n: int, p: int) -> _Lanes:
+    base = start + (4 * n + p)
     first = start, start + n, start + 2 * n, start + 3 * n, start + 4 * n
     return _Lanes(*first, base, base + n, base + 2 * n, base + 3 * n)
 
@@ -127,7 +127,7 @@ def _load(lanes: _Lanes, lane: int, batch: _Batch, sample: int, n: int) -> None:
     _fill_lane(lanes.x, lane, batch.x + sample * batch.x_stride, n)
     _fill_lane(lanes.base, lane, batch.x + sample * batch.x_stride, n)
     _fill_lane(lanes.y, lane, batch.y + sample * batch.y_stride, n)
-    _fill_lane(lanes.known, lane, batch.known + sample * batch.known_size, batch.known_size)
+    _fill_lane(lanes.context, lane, batch.context + sample * batch.p, batch.p)
 
 
 @routine
@@ -251,7 +251,8 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
 
     Args:
         name: It names the files of the compiled code.
-        step: `step(like, model, x, y, known, residual, correction)` writes y - F(x) and the step.
+        step: `step(like, model, x, y, context, residual, correction)` writes y - F(x) and
+            the step.
         terms: After that, `terms(like, model, v, out)` writes a lower bound on |J| |v|, or returns
             False.
     """
@@ -293,7 +294,7 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
         waiting = min(first + count, end)
         running = waiting - first
         while running:
-            step(like, model, lanes.x, lanes.y, lanes.known, lanes.residual, lanes.correction)
+            step(like, model, lanes.x, lanes.y, lanes.context, lanes.residual, lanes.correction)
             small = where(found[5] > 0.0, _measure(found, lanes, n, tolerances), 0.0)
             found[3] = found[4] = small
             if anywhere(small > 0.0):
@@ -323,14 +324,14 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
     def kernel(
         like: Pointer, task: Task, table: int, layers: int, n: int, numbers: Numbers, model_at: int,
         systems: int, x: Numbers, x_stride: int, y: Numbers, y_stride: int,
-        known: Numbers, known_size: int, out: Numbers,
+        context: Numbers, p: int, out: Numbers,
         low: Numbers, high: Numbers, typical: Numbers, records: int, history: int, loop: int,
     ) -> bool:  # fmt: skip
         """Iterate, or with no `loop` take one step and return whether it is finite."""
         model = Model(table, layers, n, numbers, task.scratch + model_at)
-        lanes = _lanes_at(task.scratch + _HEADER, n, known_size)
+        lanes = _lanes_at(task.scratch + _HEADER, n, p)
         if loop:
-            rows = systems, x, x_stride, y, y_stride, known, known_size, out
+            rows = systems, x, x_stride, y, y_stride, context, p, out
             batch = _Batch(*rows, low, high, typical, records, history)
             t = doubles_at(loop)
             iterate(
@@ -347,8 +348,8 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
             first, count = group_span(like, group, systems)
             pack(lanes.x, 1, x + first * x_stride, x_stride, count, n)
             pack(lanes.y, 1, y + first * y_stride, y_stride, count, n)
-            pack(lanes.known, 1, known + first * known_size, known_size, count, known_size)
-            step(like, model, lanes.x, lanes.y, lanes.known, lanes.residual, lanes.correction)
+            pack(lanes.context, 1, context + first * p, p, count, p)
+            step(like, model, lanes.x, lanes.y, lanes.context, lanes.residual, lanes.correction)
             finite &= all_finite(lanes.correction, n)
             unpack(lanes.correction, 1, out + first * n, n, count, n)
         return finite
@@ -360,22 +361,31 @@ def newton_kernel(name: str, step: Callable[..., None], terms: Callable[..., boo
 
 
 def launch_newton(
-    kernel: Kernel, lanes: int, tasks: int, table: int, layers: int, model_room: int,
-    numbers: Tensor, known: Tensor | None, x: Tensor, y: Tensor, loop: NewtonLoop | None,
-) -> Any:  # fmt: skip
+    kernel: Kernel,
+    lanes: int,
+    tasks: int,
+    table: int,
+    layers: int,
+    model_room: int,
+    numbers: Tensor,
+    context: Tensor | None,
+    x: Tensor,
+    y: Tensor,
+    loop: NewtonLoop | None,
+) -> Any:
     """Return the `Iterates` of a loop, or with none the step and whether it is finite."""
     systems, n = x.shape
     x = rows_adjacent(x)
     y = rows_adjacent(y)
     out = x.new_empty(x.shape)
-    known_size = 0 if known is None else known.shape[1]
+    p = 0 if context is None else context.shape[1]
     each = max(lanes, 1)
     # The model's own memory starts on a line of the cache.
-    model_at = _HEADER + known_size + (4 if loop is None else 8) * n
+    model_at = _HEADER + p + (4 if loop is None else 8) * n
     model_at += -model_at % (VECTOR_BYTES // (each * x.element_size()))
     launch = x.dtype, lanes, -(-systems // each), tasks, model_at * each + model_room
     model = table, layers, n, numbers, model_at
-    rows = systems, x, x.stride(0), y, y.stride(0), contiguous(known), known_size, out
+    rows = systems, x, x.stride(0), y, y.stride(0), contiguous(context), p, out
     if loop is None:
         return out, kernel(*launch, *model, *rows, *[None] * 6)
     records, history = loop.blank_records(systems)

@@ -84,11 +84,12 @@ def _flushed_row(row: Equation) -> Equation:
 
 
 @routine
-def _eliminate(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) -> bool:
+def _eliminate(rows: Pointer, ends: Pointer, has_ends: bool, following: Diagonals) -> bool:
     """Eliminate in rows of (a, b, c, d), and return whether that is stable.
 
-    If the four unknowns at `ends` are `known`, each row then starts with its own. Otherwise the two
-    equations for them are written there. The `following` pieces can be on their way meanwhile.
+    With `has_ends`, the four unknowns at `ends` are given, and each row then starts with its own.
+    Otherwise the two equations for them are written there. The `following` pieces can be on their
+    way meanwhile.
     """
     nil = zero(rows)
     excess = zero(rows)
@@ -111,7 +112,7 @@ def _eliminate(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) 
         best = _chosen(swap, new, one)
         one = _chosen(swap, one, new)
         reciprocal = 1.0 / best[0]
-        if known:
+        if has_ends:
             row[0] = (best[3] - best[4] * to_first - best[5] * to_second) * reciprocal
             row[1], row[2] = best[1] * reciprocal, best[2] * reciprocal
         else:
@@ -123,7 +124,7 @@ def _eliminate(rows: Pointer, ends: Pointer, known: bool, following: Diagonals) 
         if i % 8 == 0:
             one = _flushed_row(one)
             other = _flushed_row(other)
-    if known:
+    if has_ends:
         near = ends[2]
         far = ends[3]
         rows[0] = ends[1]
@@ -151,20 +152,20 @@ def _pass_over_pieces(
     rows = task.scratch
     ends = rows + 4 * _ROWS
     given = below, diagonal, above, b
-    known = address_of(x) != 0
+    has_ends = address_of(x) != 0
     for group in range(task.start, task.stop):
         first, count = group_span(like, group, pieces)
         at = first * _ROWS
         short = reduced + (1 + 2 * first)
         for k in range(4):
             pack(rows + k, 4, given[k] + at, _ROWS, count, _ROWS)
-        if known:
+        if has_ends:
             pack(ends, 1, short + -1, 2, count, 4)
         on = at + lane_count(like) * _ROWS
         following = given[0] + on, given[1] + on, given[2] + on, given[3] + on
-        if not _eliminate(rows, ends, known, following):
+        if not _eliminate(rows, ends, has_ends, following):
             return False
-        if known:
+        if has_ends:
             unpack(rows, 4, x + at, _ROWS, count, _ROWS)
             continue
         for end in range(2):

@@ -92,11 +92,16 @@ def tile_of(pattern: BandPattern, shortest: int, longest: int, transposed: bool)
     """Return the constants of `eliminate_and_substitute`, for systems of these lengths."""
     below, above = (pattern.transposed() if transposed else pattern).folded(longest)
     return {
-        "LOWER": pattern.lower, "UPPER": pattern.upper, "TRANSPOSED": transposed,
+        "LOWER": pattern.lower,
+        "UPPER": pattern.upper,
+        "TRANSPOSED": transposed,
         "TURNS": turns(pattern, shortest),
-        "BELOW": below, "ABOVE": above, "PIVOTING": int(pattern.pivot and below > 0),
-        "ROWS": power_of_two(below + 1), "COLUMNS": power_of_two(below + above + 1),
-    }  # fmt: skip
+        "BELOW": below,
+        "ABOVE": above,
+        "PIVOTING": int(pattern.pivot and below > 0),
+        "ROWS": power_of_two(below + 1),
+        "COLUMNS": power_of_two(below + above + 1),
+    }
 
 
 def row_of(sizes: dict[str, int]) -> int:

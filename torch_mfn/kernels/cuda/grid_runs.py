@@ -108,9 +108,11 @@ class GridKernels(NetworkKernels):
 
 
 def grid_kernels(
-    shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], x: Tensor,
+    shapes: tuple[NetworkShape, ...],
+    offsets: tuple[int, ...],
+    x: Tensor,
     lines: tuple[tuple[int, int, int], ...],
-) -> GridKernels | None:  # fmt: skip
+) -> GridKernels | None:
     """Return the kernels, or None where a launch for each axis serves better."""
     if len(x) < _ENOUGH_SAMPLES and x.shape[1] > MOST_UNKNOWNS:
         return None

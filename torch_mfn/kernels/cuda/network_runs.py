@@ -35,18 +35,30 @@ class Line(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _table(
-    shapes: tuple[NetworkShape, ...], offsets: tuple[int, ...], lines: tuple[Line, ...],
-    n: int, device: torch.device,
-) -> Tensor:  # fmt: skip
+    shapes: tuple[NetworkShape, ...],
+    offsets: tuple[int, ...],
+    lines: tuple[Line, ...],
+    n: int,
+    device: torch.device,
+) -> Tensor:
     starts = accumulate((shape.modulation_size(n) for shape in shapes), initial=0)
     rows = [
         Row(
-            shape.left, shape.taps, shape.channels, shape.hidden, shape.periodic,
-            at, sum(shape.sections) * (shape.weight_sets > 1), shape.free,
-            shape.modulated, start, shape.modulation_width * shape.modulated_by_site, *line,
+            left=shape.left,
+            taps=shape.taps,
+            channels=shape.channels,
+            hidden=shape.hidden,
+            periodic=shape.periodic,
+            weights_at=at,
+            weights_stride=sum(shape.sections) * (shape.weight_sets > 1),
+            free=shape.free,
+            modulated=shape.modulated,
+            modulation_at=start,
+            modulation_stride=shape.modulation_width * shape.modulated_by_site,
+            **line._asdict(),
         )
         for shape, at, start, line in zip(shapes, offsets, starts, lines, strict=False)
-    ]  # fmt: skip
+    ]
     return integers(rows, device)
 
 
@@ -88,9 +100,15 @@ class NetworkKernels:
         return max(2, min(power_of_two(self.n), MOST_UNKNOWNS, MOST_UNITS // (arrays * self.units)))
 
     def sweep(
-        self, weights: Tensor, x: Tensor, modulation: Tensor | None, *,
-        states: bool, bands: bool, y: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+        self,
+        weights: Tensor,
+        x: Tensor,
+        modulation: Tensor | None,
+        *,
+        states: bool,
+        bands: bool,
+        y: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """With `y`, the value is taken from that."""
         x = adjacent(x)
         layers = len(self.shapes)
@@ -101,36 +119,40 @@ class NetworkKernels:
         result = x.new_empty(x.shape)
         kept = x.new_empty(slots, *x.shape)
         data = x.new_empty(layers, self.samples, width, self.n)
-        known, target = (x if given is None else adjacent(given) for given in (modulation, y))
+        shifts, target = (x if given is None else adjacent(given) for given in (modulation, y))
         launching.launch(
             sweep_layers, self.samples, warps_for(tile * self.units // 4),
             result, kept if slots else result, data if width else result, adjacent(weights),
-            x, known, target, self.table, *self.sizes, width, slots,
-            x.stride(0), known.stride(0), target.stride(0),
+            x, shifts, target, self.table, *self.sizes, width, slots,
+            x.stride(0), shifts.stride(0), target.stride(0),
             RESIDUAL=y is not None, RESIDENT=resident, TILE=tile,
             FREE=any(shape.free for shape in self.shapes), **self.options,
         )  # fmt: skip
         return result, kept if states else x.new_empty(0), data
 
     def pull_back(
-        self, weights: Tensor, states: Tensor, modulation: Tensor | None,
-        y_grad: Tensor, bands_grad: Tensor | None,
-    ) -> tuple[Tensor, Tensor, Tensor | None]:  # fmt: skip
-        known = states.new_empty(1, 1) if modulation is None else modulation.detach().contiguous()
+        self,
+        weights: Tensor,
+        states: Tensor,
+        modulation: Tensor | None,
+        y_grad: Tensor,
+        bands_grad: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        shifts = states.new_empty(1, 1) if modulation is None else modulation.detach().contiguous()
         grads = torch.zeros_like(states)
         weights_grad = weights.new_zeros(weights.shape)
-        known_grad = known if modulation is None else torch.zeros_like(known)
+        shifts_grad = shifts if modulation is None else torch.zeros_like(shifts)
         has_bands = bands_grad is not None and bands_grad.numel() > 0
         # Before 3.7, Triton holds several copies of each array, and would spill them.
         tile = self._tile(4 if launching.VERSION >= (3, 7) else 16)
         bands = bands_grad if has_bands and bands_grad is not None else states
         launching.launch(
             pull_back_layers, self.samples, warps_for(tile * self.units // 2),
-            grads, weights_grad, known_grad, adjacent(weights), states, known,
+            grads, weights_grad, shifts_grad, adjacent(weights), states, shifts,
             adjacent(y_grad).contiguous(), adjacent(bands).contiguous(), self.table,
-            *self.sizes, has_bands * self.pattern.width, known.shape[1], TILE=tile, **self.options,
+            *self.sizes, has_bands * self.pattern.width, shifts.shape[1], TILE=tile, **self.options,
         )  # fmt: skip
-        return weights_grad, grads[0], None if modulation is None else known_grad
+        return weights_grad, grads[0], None if modulation is None else shifts_grad
 
     def factor(self, bands: Tensor) -> BandFactors:
         return BandFactors(bands, self.pattern, copy=False)

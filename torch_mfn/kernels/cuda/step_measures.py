@@ -24,12 +24,12 @@ _CONTRACTION = 0.75
 
 def iterate(
     step: Callable[..., tuple[Tensor, Tensor]],
-    known: Tensor | None,
+    context: Tensor | None,
     x: Tensor,
     y: Tensor,
     loop: NewtonLoop,
 ) -> Iterates:
-    """Run a loop, where `step(known, x, y)` returns y - F(x) and the Newton step."""
+    """Run a loop, where `step(context, x, y)` returns y - F(x) and the Newton step."""
     records, history = loop.blank_records(len(x))
     found = x.clone(memory_format=torch.contiguous_format)
     samples = np.arange(len(x))
@@ -44,7 +44,7 @@ def iterate(
         return (part <= loop.norm * whole) & (loop.least < whole) & (whole < np.inf)
 
     for count in range(loop.limit + 1):
-        after, measures = measured(x, y, *step(known, x, y))
+        after, measures = measured(x, y, *step(context, x, y))
         squares, (beside_y, moved) = np.split(measures.numpy(force=True).T, [3])
         size, residual, correction = np.sqrt(squares)
         records["evaluations"][samples] += 1
@@ -75,7 +75,7 @@ def iterate(
             samples = samples[goes_on]
             x = x[rows]
             y = y[rows]
-            known = None if known is None else known[rows]
+            context = None if context is None else context[rows]
     return Iterates(found, records, history)
 
 

@@ -50,9 +50,9 @@ def sweep_traced(
         code = tl.load(row)
         stored = tl.load(row + 1)
         if code != last_code:
-            known = workspace + 3 * n + stored
-            _copy(known, context + sample * p, tl.load(row + 2), TILE)
-            _copy(known + tl.load(row + 2), numbers + tl.load(row + 3), tl.load(row + 4), TILE)
+            parameters = workspace + 3 * n + stored
+            _copy(parameters, context + sample * p, tl.load(row + 2), TILE)
+            _copy(parameters + tl.load(row + 2), numbers + tl.load(row + 3), tl.load(row + 4), TILE)
         last_code = code
         _copy(workspace, workspace + n, n, TILE)
         _run(workspace, table, code, ENTRIES, TILE)
@@ -99,14 +99,14 @@ class GeneratedKernels:
         x = adjacent(x)
         y = x.new_empty(x.shape)
         stored = x.new_empty(entries * len(x) * self.stored)
-        known = x[:, :0] if context is None else adjacent(context).contiguous()
+        parameters = x[:, :0] if context is None else adjacent(context).contiguous()
         # A tensor that is empty has no address, so x stands in for it.
-        arrays = [one.detach() if one.numel() else x for one in (stored, numbers, known)]
+        arrays = [one.detach() if one.numel() else x for one in (stored, numbers, parameters)]
         tile = min(power_of_two(self.n), 256)
         launching.launch(
             self.kernel, len(x), warps_for(tile),
             y, arrays[0], x.new_empty(len(x) * self.size), *arrays[1:], x, *self.tables[x.device],
-            len(self.order), self.n, self.size, known.shape[1], x.stride(0),
+            len(self.order), self.n, self.size, parameters.shape[1], x.stride(0),
             ENTRIES=len(stored) > 0, TILE=tile,
         )  # fmt: skip
         return y, stored

@@ -20,12 +20,20 @@ import triton.language as tl
 from torch_mfn.kernels.loops import FUNCTIONS, LayerCode, Loop
 
 _EXPRESSIONS = {
-    "add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "divide({}, {})",
-    "neg": "-{}", "abs": "tl.abs({})", "sqrt": "root({})", "floor": "tl.floor({})",
-    "less": "({} < {}).to(real)", "less_equal": "({} <= {}).to(real)",
-    "equal": "({} == {}).to(real)", "select": "tl.where({} != 0, {}, {})",
+    "add": "{} + {}",
+    "sub": "{} - {}",
+    "mul": "{} * {}",
+    "div": "divide({}, {})",
+    "neg": "-{}",
+    "abs": "tl.abs({})",
+    "sqrt": "root({})",
+    "floor": "tl.floor({})",
+    "less": "({} < {}).to(real)",
+    "less_equal": "({} <= {}).to(real)",
+    "equal": "({} == {}).to(real)",
+    "select": "tl.where({} != 0, {}, {})",
     "single": "{}.to(tl.float32).to(real)",
-}  # fmt: skip
+}
 
 
 @triton.jit

@@ -29,9 +29,14 @@ class Filter(LearnedLayer):
     _is_affine = True
 
     def __init__(
-        self, lower: int, upper: int, *,
-        channels: int = 1, periodic: bool = False, sites: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        lower: int,
+        upper: int,
+        *,
+        channels: int = 1,
+        periodic: bool = False,
+        sites: int | None = None,
+    ) -> None:
         super().__init__()
         self.lower = as_count("lower", lower)
         self.upper = as_count("upper", upper)

@@ -68,9 +68,14 @@ def differentiate_in_torch(
 class _Sweep(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, weights: Tensor, x: Tensor, modulation: Tensor | None,
-        kernels: NetworkKernels, plain: Plain, jacobian: bool,
-    ) -> Any:  # fmt: skip
+        ctx: Any,
+        weights: Tensor,
+        x: Tensor,
+        modulation: Tensor | None,
+        kernels: NetworkKernels,
+        plain: Plain,
+        jacobian: bool,
+    ) -> Any:
         y, states, bands = kernels.sweep(weights, x, modulation, states=True, bands=jacobian)
         ctx.kernels = kernels
         ctx.plain = plain

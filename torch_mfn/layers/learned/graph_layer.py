@@ -88,10 +88,17 @@ class GraphLayer(LearnedLayer):
     context_point: Tensor
 
     def __init__(
-        self, matrix: Any, point: Tensor | None = None, value: Tensor | None = None, *,
-        inputs: Tensor | None = None, hidden: int = 12, channels: int = 1,
-        context: int = 0, context_fields: int = 0,
-    ) -> None:  # fmt: skip
+        self,
+        matrix: Any,
+        point: Tensor | None = None,
+        value: Tensor | None = None,
+        *,
+        inputs: Tensor | None = None,
+        hidden: int = 12,
+        channels: int = 1,
+        context: int = 0,
+        context_fields: int = 0,
+    ) -> None:
         # SciPy's sparse matrices take long to import, and few programs need them.
         from .graph_tensors import describe
 
@@ -105,9 +112,15 @@ class GraphLayer(LearnedLayer):
         self.to(given.device, given.dtype)
 
     def _allocate(
-        self, sites: int, entries: int, terms: int,
-        hidden: int, channels: int, context: int, context_fields: int,
-    ) -> None:  # fmt: skip
+        self,
+        sites: int,
+        entries: int,
+        terms: int,
+        hidden: int,
+        channels: int,
+        context: int,
+        context_fields: int,
+    ) -> None:
         super().__init__()
         counts = {"sites": sites, "entries": entries, "terms": terms, "hidden": hidden}
         counts |= {"channels": channels, "context": context, "context_fields": context_fields}
@@ -118,8 +131,8 @@ class GraphLayer(LearnedLayer):
         self._encoding = ContextEncoding(context, context_fields)
         self._takes_context = bool(hidden and (context or context_fields))
         features = _FEATURES + 2 * channels
-        known = 2 * context_fields + context
-        each = [initial_weights(hidden, features + known) for _ in range(3)]
+        parameters = 2 * context_fields + context
+        each = [initial_weights(hidden, features + parameters) for _ in range(3)]
         self.weight = nn.Parameter(torch.stack(each), requires_grad=hidden > 0)
         shapes: dict[str, Any] = dict.fromkeys(_BY_UNKNOWN, n) | dict.fromkeys(_BY_ENTRY, entries)
         shapes |= {"sinks": (n, 2), "gains": (entries, 2), "features": (entries, features)}
@@ -248,11 +261,13 @@ class GraphLayer(LearnedLayer):
         if not self._takes_context:
             return self.features[None]
         context = self._encoding.checked(context, x, len(self.context_point), "GraphLayer")
-        known = self._encoding.normalised(context.reshape(-1, context.shape[-1]))
-        known = torch.cat([self.context_point[None], known.expand(-1, len(self.context_point), -1)])
-        here = known[:, self.columns[self.rows] // self.channels]
-        there = known[:, self.columns // self.channels, : self._encoding.fields]
-        return torch.cat([self.features.expand(len(known), -1, -1), here, there], -1)
+        parameters = self._encoding.normalised(context.reshape(-1, context.shape[-1]))
+        parameters = torch.cat(
+            [self.context_point[None], parameters.expand(-1, len(self.context_point), -1)]
+        )
+        here = parameters[:, self.columns[self.rows] // self.channels]
+        there = parameters[:, self.columns // self.channels, : self._encoding.fields]
+        return torch.cat([self.features.expand(len(parameters), -1, -1), here, there], -1)
 
     def initial_guess(self, y: Tensor, context: Tensor | None) -> Tensor:
         # From m, the first step goes towards the linear model's answer, but is damped.

@@ -22,9 +22,13 @@ _MIXED = 10
 
 
 def describe(
-    matrix: Any, point: Tensor | None, value: Tensor | None, inputs: Tensor | None, channels: int,
+    matrix: Any,
+    point: Tensor | None,
+    value: Tensor | None,
+    inputs: Tensor | None,
+    channels: int,
     couplings: csr_array | None = None,
-) -> dict[str, Tensor]:  # fmt: skip
+) -> dict[str, Tensor]:
     """Return a layer's tensors, in float64. The edges weigh as in `couplings`, or `matrix`."""
     matrix = _laplacian(matrix) if isinstance(matrix, Domain) else as_sparse("matrix", matrix)
     n = matrix.shape[0]
@@ -76,11 +80,21 @@ def describe(
         (end % channels == c) * (channels > 1) for end in (rows, columns) for c in range(channels)
     ]
     arrays = {
-        "rows": rows, "columns": columns, "slopes": slopes, "couplings": weights, "gains": gains,
-        "features": np.stack(features, 1), "value": y, "sinks": sinks, "point": m, "centre": centre,
-        "unit": unit, "spread": spread, "limit": 1.5 * abs(x - m).max(0) / spread,
+        "rows": rows,
+        "columns": columns,
+        "slopes": slopes,
+        "couplings": weights,
+        "gains": gains,
+        "features": np.stack(features, 1),
+        "value": y,
+        "sinks": sinks,
+        "point": m,
+        "centre": centre,
+        "unit": unit,
+        "spread": spread,
+        "limit": 1.5 * abs(x - m).max(0) / spread,
         "asymmetry": [softness**0.5],
-    }  # fmt: skip
+    }
     return {name: torch.tensor(np.asarray(array), device="cpu") for name, array in arrays.items()}
 
 

@@ -62,14 +62,14 @@ def _derivatives(variables: int, linear: int) -> np.ndarray:
     return matrices
 
 
-def _evaluate_monomials(variables: Tensor, linear: int, known: Tensor) -> Tensor:
+def _evaluate_monomials(variables: Tensor, linear: int, parameters: Tensor) -> Tensor:
     """Return the monomials of `(samples, variables, edges)`, and those times each known number."""
     values: dict[tuple[int, ...], Tensor] = {(): variables.new_ones(()).expand_as(variables[:, 0])}
     each = variables.unbind(1)
     for factors in _monomials(len(each) - linear, linear)[1:]:
         last = each[factors[-1]]
         values[factors] = values[factors[:-1]] * last if len(factors) > 1 else last
-    products = [value * number for number in known.mT[..., None] for value in values.values()]
+    products = [value * number for number in parameters.mT[..., None] for value in values.values()]
     return torch.stack([*values.values(), *products], 1)
 
 
@@ -221,7 +221,7 @@ class QuasilinearLayer(LearnedLayer):
         """Return `(..., n)` vectors as `(samples, channels, sites)` numbers near 1."""
         return (x.reshape(-1, self.sites, self.channels).mT - self.centre) / self.unit
 
-    def known(self, context: Tensor | None, x: Tensor) -> Tensor:
+    def normalised_context(self, context: Tensor | None, x: Tensor) -> Tensor:
         """Return the context of the points x as `(samples, context)` numbers from -1 to 1."""
         if not self._takes_context:
             return x.new_empty(x.numel() // x.shape[-1], 0)
@@ -244,7 +244,7 @@ class QuasilinearLayer(LearnedLayer):
             constants.zero_()
 
     def on_edges(
-        self, u: Tensor, known: Tensor, edges: Any, is_coupled: bool, slopes: bool = False
+        self, u: Tensor, parameters: Tensor, edges: Any, is_coupled: bool, slopes: bool = False
     ) -> EdgeValues:
         """Return the parts of the law on these edges, for normalised fields `u`."""
         drop = variables = take(u, self.here[edges])
@@ -263,7 +263,7 @@ class QuasilinearLayer(LearnedLayer):
                 limits = torch.cat([limits, limits[:, self.channels :]], 1)
             variables = torch.cat(parts, 1)
         within = variables.maximum(limits[0]).minimum(limits[1])
-        monomials = _evaluate_monomials(within, self._variables(is_coupled)[1], known)
+        monomials = _evaluate_monomials(within, self._variables(is_coupled)[1], parameters)
         if not slopes:
             return EdgeValues(drop, monomials, None)
         each = torch.cat(torch.broadcast_tensors(*gains))
@@ -307,13 +307,13 @@ class QuasilinearLayer(LearnedLayer):
         check_state("x", x)
         self._check_input(x)
         u = self.normalised(x).contiguous()
-        known = self.known(context, x)
+        parameters = self.normalised_context(context, x)
         channels = self.channels
         value = self.offset.repeat(len(u), 1, 1)
         count = len(self.there)
         entries = u.new_zeros(len(u), channels, channels, (count + self.sites) * slopes)
         for edges, weights, is_coupled in self._chunks(len(u)):
-            on = self.on_edges(u, known, edges, is_coupled, slopes)
+            on = self.on_edges(u, parameters, edges, is_coupled, slopes)
             maps = _derivatives(*self._variables(is_coupled))[: None if slopes else 1]
             with full_precision(x):
                 coefficients = self._coefficients(weights, edges, on, maps)

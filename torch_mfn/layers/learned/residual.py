@@ -89,10 +89,18 @@ class BandedLayer(ResidualLayer):
         lower = as_count("lower", lower)
         upper = lower if upper is None else as_count("upper", upper)
         super().__init__(
-            lower, upper, bool(periodic), lower=lower, upper=upper,
-            hidden=hidden, channels=channels, periodic=bool(periodic), sites=sites,
-            context=context, context_fields=context_fields,
-        )  # fmt: skip
+            lower,
+            upper,
+            bool(periodic),
+            lower=lower,
+            upper=upper,
+            hidden=hidden,
+            channels=channels,
+            periodic=bool(periodic),
+            sites=sites,
+            context=context,
+            context_fields=context_fields,
+        )
 
 
 class TriangularLayer(ResidualLayer):
@@ -132,10 +140,17 @@ class TriangularLayer(ResidualLayer):
             raise ValueError("memory=None sees every earlier site, so give their number as sites=.")
         left, right = (0, reach) if upper else (reach, 0)
         super().__init__(
-            left, right, False,
-            memory=memory, hidden=hidden, channels=channels, upper=bool(upper), sites=sites,
-            context=context, context_fields=context_fields,
-        )  # fmt: skip
+            left,
+            right,
+            False,
+            memory=memory,
+            hidden=hidden,
+            channels=channels,
+            upper=bool(upper),
+            sites=sites,
+            context=context,
+            context_fields=context_fields,
+        )
 
 
 class PointwiseLayer(ResidualLayer):
@@ -164,6 +179,12 @@ class PointwiseLayer(ResidualLayer):
         context_fields: int = 0,
     ) -> None:
         super().__init__(
-            0, 0, False, hidden=hidden, channels=channels, sites=sites,
-            context=context, context_fields=context_fields,
-        )  # fmt: skip
+            0,
+            0,
+            False,
+            hidden=hidden,
+            channels=channels,
+            sites=sites,
+            context=context,
+            context_fields=context_fields,
+        )

@@ -105,8 +105,10 @@ class _Jacobian(Jacobian):
         context = self.context
         return reversed_states(
             lambda i, x: base.evaluate(blocks[i], x, context),
-            self._like, len(blocks), self.plan.checkpoints,
-        )  # fmt: skip
+            self._like,
+            len(blocks),
+            self.plan.checkpoints,
+        )
 
     def value(self) -> Tensor:
         """The pass that gives the value also lays the checkpoints for the first solve."""

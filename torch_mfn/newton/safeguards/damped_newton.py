@@ -165,9 +165,14 @@ class DampedNewton:
         if decision.candidate.any():
             candidates = self._candidates(decision, measured, x, old_residual, residual)
         return Outcome(
-            decision.accept, measured.new_residual, self.jacobian, candidates,
-            measured.fraction, decision.failure, decision.small,
-        )  # fmt: skip
+            accepted=decision.accept,
+            residual_norm=measured.new_residual,
+            jacobian=self.jacobian,
+            candidates=candidates,
+            step_length=measured.fraction,
+            failure=decision.failure,
+            polish=decision.small,
+        )
 
     def _candidates(
         self, decision: Decision, measured: Trial, x: Tensor, before: Tensor, after: Tensor
@@ -194,11 +199,19 @@ class DampedNewton:
         least = tolerances.rounding / max(tolerances.equation, tolerances.rounding)
         trust = confirmed.to(before.dtype).maximum(least * fresh.to(before.dtype))
         slow = decision.fresh & ~decision.accept & ~(measured.deviation <= measured.length / 4)
-        return Candidates(
-            samples, x, self.residual, self.correction.abs().masked_fill_(is_exact, 0),
-            self.jacobian, trust, before * moved,
-            decision.at_rounding, decision.landed & decision.stay, slow | decision.at_rounding,
-        ).take(decision.candidate)  # fmt: skip
+        candidates = Candidates(
+            samples=samples,
+            x=x,
+            residual=self.residual,
+            correction=self.correction.abs().masked_fill_(is_exact, 0),
+            jacobian=self.jacobian,
+            trust=trust,
+            change=before * moved,
+            at_rounding=decision.at_rounding,
+            fast=decision.landed & decision.stay,
+            slow=slow | decision.at_rounding,
+        )
+        return candidates.take(decision.candidate)
 
     def refused(self, samples: np.ndarray) -> None:
         """A correction that is small in norm and yet refused has unknowns that the norm hides."""

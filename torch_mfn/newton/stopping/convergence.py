@@ -91,8 +91,8 @@ class ConvergenceTest:
         rows = slice(None) if len(samples) == len(self.target) else to_device(samples, candidates.x)
         largest = self.progress.largest[rows]
         hidden = self._hidden_terms(rows)
-        known = self.target[samples], self.atol[samples], self._underflowing[samples]
-        scales = Scales(*known, largest, self._typical, hidden)
+        by_sample = self.target[samples], self.atol[samples], self._underflowing[samples]
+        scales = Scales(*by_sample, largest, self._typical, hidden)
         found = Examination(self.problem.take(rows), candidates, scales, self.tolerances)
         if closely:
             found.add_terms()

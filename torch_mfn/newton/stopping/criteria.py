@@ -90,10 +90,17 @@ class Candidates(NamedTuple):
             return self
         rows = to_device(np.flatnonzero(chosen), self.x)
         return Candidates(
-            self.samples[chosen], self.x[rows], self.residual[rows], self.correction[rows],
-            self.jacobian.take(rows), self.trust[rows], self.change[rows],
-            self.at_rounding[chosen], self.fast[chosen], self.slow[chosen],
-        )  # fmt: skip
+            self.samples[chosen],
+            self.x[rows],
+            self.residual[rows],
+            self.correction[rows],
+            self.jacobian.take(rows),
+            self.trust[rows],
+            self.change[rows],
+            self.at_rounding[chosen],
+            self.fast[chosen],
+            self.slow[chosen],
+        )
 
 
 class Scales(NamedTuple):

@@ -19,9 +19,13 @@ _LONG = 2.0**10
 
 
 def hidden_terms(
-    evaluate: CountedResidual, problem: Problem, candidates: Candidates,
-    unsettled: Tensor, largest: Tensor, tolerances: Tolerances,
-) -> Tensor:  # fmt: skip
+    evaluate: CountedResidual,
+    problem: Problem,
+    candidates: Candidates,
+    unsettled: Tensor,
+    largest: Tensor,
+    tolerances: Tolerances,
+) -> Tensor:
     """The terms that would explain each residual that is rounding error, and 0 for the others.
 
     An equation that F rounds coarsely follows its Jacobian over a long step, but not over a very

@@ -108,13 +108,13 @@ def _as_evaluations(parts: list[Dataset]) -> Evaluations:
         length = probe_length(data.x.dtype)
         first = len(x)
         for sample in zip(*(field.to("cpu", torch.float64) for field in data), strict=True):
-            point, value, dx, dy, _, known = sample
+            point, value, dx, dy, _, parameters = sample
             start = len(x)
             x += [point, *(point + length * dx)]
             y += [value, *(value + length * dy)]
-            context += [known] * (1 + len(dx))
+            context += [parameters] * (1 + len(dx))
             pairs += [(start, end) for end in range(start + 1, len(x))]
-            if start > first and (not data.probed or known.equal(context[first])):
+            if start > first and (not data.probed or parameters.equal(context[first])):
                 between.append((first, start))
     # The last secant is the one that judges a law with no medium, so it is a probe if any is.
     pairs[-1:-1] = between

@@ -57,7 +57,7 @@ class Regression:
         self.data = data
         self.steps = steps
         self.rows = rows
-        self.known = law.known(data.context, data.x)
+        self.context = law.normalised_context(data.context, data.x)
         self.anchors = data.anchors
         changes = self._field(data.across(data.y))
         units = law.unit if steps else _root_mean_square(changes.transpose(0, 1))[:, 0]
@@ -191,7 +191,7 @@ class Regression:
         parts = []
         for k, kind in enumerate(law.kinds()):
             edges, places = self._edges_of(rows, kind)
-            on = law.on_edges(self.states, self.known, edges, k < len(law.coupled))
+            on = law.on_edges(self.states, self.context, edges, k < len(law.coupled))
             terms = (on.drop[:, :, None] * on.monomials[:, None]).flatten(1, 2)
             terms = self.data.across(terms).permute(2, 0, 1).contiguous()
             features = law.features[channel, :, edges] if law.medium.numel() else ()

@@ -102,8 +102,8 @@ def discover(
     """
     random = np.random.default_rng(seed % 2**63)
     # A Jacobian can be singular or undefined at the mean input and at no real one.
-    for point, known in ((x.mean(0), context.mean(0)), (x[0], context[0])):
-        found = _discover_at(evaluate, x, point, known, domain, given, random, suffices)
+    for point, parameters in ((x.mean(0), context.mean(0)), (x[0], context[0])):
+        found = _discover_at(evaluate, x, point, parameters, domain, given, random, suffices)
         if suffices(found.domain):
             return found
         matrices = [stored_pattern(model.matrix) for model in found.linear_models]
@@ -281,9 +281,11 @@ def _colours(pattern: csr_array) -> np.ndarray:
 
 
 def _measure_any_pattern(
-    probe: Differences, count: float, wrong_rows: Callable[[csr_array], np.ndarray],
+    probe: Differences,
+    count: float,
+    wrong_rows: Callable[[csr_array], np.ndarray],
     random: np.random.Generator,
-) -> csr_array:  # fmt: skip
+) -> csr_array:
     n = probe.n
     is_sparse = expected_probes(n, count) < math.inf
     if found := probe.by_group_testing(count, random) if is_sparse else None:

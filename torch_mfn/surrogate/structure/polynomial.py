@@ -74,8 +74,10 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
         """Return the values at the samples, and then their differences along the probes."""
         return torch.cat([values[:1], (values[1:] - values[:1]) / length]).flatten(0, 1)
 
-    known = in_double(torch.cat([data.y[None], data.dy.transpose(0, 1)]).flatten(0, 1))
-    missed = known - as_equations(in_double(torch.stack([layer(x, data.known) for x in points])))
+    observed = in_double(torch.cat([data.y[None], data.dy.transpose(0, 1)]).flatten(0, 1))
+    missed = observed - as_equations(
+        in_double(torch.stack([layer(x, data.layer_context) for x in points]))
+    )
     t = in_double((points - layer.point) / layer.spread)
     by_row = own_rows.argsort(stable=True)
     starts = lengths.cumsum(0) - lengths

@@ -104,8 +104,8 @@ class BFGS:
 
     def state(self) -> dict[str, Tensor]:
         """Return all that is needed to go on from here, on this objective or on a similar one."""
-        known = {k: v for k, v in vars(self.curvature).items() if v is not None}
-        return known | {"point": self.point, "length": self.point.new_tensor(self.length)}
+        curvature = {k: v for k, v in vars(self.curvature).items() if v is not None}
+        return curvature | {"point": self.point, "length": self.point.new_tensor(self.length)}
 
     def step(self) -> None:
         """Take one step. If none can be found, forget the curvature."""

@@ -32,7 +32,7 @@ class Candidate:
         name: What the report calls it.
         model: The chain, which is trained in place.
         units: The normalisation in which its errors are measured.
-        known: The analysis that it was built from. A chain that has none cannot grow.
+        analysis: The analysis that it was built from. A chain that has none cannot grow.
         validation: The samples by which it is judged.
         budget: What all candidates draw their steps and their time from.
         coarse: Whether weights that vary along the field may do so only slowly.
@@ -47,13 +47,19 @@ class Candidate:
     """
 
     def __init__(
-        self, name: str, model: Chain, units: Normalisation, known: Analysis | None,
-        validation: Dataset, budget: Budget, coarse: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        name: str,
+        model: Chain,
+        units: Normalisation,
+        analysis: Analysis | None,
+        validation: Dataset,
+        budget: Budget,
+        coarse: bool = False,
+    ) -> None:
         self.name = name
         self.model = model
         self.units = units
-        self.known = known
+        self.analysis = analysis
         self.validation = validation
         self.budget = budget
         self.coarse = coarse
@@ -77,7 +83,7 @@ class Candidate:
 
     def continue_with(self, model: Chain, name: str = "", finer: bool = False) -> "Candidate":
         """Return a candidate that trains on with a changed model, and the BFGS state if it fits."""
-        shared = self.units, self.known, self.validation, self.budget
+        shared = self.units, self.analysis, self.validation, self.budget
         successor = Candidate(name or self.name, model, *shared, self.coarse and not finer)
         successor.history = list(self.history)
         if self.history and successor.vector.sizes == self.vector.sizes:

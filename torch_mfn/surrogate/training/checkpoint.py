@@ -71,10 +71,12 @@ class Checkpoint:
             raise ValueError(_foreign(self.path))
         self.subject = subject
 
-    def chains(self, known: Analysis) -> list[tuple[Recipe, list[Layer]]]:
+    def chains(self, analysis: Analysis) -> list[tuple[Recipe, list[Layer]]]:
         """Return each of its recipes that suits the map, with fresh layers."""
-        built = [(recipe, recipe.build(known)) for recipe in self.recipes if recipe.suits(known)]
-        if self.version > 1 or not known.normalisation.fit_inverse:
+        built = [
+            (recipe, recipe.build(analysis)) for recipe in self.recipes if recipe.suits(analysis)
+        ]
+        if self.version > 1 or not analysis.normalisation.fit_inverse:
             return built
         # The first release built every chain for an inverse map too, and kept two of them.
         kept = [pair for pair in built if pair[0].name in ("stiff", "linear start")]

@@ -21,11 +21,11 @@ _NEW_LAYERS = 6
 _REFIT_NUMBERS = 2**16
 
 
-def varying(model: Chain, known: Analysis) -> Chain:
+def varying(model: Chain, analysis: Analysis) -> Chain:
     """Return the same map, in layers whose weights may now vary along the field."""
 
     @cache
-    def freed(layer: Any, sites: int = known.domain.sites) -> Layer:
+    def freed(layer: Any, sites: int = analysis.domain.sites) -> Layer:
         if isinstance(layer, Inverse):
             return Inverse(freed(layer.layer))
         if isinstance(layer, AxisLayer):
@@ -43,11 +43,11 @@ def varying(model: Chain, known: Analysis) -> Chain:
 
 
 @torch.no_grad()
-def deeper(model: Chain, known: Analysis) -> Chain:
+def deeper(model: Chain, analysis: Analysis) -> Chain:
     """Return the same map, with more layers spread through it that start as the identity."""
     layers: list[Any] = list(copy.deepcopy(model))
-    is_line = isinstance(known.domain, Line)
-    added: list[Any] = stack(known, _NEW_LAYERS) if is_line else alternating(known, 1, 2)
+    is_line = isinstance(analysis.domain, Line)
+    added: list[Any] = stack(analysis, _NEW_LAYERS) if is_line else alternating(analysis, 1, 2)
     inner = len(layers) - 2
     for i, layer in reversed(list(enumerate(added))):
         for part in (part for part in layer.modules() if isinstance(part, NetworkLayer)):
@@ -67,24 +67,24 @@ def _bare(layer: Any) -> Any:
 
 
 @torch.no_grad()
-def refitted(model: Chain, data: Dataset, known: Analysis) -> Chain:
+def refitted(model: Chain, data: Dataset, analysis: Analysis) -> Chain:
     """Return the chain with the filter, if any, that best links the layers before and after it."""
     at = core_of(model)
-    shape = known.linear
+    shape = analysis.linear
     if at is None or shape is None:
         return model
     layers: list[Any] = list(copy.deepcopy(model))
-    data = known.normalisation.oriented(data).take(
+    data = analysis.normalisation.oriented(data).take(
         slice(max(16, _REFIT_NUMBERS // data.x.shape[1]))
     )
-    x, before = Chain(*layers[:at]).linearize(data.x, data.known)
+    x, before = Chain(*layers[:at]).linearize(data.x, data.layer_context)
     middle = layers[at](x)
-    value, after = Chain(*layers[at + 1 :]).linearize(middle, data.known)
+    value, after = Chain(*layers[at + 1 :]).linearize(middle, data.layer_context)
     inner = data._replace(
         x=x,
         y=middle + after._solve(data.y - value, False)[0],
         dx=before._multiply(data.dx.transpose(0, 1), False).transpose(0, 1),
         dy=after._solve(data.dy.transpose(0, 1), False)[0].transpose(0, 1),
     )
-    layers[at] = fit_filter(inner, shape, known.domain)
+    layers[at] = fit_filter(inner, shape, analysis.domain)
     return Chain(*layers)

@@ -57,7 +57,9 @@ def _errors_of_inverse(
     if not data.probed:
         return _errors(model, data, units, inverse)[::-1]
     length = probe_length(data.x.dtype)
-    values = model(torch.cat([data.x[None], data.x + length * data.dx.transpose(0, 1)]), data.known)
+    values = model(
+        torch.cat([data.x[None], data.x + length * data.dx.transpose(0, 1)]), data.layer_context
+    )
     missed = (values[1:] - values[0]) / length - data.dy.transpose(0, 1)
     error = units.normalise_y(values[0] - data.y)
     return [error, error, units.normalise_y(missed)]
@@ -65,7 +67,7 @@ def _errors_of_inverse(
 
 def _errors(model: Chain, data: Dataset, units: Normalisation, inverse: bool) -> list[Tensor]:
     # A sample on which an inner solve fails gives NaN, from which the line search backs off.
-    problem = Problem(model, data.y, data.known)
+    problem = Problem(model, data.y, data.layer_context)
     if not (inverse or data.probed):
         return [units.normalise_y(problem.residual(data.x))]
     error, jacobian = problem.linearize(data.x)
@@ -106,9 +108,13 @@ def _feels_the_ends(model: Chain) -> bool:
 
 
 def objective(
-    model: Chain, vector: ParameterVector, data: Dataset, units: Normalisation,
-    inverse: bool, group: ProcessGroup,
-) -> Objective:  # fmt: skip
+    model: Chain,
+    vector: ParameterVector,
+    data: Dataset,
+    units: Normalisation,
+    inverse: bool,
+    group: ProcessGroup,
+) -> Objective:
     """Return the function from a vector of weights to the loss and its gradient.
 
     Each rank works on its shard of the samples. The loss is a logarithm of means, so they add their

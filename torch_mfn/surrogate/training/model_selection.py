@@ -71,15 +71,15 @@ class ModelSelection:
         """Return the candidate that wins, or a larger one that has grown from it, fully trained."""
         best = self._train(self._halve(candidates), self.middle, _ALONE_END - _TRIAL)
         earlier = best.score
-        known = best.known
-        best = self._train(best, self.middle, _ALONE_END if known else _GROWTH_END)
+        analysis = best.analysis
+        best = self._train(best, self.middle, _ALONE_END if analysis else _GROWTH_END)
         # A larger chain trains on, so it must gain more than this one would have in that time.
         margin = _WORTHWHILE + (earlier - best.score) / 2
-        if known and not isinstance(known.domain, Line) and margin > _STILL_FALLING:
-            known = None
-        if known and best.units.by_site and known.domain.sites > 1:
+        if analysis and not isinstance(analysis.domain, Line) and margin > _STILL_FALLING:
+            analysis = None
+        if analysis and best.units.by_site and analysis.domain.sites > 1:
             best = self._grow(best, growth.varying, margin)
-        while known and self.budget.used + _TRIAL / 2 < _GROWTH_END:
+        while analysis and self.budget.used + _TRIAL / 2 < _GROWTH_END:
             smaller = best
             best = self._grow(best, growth.deeper, margin)
             if best is smaller:
@@ -111,7 +111,7 @@ class ModelSelection:
 
     def _train(self, candidate: Candidate, data: Dataset, until: float) -> Candidate:
         """Train, and by turns with that fit anew a filter that the optimiser leaves alone."""
-        known = candidate.known
+        analysis = candidate.analysis
         start = self.budget.used
         if candidate.starts_forward and start < until:
             candidate.starts_forward = False
@@ -119,10 +119,12 @@ class ModelSelection:
                 candidate, data, start + min((until - start) / 2, _FORWARD), False
             )
         has_core = growth.core_of(candidate.model) is not None
-        if known and known.linear and known.linear.varying and has_core and start < until:
+        if analysis and analysis.linear and analysis.linear.varying and has_core and start < until:
             for part in (0.2, 0.6):
                 self.checkpoint.train(candidate, data, start + part * (until - start), self.inverse)
-                other = candidate.continue_with(growth.refitted(candidate.model, self.final, known))
+                other = candidate.continue_with(
+                    growth.refitted(candidate.model, self.final, analysis)
+                )
                 candidate = other if other.score < candidate.score else candidate
         self.checkpoint.train(candidate, data, until, self.inverse)
         return candidate
@@ -131,10 +133,10 @@ class ModelSelection:
         self, best: Candidate, grow: Callable[[Chain, Analysis], Chain], margin: float
     ) -> Candidate:
         """Return a larger chain after a trial, if its loss is lower by `margin`, or else `best`."""
-        if self.budget.used >= _GROWTH_END or best.known is None:
+        if self.budget.used >= _GROWTH_END or best.analysis is None:
             return best
         word = grow.__name__
         name = best.name if best.name.endswith(word) else f"{best.name}, {word}"
-        larger = best.continue_with(grow(best.model, best.known), name, grow is growth.varying)
+        larger = best.continue_with(grow(best.model, best.analysis), name, grow is growth.varying)
         self.checkpoint.train(larger, self.middle, self.budget.used + _TRIAL, self.inverse)
         return larger if larger.score < best.score - margin else best

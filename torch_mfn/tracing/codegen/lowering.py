@@ -188,8 +188,13 @@ class _Lowering:
             solve = band_loops.solve_loops(workspace, band, self.side, self.side)
             terms = [band_loops.product_loop(workspace, band, self.x, self.value, True)]
         code = LayerCode(
-            len(self.x), len(self.stored), len(self.context), sum(workspace.sizes),
-            workspace.located(self.value_loops), workspace.located(self.jacobian_loops),
-            None if solve is None else workspace.located(solve), workspace.located(terms),
-        )  # fmt: skip
+            n=len(self.x),
+            stored=len(self.stored),
+            context=len(self.context),
+            size=sum(workspace.sizes),
+            value=workspace.located(self.value_loops),
+            linearize=workspace.located(self.jacobian_loops),
+            solve=None if solve is None else workspace.located(solve),
+            terms=workspace.located(terms),
+        )
         return Generated(code, np.concatenate([np.zeros(0), *workspace.constants]))

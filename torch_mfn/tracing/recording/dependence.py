@@ -77,9 +77,14 @@ def product(other: np.ndarray, count: int, left: bool) -> csr_array:
 
 
 def convolution(
-    mask: np.ndarray, before: Shape, after: Shape,
-    stride: Shape, padding: Shape, dilation: Shape, groups: int,
-) -> csr_array:  # fmt: skip
+    mask: np.ndarray,
+    before: Shape,
+    after: Shape,
+    stride: Shape,
+    padding: Shape,
+    dilation: Shape,
+    groups: int,
+) -> csr_array:
     """From `(batch, channels, ...)` inputs to outputs of another shape, by a weight's mask."""
     check_entries(math.prod(after) // after[1] * int(mask.sum()))
     total = csr_array((math.prod(after), math.prod(before)), dtype=bool)

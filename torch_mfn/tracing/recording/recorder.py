@@ -39,9 +39,10 @@ _DEEPEST = 16
 _ADDS = ("index_add", "scatter_add")
 # The result of such an operation is no function of its arguments with a fixed shape.
 _VARYING = {
-    torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape,
+    torch.Tag.data_dependent_output,
+    torch.Tag.dynamic_output_shape,
     torch.Tag.nondeterministic_seeded,
-}  # fmt: skip
+}
 
 
 def record(function: Callable[..., Any], x: Tensor, context: Tensor | None) -> tuple[Tape, float]:

@@ -77,10 +77,10 @@ def _prepare(
 ) -> int:
     """Fill in the context and the numbers, unless the last layer had the same code."""
     if layer.value != last:
-        known = workspace + (3 * n + layer.stored)
-        copy(known, context, layer.context)
+        inputs = workspace + (3 * n + layer.stored)
+        copy(inputs, context, layer.context)
         for k in range(layer.numbers):
-            known[layer.context + k] = numbers[layer.numbers_at + k]
+            inputs[layer.context + k] = numbers[layer.numbers_at + k]
     return layer.value
 
 
@@ -90,16 +90,16 @@ def _traced_sweep(
     context: Numbers, p: int, x: Numbers, x_stride: int, y: Numbers,
     entries: Numbers, jacobian: int,
 ) -> bool:  # fmt: skip
-    known = task.scratch
-    workspace = known + p
+    inputs = task.scratch
+    workspace = inputs + p
     for group in range(task.start, task.stop):
         first, count = group_span(like, group, systems)
         last = 0
-        pack(known, 1, context + first * p, p, count, p)
+        pack(inputs, 1, context + first * p, p, count, p)
         pack(workspace + n, 1, x + first * x_stride, x_stride, count, n)
         for i in range(layers):
             layer = _layer_at(table, i)
-            last = _prepare(workspace, n, layer, last, numbers, known)
+            last = _prepare(workspace, n, layer, last, numbers, inputs)
             copy(workspace, workspace + n, n)
             _run(layer.linearize if jacobian else layer.value, workspace)
             if jacobian:
@@ -187,15 +187,20 @@ class GeneratedKernels:
 
             rows = [
                 _Layer(
-                    code.stored, code.context, start, count, 0,
-                    calls(code.value, "value", "step"),
-                    calls(code.linearize, "linearize", "step", "terms"),
-                    calls(code.solve, "step", "terms"), calls(code.terms, "terms"),
+                    stored=code.stored,
+                    context=code.context,
+                    numbers_at=start,
+                    numbers=count,
+                    entries_at=0,
+                    value=calls(code.value, "value", "step"),
+                    linearize=calls(code.linearize, "linearize", "step", "terms"),
+                    solve=calls(code.solve, "step", "terms"),
+                    terms=calls(code.terms, "terms"),
                 )
                 for code, start, count in zip(
                     self.codes, np.cumsum([0, *self.counts]), self.counts, strict=False
                 )
-            ]  # fmt: skip
+            ]
             table = np.array(rows, np.int64)[self.order]
             table[1:, _Layer._fields.index("entries_at")] = table[:-1, 0].cumsum()
             self.tables.setdefault(key, (table, kept))

@@ -31,9 +31,13 @@ class Printer:
     """
 
     def __init__(
-        self, instructions: tuple[Instruction, ...], strides: tuple[int, ...],
-        bits: int, lanes: int, library: Library,
-    ) -> None:  # fmt: skip
+        self,
+        instructions: tuple[Instruction, ...],
+        strides: tuple[int, ...],
+        bits: int,
+        lanes: int,
+        library: Library,
+    ) -> None:
         self.instructions = instructions
         self.strides = strides
         self.library = library

@@ -18,7 +18,7 @@ _FIRST_STEPS = 3
 _CLEAR = 0.3
 
 
-class Guide:
+class LocalModel:
     """The linear model of F at a sample's present point.
 
     Attributes:

@@ -49,7 +49,7 @@ def choose_frozen(
 
 
 @torch.no_grad()
-def is_better(floor: Candidate, trained: Candidate) -> bool:
+def is_better(baseline: Candidate, trained: Candidate) -> bool:
     """Return whether the model with no training has the lower loss, or solves as fast.
 
     The loss averages over the probes, so a chain can win it on the smooth ones alone. But the rate
@@ -62,12 +62,12 @@ def is_better(floor: Candidate, trained: Candidate) -> bool:
         parts = (data._replace(dx=dx, dy=dy) for dx, dy in kinds)
         return max(float(measure(candidate.model, p, candidate.units)[2].sqrt()) for p in parts)
 
-    if floor.score < trained.score or not floor.validation.probed:
-        return floor.score < trained.score
-    plain = slowest(floor)
+    if baseline.score < trained.score or not baseline.validation.probed:
+        return baseline.score < trained.score
+    plain = slowest(baseline)
     learned = slowest(trained)
     is_no_faster = plain < 1 and learned > max(_SLOW, _CLEARLY * plain)
-    return floor.budget.group.broadcast(float(is_no_faster)) > 0
+    return baseline.budget.group.broadcast(float(is_no_faster)) > 0
 
 
 def regress_frozen(
