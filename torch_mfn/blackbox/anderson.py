@@ -11,6 +11,7 @@ import numpy as np
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.newton.solution import Status
 
+from .finite_differences import finds_noise
 from .jacobians import Identity, Matrix
 from .learner import Learner
 from .local_model import LocalModel
@@ -50,6 +51,7 @@ class Iteration:
         model: The linear model, once there is one.
         idle: The trials since the last that gained.
         is_fine: Whether lengths are measured by each unknown's present size, however small.
+        has_missed: Whether a new Jacobian has missed the effect of a short step.
         refused: The last whole step of a new Jacobian that was not accepted, with its residual.
     """
 
@@ -70,6 +72,7 @@ class Iteration:
         self.crawls = 0
         self.is_fine = False
         self.was_damped = False
+        self.has_missed = False
         self.refused: Point | None = None
         self.zero_below = np.full(len(sample.x), math.inf)
 
@@ -103,6 +106,10 @@ class Iteration:
                 status = yield from self.verdict.limit_of_precision(model.jacobian, is_stuck)
                 if status is not None:
                     return status
+
+            if (is_stuck or self.has_missed) and not is_near and (yield from self._begins_again()):
+                is_untested = True
+                continue
 
             # A new law or a new Jacobian may do better than that trial.
             tried = None if is_near else (yield from self._try_a_law(model))
@@ -164,6 +171,18 @@ class Iteration:
         if self.sources.begins_with_identity(self.sample) and (yield from self._use_identity()):
             return True
         return (yield from self._buy(math.inf))
+
+    def _begins_again(self) -> Task[bool]:
+        """If noise has spoiled the slopes so far, take new ones, and return whether it has."""
+        if not (yield from finds_noise(self.sample)):
+            return False
+        self.sample.return_to_best()
+        self.sources.forget_secants()
+        self.idle = 0
+        self.region = TrustRegion()
+        self.model = None
+        yield from self._find_model()
+        return True
 
     def _use_identity(self) -> Task[bool]:
         model = yield from self.sources.identity(self.sample)
@@ -264,7 +283,6 @@ class Iteration:
         self.idle = 0
         self.renewals += 1
         self.sources.doubt(False)
-        self.sources.suspects_noise = True
         if self.renewals > _MOST_RENEWALS:
             return False
         if not model.is_fresh and (yield from self._buy(math.inf)):
@@ -402,9 +420,8 @@ class Iteration:
         size = model.length(np.maximum(abs(sample.x), abs(trial)))
         self.sources.policy.note_first_step(deviation, length / size)
         # Over a short step, curvature is no excuse for a miss.
-        has_missed = deviation > 0.5 and length <= _SHORT * size
-        self.sources.suspects_noise |= has_missed
-        is_wrong = has_missed and fraction == 1
+        self.has_missed = deviation > 0.5 and length <= _SHORT * size
+        is_wrong = self.has_missed and fraction == 1
         if is_wrong or not is_accepted:
             self.sources.doubt(is_wrong)
         if not is_accepted:

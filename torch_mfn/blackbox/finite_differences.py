@@ -15,8 +15,8 @@ from .tasks import Task
 _MIXING_ERROR = 1e-5
 # A row is wrong if it misses a product by more than this fraction of its terms.
 _WRONG = 1e-3
-# A step of this part of x shows the terms of each equation, above any noise that can be borne.
-_LONG = 1e-2
+# The longest step of a difference, beside x. It shows the terms of an equation above any noise.
+_LONG = 0.2
 # Errors count as noise from this many times those that the differences are sized for.
 _NOISY = 1e3
 
@@ -24,8 +24,8 @@ _NOISY = 1e3
 def finds_noise(sample: Sample) -> Task[bool]:
     """Look once for noise that spoils finite differences. Return whether they are now longer.
 
-    A step of a few roundings changes a smooth F by as few roundings of its terms. A jump shows on
-    one side of x alone, and noise on both.
+    A step of a few roundings changes a smooth F by as few roundings of its terms. Of two such steps
+    in a row, a jump spoils one, and noise both.
     """
     noise = sample.noise
     if noise.is_sought or sample.left < 5:
@@ -33,15 +33,21 @@ def finds_noise(sample: Sample) -> Task[bool]:
     noise.is_sought = True
     # The noise at a start may be none, as it is where F is zero.
     x, residual = sample.best
-    direction = np.maximum(abs(x), sample.sizes) * np.random.default_rng(0).uniform(0.5, 1, len(x))
-    lengths = _LONG, 8 * sample.eps, -8 * sample.eps
+    # Noise makes the first steps from zero far too short to show how large the unknowns are.
+    sizes = sample.sizes if sample.x0.any() or sample.scale is not None else np.ones(len(x))
+    direction = np.maximum(abs(x), sizes) * np.random.default_rng(0).uniform(0.5, 1, len(x))
+    lengths = _LONG, 8 * sample.eps, 16 * sample.eps
     points = [x + sample.inwards(x, length * direction) for length in lengths]
-    long, *short = abs((yield from sample.probe(points, "jacobian")) - residual)
-    errors = (_LONG * np.minimum(*short) / long)[(long > 0) & (long < math.inf)]
+    far, near, beyond = yield from sample.probe(points, "jacobian")
+    terms = abs(far - residual) / _LONG
+    errors = np.minimum(abs(near - residual), abs(beyond - near)) / terms
+    errors = errors[(terms > 0) & np.isfinite(terms + errors)]
     level = 2 * float(np.quantile(errors, 0.75)) if len(errors) else 0.0
-    if not _NOISY * sample.precision < level < _LONG / 4:
+    if level < _NOISY * sample.precision:
         return False
     noise.random = level
+    sample.earlier_sizes = sizes, np.maximum(sizes, sample.largest)
+    sample.measure_sizes()
     return True
 
 
@@ -60,7 +66,7 @@ class Probe:
         self.use_length(4 * sample.precision**0.5)
 
     def use_length(self, length: float) -> None:
-        self.length = min(length, 0.05)
+        self.length = min(length, _LONG)
         self.steps = self.sample.inwards(self.x, self.length * self.sizes)
 
     def changes(

@@ -45,8 +45,6 @@ class Sources:
         differences: How to measure the Jacobian, once a pattern is known.
         is_given: Whether that pattern is the user's, and `is_checked` whether it is above doubt.
         wrong_rows: The rows in which it has proved wrong.
-        suspects_noise: Whether a new Jacobian has missed the effect of a short step, or a run has
-            been stuck.
     """
 
     def __init__(
@@ -70,7 +68,6 @@ class Sources:
         self.is_given = pattern is not None
         self.is_checked = False
         self.is_searching = False
-        self.suspects_noise = False
         self.wrong_rows = _NO_ROWS
 
     def nearest(self, x: np.ndarray) -> tuple[Jacobian, Secants] | None:
@@ -175,8 +172,6 @@ class Sources:
         # The samples of a batch share one search.
         while self.is_searching:
             yield Request(None, sample.row, np.empty((0, self.n)))
-        if self.suspects_noise and (yield from finds_noise(sample)):
-            self.wrong_rows = _NO_ROWS
         at = yield from self._place(sample, saving)
         matrix = None
         is_unknown = self.differences is None and self.n > _FEW
@@ -229,7 +224,7 @@ class Sources:
         rows = yield from differences.wrong_rows(probe, changes, self.random)
         if len(rows) and (yield from finds_noise(sample)):
             self.is_checked = False
-            return (yield from self._measure(sample, at, sizes))
+            return (yield from self._measure(sample, at, step_sizes(sample, None)))
         if not self.is_given and price >= _DEAR:
             self.wrong_rows = rows
         elif len(rows) and sample.left > 2 * price + 4:
