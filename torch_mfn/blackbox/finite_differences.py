@@ -28,7 +28,7 @@ def finds_noise(sample: Sample) -> Task[bool]:
     in a row, a jump spoils one, and noise both.
     """
     noise = sample.noise
-    if noise.is_sought or sample.left < 5:
+    if noise.is_sought or sample.left < 6:
         return False
     noise.is_sought = True
     # The noise at a start may be none, as it is where F is zero.
@@ -36,15 +36,22 @@ def finds_noise(sample: Sample) -> Task[bool]:
     # Noise makes the first steps from zero far too short to show how large the unknowns are.
     sizes = sample.sizes if sample.x0.any() or sample.scale is not None else np.ones(len(x))
     direction = np.maximum(abs(x), sizes) * np.random.default_rng(0).uniform(0.5, 1, len(x))
-    lengths = _LONG, 8 * sample.eps, 16 * sample.eps
-    points = [x + sample.inwards(x, length * direction) for length in lengths]
-    far, near, beyond = yield from sample.probe(points, "jacobian")
-    terms = abs(far - residual) / _LONG
-    errors = np.minimum(abs(near - residual), abs(beyond - near)) / terms
-    errors = errors[(terms > 0) & np.isfinite(terms + errors)]
-    level = 2 * float(np.quantile(errors, 0.75)) if len(errors) else 0.0
-    if level < _NOISY * sample.precision:
-        return False
+
+    def step(length: float) -> np.ndarray:
+        return x + sample.inwards(x, length * direction)
+
+    near, beyond = yield from sample.probe(
+        [step(8 * sample.eps), step(16 * sample.eps)], "jacobian"
+    )
+    scatter = np.minimum(abs(near - residual), abs(beyond - near))
+    # An ordinary difference clears a smooth F, which so is never called far from its iterates.
+    for length in (4 * sample.precision**0.5, _LONG):
+        (far,) = yield from sample.probe([step(length)], "jacobian")
+        terms = abs(far - residual) / length
+        errors = (scatter / terms)[(terms > 0) & np.isfinite(terms + scatter)]
+        level = 2 * float(np.quantile(errors, 0.75)) if len(errors) else 0.0
+        if level < _NOISY * sample.precision:
+            return False
     noise.random = level
     sample.earlier_sizes = sizes, np.maximum(sizes, sample.largest)
     sample.measure_sizes()
