@@ -73,6 +73,24 @@ def test_training_does_no_harm_where_no_law_helps():
     assert jobs.measure(job, "trained").evaluations <= 1.05 * untrained.evaluations + 8
 
 
+def test_a_law_that_no_longer_holds_gives_way_to_a_kept_jacobian():
+    def residual(u):
+        return stiffness * (2.2 * u - np.roll(u, 1, -1) - np.roll(u, -1, -1)) + u**3
+
+    random, stiffness = np.random.default_rng(0), np.ones(100)
+    ring = sum(np.roll(np.eye(100), shift, 1) for shift in (-1, 0, 1))
+    solver = mfn.Solver(residual, sparsity=ring, steps=30)
+    for x in random.normal(size=(4, 100)):
+        solver.solve(residual(x), 0 * x)
+    assert solver.log[-1].jacobian == "surrogate"
+
+    stiffness = 10 ** random.uniform(-1, 2, 100)
+    for change, error in 1e-3 * random.normal(size=(6, 2, 100)):
+        solution = solver.solve(residual(x + change), x + error)
+    # A solve that begins under the law takes a dozen.
+    assert solution.evaluations <= 8
+
+
 def test_the_probes_of_training_stay_near_the_data():
     def residual(x):
         seen.append((x.min(), x.max()))

@@ -53,6 +53,7 @@ class Learner:
     Attributes:
         model: The latest law that has passed its trial, as a chain in float64 on the host.
         leads: Whether solves start under it.
+        was_measured: Whether the last that it led had to be finished under a measured Jacobian.
         lost: The evaluations that solves have taken beyond a good law's, since the last round.
         baseline: The evaluations that a solve is thought to take without a law.
         wants_medium: Whether a law has been poor without probes at a uniform state, and
@@ -73,6 +74,7 @@ class Learner:
         self.form: Form | None = None
         self.model: Chain | None = None
         self.leads = False
+        self.was_measured = False
         self.wants_medium = False
         self.has_medium = False
         self.is_busy = False
@@ -88,8 +90,18 @@ class Learner:
         if self.is_on:
             self.observations.add(sample, start, end, is_probe)
 
-    def count(self, cost: int, leader: Layer | None) -> None:
-        """Take note of the evaluations of a solve, and drop the law if it was no help."""
+    def count(self, cost: int, leader: Layer | None, is_measured: bool) -> None:
+        """Take note of the evaluations of a solve, and drop the law if it was no help.
+
+        Args:
+            cost: Those evaluations.
+            leader: The model that it began under.
+            is_measured: Whether it ended under a measured Jacobian.
+        """
+        if self.leads:
+            # One hard target may need a Jacobian. If the next does too, it is better to keep one.
+            self.leads = not (is_measured and self.was_measured)
+            self.was_measured = is_measured
         if self.leads and leader is not self.model:
             # The law has changed on the way, so this cost is that of neither.
             return

@@ -303,7 +303,7 @@ class Strategy:
             self.costs[leader is not None].append(cost)
         if sample.x.any():
             self.sizes = sample.sizes, sample.largest
-        self.learner.count(cost, leader)
+        self.learner.count(cost, leader, isinstance(jacobian, Matrix))
         if not sample.y.any():
             self.reference = self.reference or sample.reference
         if solve.model:
