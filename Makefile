@@ -11,11 +11,12 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.plot
 	$(BIN)/python -m training.demo
 
+# Each of the two workers has one core, on which idle threads of BLAS would spin.
 test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks

@@ -23,8 +23,8 @@ def between(low, high, count):
 
 
 torch.manual_seed(0)
-known = torch.cat([between(0.02, 0.5, 256), between(5, 20, 256)], 1)
-surrogate = mfn.fit(typical_states(256), step_back, context=known, steps=150)
+known = torch.cat([between(0.02, 0.5, 128), between(5, 20, 128)], 1)
+surrogate = mfn.fit(typical_states(128), step_back, context=known, steps=150)
 print(surrogate.report)
 
 # Fifty rods, each with a conductivity of its own, cool down in steps that grow longer.

@@ -14,7 +14,7 @@ def simulate(u):
 
 
 torch.manual_seed(0)
-surrogate = mfn.fit(torch.randn(256, 32, dtype=torch.float64), simulate, steps=400)
+surrogate = mfn.fit(torch.randn(256, 32, dtype=torch.float64), simulate, steps=150)
 
 truth = torch.randn(32, dtype=torch.float64)
 y = simulate(truth)

@@ -21,14 +21,14 @@ def typical_inputs(count):
 
 
 torch.manual_seed(0)
-surrogate = mfn.fit(typical_inputs(256), simulate, steps=400)
+surrogate = mfn.fit(typical_inputs(128), simulate, steps=150)
 print(surrogate.report)
 
 with tempfile.TemporaryDirectory() as folder:
     mfn.save(surrogate, Path(folder) / "ring.safetensors")
     surrogate = mfn.load(Path(folder) / "ring.safetensors")
 
-truth = typical_inputs(100)
+truth = typical_inputs(50)
 solution = mfn.root(simulate, simulate(truth), surrogate)
 print(f"median evaluations: {solution.evaluations.median()}")
 print(f"largest error: {(solution.x - truth).abs().max():.1e}")

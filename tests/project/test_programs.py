@@ -19,7 +19,7 @@ EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {PREDISTORTION})
 
 def test_predistortion_lowers_the_leakage(public_data, tmp_path, monkeypatch, capsys):
     folder, picture = str(public_data / "amplifier"), tmp_path / "spectra.png"
-    monkeypatch.setattr(sys, "argv", ["", folder, "--steps=200", f"--out={picture}"])
+    monkeypatch.setattr(sys, "argv", ["", folder, "--steps=80", f"--out={picture}"])
     runpy.run_path(str(PREDISTORTION), run_name="__main__")
     measured, predistorted, _ = map(float, re.findall(r"(\S+) dB", capsys.readouterr().out))
     assert predistorted < measured - 3

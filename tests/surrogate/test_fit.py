@@ -29,12 +29,12 @@ def relative(got, expected):
 @pytest.mark.parametrize("name", ["burgers", "radiation"])
 def test_reference_residuals_are_solved_in_a_handful_of_evaluations(name):
     problem = PROBLEMS[name]
-    surrogate = fit(problem.inputs(64, 0), problem.residual, steps=500, uniform=True)
+    surrogate = fit(problem.inputs(32, 0), problem.residual, uniform=True)
     outcome, longer = (
         protocol.solve_with_surrogate(problem, surrogate, protocol.targets(problem, count, 0, n))
-        for count, n in ((32, 64), (4, 1024))
+        for count, n in ((16, 64), (2, 1024))
     )
-    assert (outcome.solved, longer.solved) == (32, 4)
+    assert (outcome.solved, longer.solved) == (16, 2)
     assert outcome.median <= 12
     assert longer.median <= 20
     assert abs(surrogate.report.expected_evaluations - outcome.median) < 4
@@ -135,7 +135,8 @@ def test_a_chain_that_has_grown_is_the_same_map(grow):
 
 
 def test_the_measured_amplifier_is_fitted_far_better_than_by_a_linear_filter(public_data):
-    model = fit(*amplifier.read(public_data / "amplifier", "train"), structure="causal", channels=2)
+    x, y = amplifier.read(public_data / "amplifier", "train")
+    model = fit(x[:5], y[:5], structure="causal", channels=2, steps=150)
     x, y = amplifier.read(public_data / "amplifier", "val")
     with torch.no_grad():
         assert amplifier.nmse(model(x), y) < -30

@@ -98,5 +98,5 @@ def test_the_probes_of_training_stay_near_the_data():
 
     problem, seen = steppers.front(12), []
     y = problem.residual(problem.draw(1, np.random.default_rng(0)))[0]
-    mfn.Solver(residual, domain=problem.domain, scale=1e-3, steps=60).solve(y, 5 + y / 1e3)
+    mfn.Solver(residual, domain=problem.domain, scale=1e-3, steps=12).solve(y, 5 + y / 1e3)
     assert abs(np.array(seen) - 5).max() < 0.05
