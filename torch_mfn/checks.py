@@ -120,6 +120,6 @@ def name_samples(chosen: Tensor) -> tuple[str, tuple[int, ...]]:
     if chosen.ndim == 0:
         return "the only sample", ()
     names = [str(index[0] if chosen.ndim == 1 else index) for index in indices[:5]]
-    listed = ", ".join(names + ["..."] * (len(indices) > 5))
+    listed = ", ".join([*names, "..."] if len(indices) > 5 else names)
     word = "index" if len(indices) == 1 else "indices"
     return f"{int(chosen.sum())} of {chosen.numel()} samples ({word} {listed})", indices[0]

@@ -113,8 +113,9 @@ class Grid(Domain):
         self.periodic = tuple(map(bool, flags))
 
     def __repr__(self) -> str:
-        options = f", channels={self.channels}" * (self.channels > 1)
-        options += f", periodic={self.periodic}" * any(self.periodic)
+        options = f", channels={self.channels}" if self.channels > 1 else ""
+        if any(self.periodic):
+            options += f", periodic={self.periodic}"
         return f"Grid({', '.join(map(str, self.sizes))}{options})"
 
     def __eq__(self, other: object) -> bool:
@@ -197,7 +198,7 @@ class Graph(Domain):
         return Graph(_undirected(pairs[(pairs >= 0).all(1)], count), channels)
 
     def __repr__(self) -> str:
-        channels = f", channels={self.channels}" * (self.channels > 1)
+        channels = f", channels={self.channels}" if self.channels > 1 else ""
         return f"Graph({self.sites} nodes, {self._edges.nnz // 2} edges{channels})"
 
     def _adjacency(self) -> "csr_array":

@@ -148,7 +148,7 @@ def _draw_panels(
             else:
                 planes = values.reshape(-1, *domain.sizes[-2:])
                 drawn = panel.imshow(planes[len(planes) // 2], origin="lower", **colours)
-            panel.set(title=title * (row == 0), xticks=[], yticks=[], aspect="equal")
+            panel.set(title=title if row == 0 else "", xticks=[], yticks=[], aspect="equal")
             bar = panel.inset_axes((0, -0.1, 1, 0.05))
             axes.figure.colorbar(drawn, bar, orientation="horizontal").ax.tick_params(labelsize=7)
 
@@ -190,7 +190,9 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, axes: Any = Non
         # The slowest and the failed are the ones to see, so they are never thinned out.
         order = (lengths + ~flat.converged * flat.history.shape[1]).argsort(descending=True)
         rest = order[_MOST_CURVES // 2 :: max(1, 2 * len(order) // _MOST_CURVES)]
-        label = f"{name}{': ' * bool(name)}{int(flat.converged.sum())} of {len(order)} converged"
+        label = f"{int(flat.converged.sum())} of {len(order)} converged"
+        if name:
+            label = f"{name}: {label}"
         for row in [*order[: _MOST_CURVES // 2], *rest]:
             curve = flat.history[row, : lengths[row]].numpy(force=True)
             marks = {} if flat.converged[row] else {"marker": "x", "markevery": [len(curve) - 1]}

@@ -37,7 +37,9 @@ def _switches() -> list[Any]:
     if not hasattr(backends.mkldnn, "matmul"):
         return []
     switches = [backends.mkldnn.matmul, backends.mkldnn.conv, backends.cuda.matmul]
-    return switches + [backends.cudnn.conv, backends.cudnn.rnn] * torch.cuda.is_initialized()
+    if torch.cuda.is_initialized():
+        switches += [backends.cudnn.conv, backends.cudnn.rnn]
+    return switches
 
 
 def _cudnn_allows_tf32() -> bool:

@@ -42,7 +42,9 @@ def _describe_model(name: str) -> list[str]:
     kinds = Counter(type(layer).__name__ for layer in parts)
     sizes = [one.sites * one.channels for one in model.modules() if getattr(one, "sites", None)]
     if hasattr(model, "domain"):
-        takes = f"fields on {model.domain}" + ", or on any grid with as many axes" * model.uniform
+        takes = f"fields on {model.domain}"
+        if model.uniform:
+            takes += ", or on any grid with as many axes"
     else:
         takes = f"{max(sizes):,} numbers" if sizes else "any number of sites"
     dtypes = {str(t.dtype) for t in model.state_dict().values() if t.is_floating_point()}
@@ -70,7 +72,8 @@ def _describe_data(name: str) -> list[str]:
     finite = values[np.isfinite(values)]
     lines = [f"{name}: shape {values.shape}, {values.dtype}"]
     if table.names:
-        lines.append(f"columns: {', '.join(table.names[:40])}" + ", ..." * (len(table.names) > 40))
+        more = ", ..." if len(table.names) > 40 else ""
+        lines.append(f"columns: {', '.join(table.names[:40])}{more}")
     if finite.size:
         what, sizes = ("magnitudes", abs(finite)) if np.iscomplexobj(finite) else ("values", finite)
         lines.append(

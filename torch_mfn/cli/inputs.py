@@ -104,7 +104,7 @@ def read_samples(name: str, options: argparse.Namespace, domain: Domain | None =
 
 
 def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
 def refuse_transposed(name: str, samples: Samples, n: int, source: str) -> None:

@@ -91,7 +91,7 @@ class Selection(NamedTuple):
         count = names.count(one)
         if count == 1:
             return names.index(one)
-        listed = ", ".join(names[:20]) + ", ..." * (len(names) > 20)
+        listed = ", ".join([*names[:20], "..."] if len(names) > 20 else names)
         held = f"Its columns are {listed}" if names else "It has no names for its columns"
         raise Refusal(
             f"{self.path} has {count or 'no'} columns named {one!r}. {held}. Pick them by name, or "
@@ -138,7 +138,7 @@ def choose_variable(path: Path, shapes: dict[str, Any], variable: str | None) ->
     if not shapes:
         raise Refusal(f"{path} holds no plain array of numbers. Save one in it.")
     listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in list(shapes.items())[:20])
-    missing = f"has no variable {variable!r}. It " * (variable is not None)
+    missing = "" if variable is None else f"has no variable {variable!r}. It "
     kind = ChoiceNeeded if variable is None else Refusal
     error = kind(f"{path} {missing}holds {listed}. Choose one, as {path}:NAME.")
     vars(error)["shapes"] = shapes

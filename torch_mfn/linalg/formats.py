@@ -52,10 +52,11 @@ class MatrixFormat(NamedTuple):
         if self.banding is None:
             return "dense" if self.layout is None else f"sparse, {self.stored:,} entries"
         lower, upper, periodic, _ = self.banding.band
-        moved = self.banding.rows is not None
         kinds = ("diagonal", "upper triangular", "lower triangular", "banded")
         kind = "periodic" if periodic else kinds[2 * bool(lower) + bool(upper)]
-        return kind + f" {lower}/{upper}" * bool(lower + upper) + " after reordering" * moved
+        if lower or upper:
+            kind += f" {lower}/{upper}"
+        return kind if self.banding.rows is None else f"{kind} after reordering"
 
 
 def choose_format(pattern: csr_array | None, n: int, pivoting: bool = False) -> MatrixFormat:

@@ -205,7 +205,7 @@ class ConvergenceError(RuntimeError):
     def __init__(self, solution: Solution) -> None:
         samples, first = name_samples(torch.as_tensor(solution.status) != Status.CONVERGED)
         super().__init__(
-            f"Did not converge: {samples}. {'The first: ' * bool(first)}{solution.explain(first)} "
+            f"Did not converge: {samples}. {'The first: ' if first else ''}{solution.explain(first)} "
             "Pass check=False to get every status."
         )
         self.solution = solution

@@ -58,11 +58,11 @@ def checked_value(value: Any, x: Tensor) -> Tensor:
             )
         value = torch.from_numpy(array)
     if value.shape != x.shape:
+        is_uneven = value.shape[:1] == x.shape[:1] and value.numel() != x.numel()
         raise ValueError(
             f"The residual mapped shape {tuple(x.shape)} to {tuple(value.shape)}. "
             "It must give one value for each unknown, in the same shape."
-            + LEAST_SQUARES
-            * (value.shape[:1] == x.shape[:1] and value.numel() != x.numel())
+            + (LEAST_SQUARES if is_uneven else "")
         )
     if not (value.is_complex() if x.is_complex() else value.is_floating_point()):
         kind = "complex numbers, as x is complex" if x.is_complex() else "real floats"

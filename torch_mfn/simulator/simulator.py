@@ -136,7 +136,7 @@ class Simulator(RowByRow):
                     outcome = _checked(outcome, samples[i][0].shape)
                 if isinstance(outcome, BaseException):
                     first = first or outcome
-                    self._failures = self._failures + 1
+                    self._failures += 1
                 else:
                     self._works = True
                     self._failures += not np.isfinite(outcome).all()
@@ -178,9 +178,10 @@ def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray | _BadValue:
         words = f"The function returned {array.dtype} values, but must return real numbers."
         return _BadValue(words, TypeError)
     if array.shape != shape and (array.ndim or np.isfinite(array)):
+        advice = "" if array.size == math.prod(shape) else LEAST_SQUARES
         return _BadValue(
             f"The function mapped shape {shape} to {array.shape}. It must give one value for each "
-            f"unknown, in the same shape.{LEAST_SQUARES * (array.size != math.prod(shape))}",
+            f"unknown, in the same shape.{advice}",
             ValueError,
         )
     return np.array(np.broadcast_to(array, shape), np.float64).ravel()

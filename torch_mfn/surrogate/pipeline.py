@@ -162,7 +162,7 @@ def _kind(domain: Domain) -> str:
 def _describe(findings: Findings) -> str:
     domain = findings.domain
     models = findings.linear_models
-    words = f"{domain}" + ", with its fields laid end to end" * (findings.stacked > 1)
+    words = f"{domain}, with its fields laid end to end" if findings.stacked > 1 else str(domain)
     if not models:
         return words
     return f"{words}, with {models[0].matrix.nnz / domain.n:.1f} entries in a row of the Jacobian"

@@ -62,13 +62,11 @@ class Report:
         if self.contraction is not None:
             errors += f", contraction {self.contraction:.3f}"
         held = self.validation_samples
-        failed = self.failed_samples
+        left_out = f", {self.failed_samples} inputs left out" if self.failed_samples else ""
         lines = [
             f"{self.architecture}: {self.weights} weights, {self.steps} steps in "
             f"{self.seconds:.0f} s on {self.training_samples} samples, "
-            f"{self.evaluations} evaluations of the residual"
-            + f", {failed} inputs left out"
-            * bool(failed),
+            f"{self.evaluations} evaluations of the residual{left_out}",
             f"on {f'{held} held-out' if held else 'the training'} samples: {errors}",
         ]
         if self.structure:

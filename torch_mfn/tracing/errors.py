@@ -38,7 +38,7 @@ def trace_error(line: str, cause: str) -> TraceError:
     """Return the error with this cause, which quotes the source at "file:line"."""
     file, _, number = line.rpartition(":")
     source = linecache.getline(file, int(number)).strip()
-    return TraceError(f'{cause}\n  File "{file}", line {number}' + f"\n    {source}" * bool(source))
+    return TraceError(f'{cause}\n  File "{file}", line {number}\n    {source}'.rstrip())
 
 
 def unsupported(line: str, operation: object) -> TraceError:

@@ -144,7 +144,8 @@ def draw(tape: Tape, stage: str) -> str:
     for k, vertices in enumerate(layered.vertices):
         copies = np.isin(vertices, layered.vertices[k - 1] if k else [])
         for i, (vertex, copy) in enumerate(zip(vertices, copies, strict=True)):
-            lines.append(f'  v{k}_{i} [label="{labels[vertex]}"{", style=dashed" * int(copy)}]')
+            style = ", style=dashed" if copy else ""
+            lines.append(f'  v{k}_{i} [label="{labels[vertex]}"{style}]')
         if k:
             edges = zip(*layered.factors[k - 1].nonzero(), strict=True)
             lines += [f"  v{k - 1}_{tail} -> v{k}_{head}" for head, tail in edges]

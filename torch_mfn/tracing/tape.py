@@ -83,12 +83,14 @@ class Operand(NamedTuple):
         """Each source with the offsets that the chosen elements take from it."""
         index = self.index[chosen]
         if len(self.sources) == 1 and self.constants is None:
-            yield from [(self.sources[0], index)] * bool(len(index))
+            if len(index):
+                yield self.sources[0], index
             return
         index = np.sort(index, kind="stable")
         parts = np.split(index, np.searchsorted(index, self.starts[1:]))
         for source, start, part in zip(self.sources, self.starts, parts, strict=False):
-            yield from [(source, part - start)] * bool(len(part))
+            if len(part):
+                yield source, part - start
 
     def translated(self, tables: Sequence[np.ndarray], constant: int) -> np.ndarray:
         """For each element, its entry in a table for each source, or `constant`."""

@@ -104,7 +104,7 @@ class Inference:
         name = "grid" if self.edges.is_grid else "graph"
         name += " time stepper" if self.steps else " law"
         return Report(
-            architecture=name + ", varying" * self.is_varying,
+            architecture=f"{name}, varying" if self.is_varying else name,
             forward_error=self.misfit,
             inverse_error=self.misfit,
             contraction=self.misfit,

@@ -42,7 +42,7 @@ def library(function: str, bits: int) -> tuple[str, int]:
         found = getattr(ctypes.CDLL(torch._C.__file__), symbol)
         binding.add_symbol(symbol, ctypes.cast(found, ctypes.c_void_p).value)
         return symbol, lanes
-    return function + "f" * (bits == 32), 1
+    return (f"{function}f" if bits == 32 else function), 1
 
 
 @cache
