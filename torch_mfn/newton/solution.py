@@ -204,9 +204,9 @@ class ConvergenceError(RuntimeError):
 
     def __init__(self, solution: Solution) -> None:
         samples, first = name_samples(torch.as_tensor(solution.status) != Status.CONVERGED)
+        cause = f"The first: {solution.explain(first)}" if first else solution.explain(first)
         super().__init__(
-            f"Did not converge: {samples}. {'The first: ' if first else ''}{solution.explain(first)} "
-            "Pass check=False to get every status."
+            f"Did not converge: {samples}. {cause} Pass check=False to get every status."
         )
         self.solution = solution
 
