@@ -49,6 +49,17 @@ def test_noise_that_swamps_the_usual_differences_does_not_prevent_a_solution(n, 
     assert found.evaluations < 200
 
 
+def test_single_precision_inside_a_function_of_doubles_is_found():
+    def hidden(x):
+        return exact(x.astype(np.float32)).astype(np.float64) * np.pi
+
+    x = np.random.default_rng(0).normal(size=80)
+    pattern = exact(np.eye(80)) != 0
+    found = mfn.root(hidden, np.pi * exact(x), x0=np.full(80, 0.1), sparsity=pattern, rtol=1e-5)
+    assert abs(found.x - x).max() < 1e-3
+    assert found.evaluations < 80
+
+
 def test_an_exact_residual_with_no_root_is_not_called_noisy():
     solution = mfn.root(lambda x: x**2 + 1.001, np.ones(3), x0=np.full(3, 0.5), check=False)
     assert not solution.converged

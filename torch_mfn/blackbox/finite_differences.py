@@ -19,16 +19,18 @@ _WRONG = 1e-3
 _LONG = 0.2
 # Errors count as noise from this many times those that the differences are sized for.
 _NOISY = 1e3
+# A step of this part of x is felt by a function that rounds it to single precision.
+_SINGLE = 1e-7
 
 
 def finds_noise(sample: Sample) -> Task[bool]:
     """Look once for noise that spoils finite differences. Return whether they are now longer.
 
-    A step of a few roundings changes a smooth F by as few roundings of its terms. Of two such steps
-    in a row, a jump spoils one, and noise both.
+    Over very short steps, the third difference of a smooth F is mere rounding, so whatever is left
+    is noise (Moré and Wild, 2011). The steps begin beside x, at which F may have a jump.
     """
     noise = sample.noise
-    if noise.is_sought or sample.left < 6:
+    if noise.is_sought or sample.left < 8:
         return False
     noise.is_sought = True
     # The noise at a start may be none, as it is where F is zero.
@@ -40,16 +42,16 @@ def finds_noise(sample: Sample) -> Task[bool]:
     def step(length: float) -> np.ndarray:
         return x + sample.inwards(x, length * direction)
 
-    near, beyond = yield from sample.probe(
-        [step(8 * sample.eps), step(16 * sample.eps)], "jacobian"
-    )
-    scatter = np.minimum(abs(near - residual), abs(beyond - near))
+    short = max(8 * sample.eps, _SINGLE)
+    values = yield from sample.probe([step(k * short) for k in (1, 2, 3, 4)], "jacobian")
+    # The squares of the weights 1, 3, 3 and 1 add up to 20.
+    scatter = abs(np.diff(values, 3, axis=0)[0]) / 20**0.5
     # An ordinary difference clears a smooth F, which so is never called far from its iterates.
     for length in (4 * sample.precision**0.5, _LONG):
         (far,) = yield from sample.probe([step(length)], "jacobian")
         terms = abs(far - residual) / length
         errors = (scatter / terms)[(terms > 0) & np.isfinite(terms + scatter)]
-        level = 2 * float(np.quantile(errors, 0.75)) if len(errors) else 0.0
+        level = 3 * float(np.quantile(errors, 0.75)) if len(errors) else 0.0
         if level < _NOISY * sample.precision:
             return False
     noise.random = level
