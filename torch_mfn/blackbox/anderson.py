@@ -412,8 +412,15 @@ class Iteration:
         trial = tried.x
         fraction = self.region.fraction
         length = model.length(trial - sample.x)
-        missed = model.length(error - (1 - fraction) * model.error)
-        deviation = missed / (fraction * model.length(model.error) or 1e-300)
+        jacobian = model.jacobian
+        if fraction < 1 and model.is_fresh and isinstance(jacobian, Matrix):
+            # A step along the dogleg is no part of Newton's, so it is held to its own effect on F.
+            effect = jacobian.row_weights * (jacobian.matrix @ (trial - sample.x))
+            missed = norm(jacobian.row_weights * (tried.residual - sample.residual) - effect)
+            deviation = missed / (norm(effect) or 1e-300)
+        else:
+            missed = model.length(error - (1 - fraction) * model.error)
+            deviation = missed / (fraction * model.length(model.error) or 1e-300)
         self.region.update(length, deviation, is_accepted)
         if not model.is_fresh or self.verdict.is_near(trial - sample.x):
             return
