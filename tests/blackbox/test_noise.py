@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import scipy.special
 
 import torch_mfn as mfn
 
@@ -73,3 +74,12 @@ def test_round_numbers_at_the_start_are_not_taken_for_few_digits():
         == mfn.Status.STEP_LIMIT
     )
     assert mfn.root(lambda x: 2 * x, y, x0=x0).x == pytest.approx(y / 2, 1e-8)
+
+
+@pytest.mark.parametrize("bounds", [(0, 1), None])
+@pytest.mark.parametrize("gap", [1e-4, 1e-5, 1e-6])
+@pytest.mark.parametrize("function", [scipy.special.logit, lambda x: 1 / (1 - x)])
+def test_a_smooth_function_is_not_taken_for_noisy_beside_a_pole(function, gap, bounds):
+    x = np.array([1 - gap])
+    found = mfn.root(function, function(x), x0=np.array([0.5]), bounds=bounds)
+    assert 1 - found.x == pytest.approx(gap, rel=1e-5)

@@ -21,16 +21,19 @@ _LONG = 0.2
 _NOISY = 1e3
 # A step of this part of x is felt by a function that rounds it to single precision.
 _SINGLE = 1e-7
+# The points at which noise is measured, as many as Moré and Wild advise.
+_POINTS = 8
 
 
 def finds_noise(sample: Sample) -> Task[bool]:
     """Look once for noise that spoils finite differences. Return whether they are now longer.
 
     Over very short steps, the third difference of a smooth F is mere rounding, so whatever is left
-    is noise (Moré and Wild, 2011). The steps begin beside x, at which F may have a jump.
+    is noise (Moré and Wild, 2011). Near a pole a smooth F leaves more, but with one sign
+    throughout. The steps begin beside x, at which F may have a jump.
     """
     noise = sample.noise
-    if noise.is_sought or sample.left < 8:
+    if noise.is_sought or sample.left < _POINTS + 4:
         return False
     noise.is_sought = True
     # The noise at a start may be none, as it is where F is zero.
@@ -39,22 +42,35 @@ def finds_noise(sample: Sample) -> Task[bool]:
     sizes = sample.sizes if sample.x0.any() or sample.scale is not None else np.ones(len(x))
     direction = np.maximum(abs(x), sizes) * np.random.default_rng(0).uniform(0.5, 1, len(x))
 
-    def step(length: float) -> np.ndarray:
-        return x + sample.inwards(x, length * direction)
+    # All the points lie on one side, so that they are evenly spaced beside a bound too.
+    span = sample.inwards(x, _POINTS * max(8 * sample.eps, _SINGLE) * direction)
+    points = x + np.outer(np.arange(1, _POINTS + 1) / _POINTS, span)
 
-    short = max(8 * sample.eps, _SINGLE)
-    values = yield from sample.probe([step(k * short) for k in (1, 2, 3, 4)], "jacobian")
-    # The squares of the weights 1, 3, 3 and 1 add up to 20.
-    scatter = abs(np.diff(values, 3, axis=0)[0]) / 20**0.5
-    # An ordinary difference clears a smooth F, which so is never called far from its iterates.
-    for length in (4 * sample.precision**0.5, _LONG):
-        (far,) = yield from sample.probe([step(length)], "jacobian")
+    def level(differences: np.ndarray, length: float) -> Task[float]:
+        """Return the noise that these show, beside the terms that a step of this length shows."""
+        (far,) = yield from sample.probe([x + sample.inwards(x, length * direction)], "jacobian")
         terms = abs(far - residual) / length
+        # The squares of the weights 1, 3, 3 and 1 add up to 20.
+        scatter = np.sqrt(np.mean(differences**2, axis=0) / 20)
+        # On a plateau, rounding in the subtraction of y may be all that is seen. It is none of F's.
+        scatter[scatter < 4 * sample.eps * (abs(sample.y) + abs(residual))] = 0
         errors = (scatter / terms)[(terms > 0) & np.isfinite(terms + scatter)]
-        level = 3 * float(np.quantile(errors, 0.75)) if len(errors) else 0.0
-        if level < _NOISY * sample.precision:
-            return False
-    noise.random = level
+        return 3 * float(np.quantile(errors, 0.75)) if len(errors) else 0.0
+
+    # One difference clears most smooth functions, which so are never called far from the iterates.
+    least = _NOISY * sample.precision
+    values = yield from sample.probe(points[:4], "jacobian")
+    if (yield from level(np.diff(values, 3, axis=0), 4 * sample.precision**0.5)) < least:
+        return False
+    rest = yield from sample.probe(points[4:], "jacobian")
+    differences = np.diff(np.concatenate([values, rest]), 3, axis=0)
+    changes_sign = (differences.min(0) < 0) & (differences.max(0) > 0)
+    if not changes_sign.any():
+        return False
+    found = yield from level(differences * changes_sign, _LONG)
+    if found < least:
+        return False
+    noise.random = found
     sample.earlier_sizes = sizes, np.maximum(sizes, sample.largest)
     sample.measure_sizes()
     return True
