@@ -224,6 +224,7 @@ class Iteration:
             model.length(step) / (model.length(sample.x) or 1e-300),
             self.sources.price(sample),
             isinstance(model.jacobian, Matrix),
+            model.is_new,
         )
         return (yield from self._buy(saving))
 

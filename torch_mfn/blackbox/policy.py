@@ -81,6 +81,7 @@ class Policy:
         relative_length: float,
         price: float,
         is_measured: bool,
+        is_new: bool,
     ) -> float:
         """Return how many evaluations a new Jacobian would save the rest of a solve.
 
@@ -90,6 +91,7 @@ class Policy:
             relative_length: That of the next step, beside x.
             price: The evaluations of a new Jacobian.
             is_measured: Whether the present one was measured, or given by the user.
+            is_new: Whether that was in this solve.
         """
         if not errors[-1] < math.inf:
             return math.inf
@@ -102,7 +104,11 @@ class Policy:
         if is_measured and new_rate < _LASTING:
             # One that is bought now would help only until another is needed.
             distance = min(distance, max(_LASTING - new_rate, 1) + 1)
-        saving = distance / rate - math.ceil(distance / min(max(new_rate, _FAR_RATE), _BEST_RATE))
+        least = _FAR_RATE
+        if is_new and relative_length < 1e-2:
+            # Beside a pole, differences are rough, and the next will do no better than these have.
+            least = min(least, max(math.log(errors[0] / errors[-1]) / len(errors), 1e-2))
+        saving = distance / rate - math.ceil(distance / min(max(new_rate, least), _BEST_RATE))
         # Anderson acceleration is slowest at first, so an early forecast is too gloomy.
         return min(saving, _FORESIGHT * len(errors))
 
