@@ -18,7 +18,7 @@ test: .venv/.dev
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-bench: .venv/.bench
+bench: .venv/.bench .venv/.simulators
 	$(BIN)/python -m benchmarks
 
 gpu: .venv/.cuda
