@@ -4,8 +4,11 @@ Eliminating the inside of a piece leaves two equations for its first and last un
 outer neighbours. Those of all pieces make a short band system. A second pass eliminates again,
 which costs less than keeping the factors, and substitutes the ends.
 
-This is Wright's (1991) partial pivoting within each piece, which is Gaussian elimination with the
-columns in another order. It checks that nothing grows, which makes the solve backward stable.
+The first attempt swaps no rows, and uses the spikes of Polizzi and Sameh (2006). That is stable in
+any diagonally dominant matrix. The second is Wright's (1991) partial pivoting within each piece,
+which is Gaussian elimination with the columns in another order. Both check that nothing grows,
+which makes the solve backward stable. The first attempt is kept because it is nearly twice as fast
+with AVX2, though it gains under a quarter with AVX-512.
 """
 
 from collections.abc import Callable
@@ -38,8 +41,10 @@ from .runtime.routines import inlined, routine
 _ROWS = 264
 # Shorter systems are solved as fast whole.
 LEAST_ROWS = 2**15
-# The growth of the entries that is accepted. Beyond it, the system is solved whole.
-_GROWTH = 32.0
+# The growth of the entries that is accepted with no pivoting.
+_GROWTH = 4.0
+# The growth that is accepted with it. Beyond that, the system is solved whole.
+_PIVOTED_GROWTH = 32.0
 _SCRATCH = 4 * _ROWS + 10
 
 Diagonals = tuple[Pointer, Pointer, Pointer, Pointer]
@@ -57,6 +62,70 @@ def _least(like: Value) -> Value:
 @inlined
 def _flushed(fading: Value) -> Value:
     return where(magnitude(fading) < _least(fading), 0.0, fading)
+
+
+@inlined
+def _fetch(following: Diagonals, at: int) -> None:
+    prefetch(following[0] + at)
+    prefetch(following[1] + at)
+    prefetch(following[2] + at)
+    prefetch(following[3] + at)
+
+
+@inlined
+def _write_equation(
+    target: Pointer, before: Value, first: Value, last: Value, after: Value, side: Value
+) -> None:
+    target[0] = before
+    target[1] = first
+    target[2] = last
+    target[3] = after
+    target[4] = side
+
+
+@routine
+def _by_spikes(rows: Pointer, ends: Pointer, has_ends: bool, following: Diagonals) -> bool:
+    """Eliminate in rows of (a, b, c, d), and return whether that is stable.
+
+    With `has_ends`, the four unknowns at `ends` are given, and each row then starts with its own.
+    Otherwise the two equations for them are written there. The `following` pieces can be on their
+    way meanwhile.
+    """
+    ratio = zero(rows)
+    v = zero(rows) - 1.0
+    y = zero(rows)
+    excess = zero(rows)
+    for i in range(_ROWS):
+        _fetch(following, i * lane_count(rows))
+        row = rows + 4 * i
+        a = row[0]
+        entry = row[1]
+        excess = larger(magnitude(a * ratio) - _GROWTH * magnitude(entry), excess)
+        # An infinite pivot would give a finite, wrong answer. The second term makes it NaN.
+        reciprocal = 1.0 / (entry - a * ratio) + 0.0 * entry
+        ratio = row[2] * reciprocal
+        y = (row[3] - a * y) * reciprocal
+        v = _flushed(-1.0 * a * reciprocal * v)
+        row[0] = v
+        row[2] = ratio
+        row[3] = y
+    one = zero(rows) + 1.0
+    before = ends[0]
+    after = ends[3]
+    _write_equation(ends + 5, v, zero(rows), one, ratio, y)
+    v = zero(rows)
+    w = zero(rows) - 1.0
+    y = zero(rows)
+    for i in range(_ROWS - 1, -1, -1):
+        row = rows + 4 * i
+        v = row[0] - row[2] * v
+        w = _flushed(-1.0 * row[2] * w)
+        y = row[3] - row[2] * y
+        excess = larger(magnitude(v) + magnitude(w) - _GROWTH, excess)
+        if has_ends:
+            row[0] = y - v * before - w * after
+    _write_equation(ends, v, one, zero(rows), w, y)
+    return not anywhere(excess + 0.0 * (v + w + y) != 0.0)
 
 
 @inlined
@@ -84,13 +153,8 @@ def _flushed_row(row: Equation) -> Equation:
 
 
 @routine
-def _eliminate(rows: Pointer, ends: Pointer, has_ends: bool, following: Diagonals) -> bool:
-    """Eliminate in rows of (a, b, c, d), and return whether that is stable.
-
-    With `has_ends`, the four unknowns at `ends` are given, and each row then starts with its own.
-    Otherwise the two equations for them are written there. The `following` pieces can be on their
-    way meanwhile.
-    """
+def _by_pivoting(rows: Pointer, ends: Pointer, has_ends: bool, following: Diagonals) -> bool:
+    """Do what `_by_spikes` does, with each pivot the largest of the three entries in its column."""
     nil = zero(rows)
     excess = zero(rows)
     outer = rows[0]
@@ -102,8 +166,7 @@ def _eliminate(rows: Pointer, ends: Pointer, has_ends: bool, following: Diagonal
     one = rows[2], nil, nil, rows[3], nil + 1.0, nil
     other = rows[5], rows[6], nil, rows[7], nil, nil + 1.0
     for i in range(1, _ROWS - 1):
-        for k in range(4):
-            prefetch(following[k] + i * lane_count(rows))
+        _fetch(following, i * lane_count(rows))
         row = rows + 4 * i
         new = row[4], row[5], row[6], row[7], nil, nil
         swap = magnitude(other[0]) > magnitude(one[0])
@@ -118,7 +181,7 @@ def _eliminate(rows: Pointer, ends: Pointer, has_ends: bool, following: Diagonal
         else:
             # Beside a tiny pivot, what has been flushed could matter. An infinite one makes NaN.
             excess = larger(1e17 * _least(nil) - magnitude(best[0]), excess) + 0.0 * best[0]
-            excess = larger(magnitude(best[4]) + magnitude(best[5]) - _GROWTH, excess)
+            excess = larger(magnitude(best[4]) + magnitude(best[5]) - _PIVOTED_GROWTH, excess)
         one = _reduced(one, best, reciprocal)
         other = _reduced(other, best, reciprocal)
         if i % 8 == 0:
@@ -136,17 +199,17 @@ def _eliminate(rows: Pointer, ends: Pointer, has_ends: bool, following: Diagonal
         return True
     for end in range(2):
         last, after, _, side, of_first, of_second = other if end else one
-        equation = of_first * outer, of_first * inner + of_second * second, last, after, side
-        for k in range(5):
-            ends[5 * end + k] = equation[k]
-        excess = larger(magnitude(of_first) + magnitude(of_second) - _GROWTH, excess)
+        first = of_first * inner + of_second * second
+        _write_equation(ends + 5 * end, of_first * outer, first, last, after, side)
+        excess = larger(magnitude(of_first) + magnitude(of_second) - _PIVOTED_GROWTH, excess)
     return not anywhere(excess != 0.0)
 
 
 @Kernel
 def _pass_over_pieces(
     like: Pointer, task: Task, pieces: int, size: int,
-    below: Numbers, diagonal: Numbers, above: Numbers, b: Numbers, reduced: Numbers, x: Numbers,
+    below: Numbers, diagonal: Numbers, above: Numbers, b: Numbers,
+    pivoting: int, reduced: Numbers, x: Numbers,
 ) -> bool:  # fmt: skip
     """Fill in the short system's diagonals and its side, or with `x` use its solution."""
     rows = task.scratch
@@ -163,7 +226,11 @@ def _pass_over_pieces(
             pack(ends, 1, short + -1, 2, count, 4)
         on = at + lane_count(like) * _ROWS
         following = given[0] + on, given[1] + on, given[2] + on, given[3] + on
-        if not _eliminate(rows, ends, has_ends, following):
+        if pivoting:
+            is_stable = _by_pivoting(rows, ends, has_ends, following)
+        else:
+            is_stable = _by_spikes(rows, ends, has_ends, following)
+        if not is_stable:
             return False
         if has_ends:
             unpack(rows, 4, x + at, _ROWS, count, _ROWS)
@@ -197,7 +264,8 @@ def solve_partitioned(
     reduced = b.new_zeros(6, size)
     launch = b.dtype, lanes, groups, tasks, _SCRATCH * lanes
     run = partial(_pass_over_pieces, *launch, pieces, size, below, data[1, 1:], above[1:], b[1:])
-    if not run(reduced, None):
+    pivoting = not run(False, reduced, None)
+    if pivoting and not run(True, reduced, None):
         return None
     reduced[1, tail:] = below[done - 1 :]
     reduced[3, tail:-1] = above[done:]
@@ -214,5 +282,5 @@ def solve_partitioned(
     x = torch.empty_like(b)
     x[0] = ends[0]
     x[done:] = ends[tail:]
-    run(ends, x[1:])
+    run(pivoting, ends, x[1:])
     return x
