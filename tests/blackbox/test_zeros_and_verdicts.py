@@ -110,6 +110,16 @@ def test_a_surrogate_that_is_too_steep_in_one_unknown_does_not_excuse_it():
     assert not found.converged or found.x == pytest.approx(root, rel=1e-3)
 
 
+def test_curvature_far_from_zero_is_not_taken_for_rounding_in_float32():
+    def residual(x):
+        return np.c_[1e4 * (x[:, 0] - 1.3), 1e-4 * (2 + np.sin(x[:, 1]))].astype(np.float32)
+
+    for start in np.geomspace(1000, 3000, 24):
+        x0 = np.float32([2, start])
+        solution = mfn.root(residual, 0 * x0, x0=x0, bounds=(0, 5000), check=False)
+        assert not solution.converged
+
+
 def test_an_underflow_in_float32_is_no_root():
     ones = np.ones(1, np.float32)
     assert not mfn.root(np.exp, 0 * ones, x0=ones, check=False).converged

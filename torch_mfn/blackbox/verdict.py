@@ -377,7 +377,10 @@ class Verdict:
         if not (is_due and (fails & (size <= rounding)).any()):
             return False
         self.noise_tries += 1
-        noise = yield from noise_at(sample, 4 * sample.eps**0.7, self.random)
+        length = 4 * sample.eps**0.7
+        # Over a step far shorter than the tolerance, curvature can excuse nothing that fails it.
+        may_curve = 1e3 * length**2 > self.for_equation**2 and sample.left > 4
+        noise = yield from noise_at(sample, length, self.random, may_curve)
         self.noise = np.maximum(self.noise, np.minimum(1e3 * noise, rounding))
         return True
 
@@ -408,12 +411,20 @@ class Verdict:
         ]
 
 
-def noise_at(sample: Sample, length: float, random: np.random.Generator) -> Task[np.ndarray]:
+def noise_at(
+    sample: Sample, length: float, random: np.random.Generator, may_curve: bool = False
+) -> Task[np.ndarray]:
     """Return about how much of each equation is noise, from a short step to either side.
 
     A smooth function has no second difference there, and one with a jump is smooth on one side.
+    With `may_curve`, half that step is taken too. Curvature then falls to a quarter, unlike noise.
     """
     step = length * sample.x * random.uniform(0.5, 1, len(sample.x))
     sides = yield from sample.probe([sample.x + step, sample.x - step], "test")
     changes = sides - sample.residual
-    return np.nan_to_num(np.minimum(abs(changes).min(0), abs(changes.sum(0))), posinf=0)
+    second = changes.sum(0)
+    if may_curve:
+        sides = yield from sample.probe([sample.x + step / 2, sample.x - step / 2], "test")
+        of_half = (sides - sample.residual).sum(0)
+        second[abs(second - 4 * of_half) < abs(second) / 4] = 0
+    return np.nan_to_num(np.minimum(abs(changes).min(0), abs(second)), posinf=0)
