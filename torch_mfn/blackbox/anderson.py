@@ -295,8 +295,10 @@ class Iteration:
         sample = self.sample
         sizes = sample.largest
         if self.is_fine:
-            fine = np.maximum(self.verdict.magnitudes, abs(sample.x))
-            fine = np.maximum(fine, self.verdict.floor)
+            fine = self.verdict.magnitudes
+            if isinstance(model.jacobian, Matrix):
+                fine = np.fmin(fine, model.jacobian.felt_sizes(sample.x, abs(sample.target)))
+            fine = np.maximum(np.maximum(fine, abs(sample.x)), self.verdict.floor)
             sizes = np.where(fine > 0, fine, sizes)
         elif isinstance(model.jacobian, Identity) and sample.scale is None:
             # A multiple of the identity takes all unknowns to be in one unit, unless it is G's -I.
@@ -386,7 +388,9 @@ class Iteration:
 
         factor = model.slope_factor(step, error) if self.region.fraction == 1 else 1.0
         is_short = model.length(step) <= _SHORT * model.length(sample.x)
-        if is_accepted or (not model.is_fresh and (is_short or after < _SPOILED * before)):
+        # A long secant would spoil a new Jacobian, but a multiple of the identity has only those.
+        growth = 1e3 if isinstance(model.jacobian, Identity) else _SPOILED
+        if is_accepted or (not model.is_fresh and (is_short or after < growth * before)):
             model.learn(sample, trial, residual, error)
         if is_accepted:
             sample.move(trial, residual)
@@ -404,8 +408,11 @@ class Iteration:
             return is_nearer
         sample = self.sample
         rows = model.jacobian.row_weights if isinstance(model.jacobian, Matrix) else 1.0
-        is_smaller = norm(rows * residual) < norm(rows * sample.residual)
-        return is_nearer or is_smaller or norm(residual) < sample.size
+        growth = norm(rows * residual) / (norm(rows * sample.residual) or 1e-300)
+        if self.region.fraction < 1 and growth > 1.5:
+            # Where the Jacobian is nearly singular, short corrections can lead uphill for ever.
+            return False
+        return is_nearer or growth < 1 or norm(residual) < sample.size
 
     def _adapt(self, model: LocalModel, tried: Point, error: np.ndarray, is_accepted: bool) -> None:
         """Let the trust region and the policy learn how far the linear model has missed."""
@@ -423,9 +430,13 @@ class Iteration:
             missed = model.length(error - (1 - fraction) * model.error)
             deviation = missed / (fraction * model.length(model.error) or 1e-300)
         self.region.update(length, deviation, is_accepted)
+
+        size = model.length(np.maximum(abs(sample.x), abs(trial)))
+        if not isinstance(jacobian, Matrix) and length <= _SHORT * size:
+            # Such a step has failed for lack of secants, and not by its length.
+            self.region.radius = max(self.region.radius, _SHORT * size)
         if not model.is_fresh or self.verdict.is_near(trial - sample.x):
             return
-        size = model.length(np.maximum(abs(sample.x), abs(trial)))
         self.sources.policy.note_first_step(deviation, length / size)
         # Over a short step, curvature is no excuse for a miss.
         self.has_missed = deviation > 0.5 and length <= _SHORT * size
