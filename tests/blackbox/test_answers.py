@@ -78,6 +78,15 @@ def test_a_residual_that_changes_costs_evaluations_and_gives_no_false_answer():
         assert gain[0] * coupled(solver.solve(scaled).x) == pytest.approx(scaled, rel=1e-5)
 
 
+def test_a_far_steeper_jacobian_from_an_earlier_solve_sets_no_limit_of_precision():
+    constant = np.array([1.0, 2.0])
+    expected = scipy.optimize.root(lambda x: coupled(x) - constant, np.ones(2), tol=1e-12).x
+    solver = mfn.Solver(lambda x, p: p * (coupled(x) - constant), seconds=0)
+    solver.solve(0, np.ones(2), context=np.array([1e24]))
+    found = solver.solve(0, np.full(2, 3.0), context=np.ones(1), warm_start=False)
+    assert found.x == pytest.approx(expected)
+
+
 def test_noise_above_the_tolerance_fails_and_noise_below_it_does_not():
     random = np.random.default_rng(0)
     solver = mfn.Solver(lambda x: coupled(x) + 1e-5 * random.normal(size=x.shape))

@@ -103,7 +103,7 @@ class Iteration:
                 is_untested = True
                 continue
             if is_stuck or self._may_be_in_noise():
-                status = yield from self.verdict.limit_of_precision(model.jacobian, is_stuck)
+                status = yield from self.verdict.limit_of_precision(model, is_stuck)
                 if status is not None:
                     return status
 

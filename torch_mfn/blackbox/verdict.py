@@ -20,9 +20,11 @@ import numpy as np
 
 from torch_mfn.newton.solution import Status
 
-from .jacobians import Identity, Jacobian
+from .jacobians import Jacobian
+from .local_model import LocalModel
 from .sample import Sample
 from .sizes import norm
+from .surrogates import SurrogateJacobian
 from .tasks import Task
 
 # F may be this many times flatter than J before the test allows for it.
@@ -117,15 +119,16 @@ class Verdict:
         is_stuck = self.idle >= 2 or (self.excess > _FAR_OFF and is_slow)
         return is_stuck and not (self.equations_met and self.unknowns_met)
 
-    def limit_of_precision(self, jacobian: Jacobian, is_stuck: bool) -> Task[Status | None]:
+    def limit_of_precision(self, model: LocalModel, is_stuck: bool) -> Task[Status | None]:
         """Return the status of a sample that rounding or noise keeps from the tolerance."""
         sample = self.sample
         if sample.size > 1e-2 * sample.reference and sample.target.any():
             return None
         if is_stuck and self.goal < sample.size <= 16 * sample.eps * norm(sample.target):
             return Status.PRECISION_LIMIT
-        if is_stuck and not isinstance(jacobian, Identity):
-            terms = (yield from jacobian.terms(sample.x)) + abs(sample.target)
+        # The terms of an earlier solve's Jacobian may be so large that any residual seems rounding.
+        if is_stuck and (model.is_new or isinstance(model.jacobian, SurrogateJacobian)):
+            terms = (yield from model.jacobian.terms(sample.x)) + abs(sample.target)
             is_rounding = (abs(sample.residual) <= 64 * sample.eps * terms).all()
             if is_rounding or (self.equations_met and sample.size <= self.goal):
                 return Status.PRECISION_LIMIT
