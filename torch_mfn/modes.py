@@ -31,7 +31,7 @@ _ORDINARY = (Tensor, torch.nn.Parameter)
 
 
 def is_plain(*tensors: Tensor) -> bool:
-    """Whether compiled code may read these tensors by address.
+    """Return whether compiled code may read these tensors by address.
 
     It may not while torch traces or transforms the program: the tensors are then stand-ins, or
     carry tangents or batch axes that such code would drop.
@@ -49,7 +49,7 @@ def is_plain(*tensors: Tensor) -> bool:
 
 
 def is_tracked(*tensors: Tensor) -> bool:
-    """Whether autograd, or one of torch's transforms, must see what is done with these."""
+    """Return whether autograd, or one of torch's transforms, must see what is done with these."""
     for tensor in tensors:
         if tensor.requires_grad and torch.is_grad_enabled():
             return True
@@ -136,7 +136,7 @@ _no_compiling = ProcessSetting(
 
 
 def _outside_graph(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The function, such that `torch.compile` breaks its graph at it and does not look inside."""
+    """Return the function, such that `torch.compile` breaks its graph and does not enter it."""
     # The compiler takes a second to import, and nothing is compiled until someone has done so.
     if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
         return torch.compiler.disable(function)

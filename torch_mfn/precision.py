@@ -32,7 +32,7 @@ def _raise_matmul_precision(undo: ExitStack) -> None:
 
 
 def _switches() -> list[Any]:
-    """The objects with an `fp32_precision`, on the devices in use. Before torch 2.9 none has."""
+    """Return what has an `fp32_precision` on the devices in use. Before torch 2.9 nothing has."""
     backends: Any = torch.backends
     if not hasattr(backends.mkldnn, "matmul"):
         return []

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def as_preconditioner(model: Layer, x: Any, *, context: Any = None) -> "LinearOperator":
-    """The inverse of the model's Jacobian at one point `x`, as a SciPy `LinearOperator`.
+    """Return the inverse of the model's Jacobian at one point `x`, as a SciPy `LinearOperator`.
 
     Give it as `M` to `gmres` and its like, or as `inner_M` to `newton_krylov`, which moves it along
     with each step by calling its `update(x)`.

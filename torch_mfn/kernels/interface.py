@@ -78,7 +78,7 @@ class Factors(Protocol):
         """Solve for `b` of shape `(batch, count, n)`."""
 
     def slogdet(self) -> tuple[Tensor, Tensor]:
-        """The sign and the logarithm of each determinant; meaningless where `info` is set."""
+        """Return each determinant's sign and logarithm, which hold where `info` is zero."""
 
 
 class SparseFactors(Protocol):
@@ -120,12 +120,12 @@ class GeneratedKernels(Protocol):
     def sweep(
         self, numbers: Tensor, context: Tensor | None, x: Tensor, entries: bool
     ) -> tuple[Tensor, Tensor]:
-        """The value and, if asked, the `(batch, stored)` numbers of each layer, end to end."""
+        """Return the value and, if asked, each layer's `(batch, stored)` numbers, end to end."""
 
     def newton(
         self, numbers: Tensor, context: Tensor | None, x: Tensor, y: Tensor, loop: NewtonLoop | None
     ) -> Any:
-        """The step towards `y` and whether it is known to be finite, or the `Iterates` of a loop.
+        """Return the step to `y` and whether it is surely finite, or the `Iterates` of a loop.
 
         A back end that has `iterate` lacks this. Every layer must have loops for its solve.
         The step is NaN where it would take pivoting.
@@ -184,7 +184,7 @@ class NetworkKernels(Protocol):
     def sweep(
         self, weights: Tensor, x: Tensor, modulation: Tensor | None, *, states: bool, bands: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, the states and the bands. What is not asked for is empty."""
+        """Return the value, the states and the bands. What is not asked for is empty."""
 
     def pull_back(
         self,
@@ -194,16 +194,16 @@ class NetworkKernels(Protocol):
         y_grad: Tensor,
         bands_grad: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The gradients of `weights`, of `x` and of `modulation`."""
+        """Return the gradients of `weights`, of `x` and of `modulation`."""
 
     def factor(self, bands: Tensor) -> Factors:
         """Factorise every layer's Jacobian."""
 
     def pull_back_solve(self, factors: Any, b: Tensor, x_grad: Tensor) -> tuple[Tensor, Tensor]:
-        """For `x = factors.solve(b, False)`, the gradients of the bands and of `b`."""
+        """Return the gradients of the bands and of `b`, for `x = factors.solve(b, False)`."""
 
     def multiply(self, bands: Tensor, v: Tensor) -> Tensor:
-        """The product of all the Jacobians with `(count, batch, n)` vectors."""
+        """Return the product of all the Jacobians with `(count, batch, n)` vectors."""
 
     def newton(
         self,
@@ -213,10 +213,10 @@ class NetworkKernels(Protocol):
         y: Tensor,
         loop: NewtonLoop | None,
     ) -> Any:
-        """The same as for `GeneratedKernels`."""
+        """Do as `GeneratedKernels.newton` does."""
 
     def unpack(self, bands: Tensor) -> list[Tensor]:
-        """Each layer's `(batch, width, n)` band storage. Autograd can follow this."""
+        """Return each layer's `(batch, width, n)` band storage. Autograd can follow this."""
 
     def pack(self, data: list[Tensor]) -> Tensor:
-        """The inverse of `unpack`."""
+        """Undo `unpack`."""

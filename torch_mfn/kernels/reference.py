@@ -40,7 +40,7 @@ class TorchFactors:
         self.swaps = self.place.new_zeros(systems, n)
 
     def _windows(self) -> Tensor:
-        """A view with `[s, j, i, k]` the entry of system s in row `j + i` and column `j + k`."""
+        """Return a view whose `[s, j, i, k]` is system s at row `j + i` and column `j + k`."""
         systems, _, width = self.work.shape
         shape = (systems, self.n, self.lower + 1, self.upper + 1)
         return self.work.as_strided(shape, (self.work.stride(0), width, width - 1, 1), self.lower)

@@ -14,7 +14,7 @@ _ROWS = 256
 
 
 def _balanced_direction(row_sizes: Tensor, like: Tensor) -> Tensor:
-    """An irregular direction to pull back, in which no equation hides behind another's unit."""
+    """Return an irregular direction, in which no equation hides behind another's unit."""
     rough = remembered((irregular, like.shape, like.dtype, like.device), lambda: irregular(like))
     return rough * row_sizes.reciprocal().nan_to_num_(1, 1)
 

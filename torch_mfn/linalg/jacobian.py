@@ -46,17 +46,17 @@ class Jacobian(ABC):
 
     @abstractmethod
     def _solve(self, b: Tensor, transposed: bool) -> tuple[Tensor, bool]:
-        """The solution, and True if it is already known to be finite."""
+        """Return the solution, and True if it is already known to be finite."""
 
     def _slogdet(self) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
     def _factored(self) -> "Jacobian":
-        """A new object for the same matrices, which keeps their factors if they have any."""
+        """Return a new object for the same matrices, which keeps their factors if they have any."""
         return copy.copy(self)
 
     def _zero_pivots(self) -> Tensor:
-        """`(layers, *batch_shape)`: LAPACK's info for each band, in the order that they act."""
+        """Return LAPACK's info for each band in the order they act, `(layers, *batch_shape)`."""
         return torch.zeros((1, *self.batch_shape), dtype=torch.int64, device=self.device)
 
     def _bands(self) -> list[BandPattern]:
@@ -161,7 +161,7 @@ class Jacobian(ABC):
         common_batch(("the matrix", self.batch_shape), (name, v.shape[:-1]))
 
     def _first_zero_pivot(self) -> tuple[Tensor, Tensor]:
-        """For each sample, the first singular band and its info."""
+        """Return the first singular band of each sample, and its info."""
         info = self._zero_pivots()
         layer = (info != 0).int().argmax(0)
         return layer, info.gather(0, layer[None])[0]

@@ -39,7 +39,7 @@ class Bounds(NamedTuple):
         return self.project(nearest.lerp(x, _GAP).where(short, nearest))
 
     def touches(self, x: Tensor, scale: Tensor) -> Tensor:
-        """For each sample, whether an unknown is on a bound, to within a trace of its `scale`."""
+        """Return whether each sample has an unknown on a bound, within a trace of its `scale`."""
         gap = (x - self.low).minimum(self.high - x)
         return ((gap <= torch.finfo(x.dtype).eps ** 0.5 * scale) & (self.low < self.high)).any(-1)
 

@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 
 
 def known_to_order(source: Tensor, order: int, error: Callable[[], Exception]) -> Tensor:
-    """Zeros like `source`, whose derivatives up to `order` are zero, and whose next one raises.
+    """Return zeros like `source`, with zero derivatives up to `order`, and a next one that raises.
 
     Added to a result that depends on `source`, it marks how far that result can be differentiated.
     """

@@ -145,7 +145,7 @@ def _warn_of_no_derivative() -> None:
 
 
 def _constant(problem: Problem, x: Tensor) -> Tensor:
-    """`x` with a gradient of zero for all that it would have depended on, had it been solved.
+    """Return `x` with a zero gradient for all that it would depend on, had it been solved.
 
     That gradient must not pass through F, which may be NaN here.
     """

@@ -58,6 +58,6 @@ class Linearization(NamedTuple):
         return absolute_product(self.solve, r, self.is_limited)
 
     def first_zero_pivot(self) -> tuple[Tensor, Tensor]:
-        """For each sample, the first singular layer and LAPACK's info, which is 0 if none is."""
+        """Return each sample's first singular layer and LAPACK's info, which is 0 if none is."""
         layer, info = self.factors._first_zero_pivot()
         return layer.expand(self.size)[self.places], info.expand(self.size)[self.places]

@@ -56,7 +56,7 @@ def _ring(offsets: np.ndarray, n: int) -> BandPattern:
 
 
 def _orders(pattern: csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For unknowns and equations shuffled alike, for one of them alone, and for both apart."""
+    """Yield orders for unknowns and equations shuffled alike, for one alone, and for both apart."""
     n = pattern.shape[0]
     same = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
     yield same, same
@@ -68,7 +68,7 @@ def _orders(pattern: csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _by_centre(pattern: csr_array) -> np.ndarray:
-    """The rows, by the middle of their first and their last entry. None is empty."""
+    """Return the rows, by the middle of their first and their last entry. None is empty."""
     ends = (f.reduceat(pattern.indices, pattern.indptr[:-1]) for f in (np.minimum, np.maximum))
     return np.argsort(np.add(*ends), kind="stable")
 

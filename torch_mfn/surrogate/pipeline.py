@@ -184,11 +184,8 @@ def _candidate(
         candidate.starts_forward = len(layers) == 1
         return candidate
     chain = growth.refitted(units.around(layers), training, analysis)
-    if (
-        coarse := recipe.smoothly_varying
-        and analysis.domain.structure == "banded"
-        and units.by_site
-    ):
+    coarse = recipe.smoothly_varying and analysis.domain.structure == "banded" and units.by_site
+    if coarse:
         chain = growth.varying(chain, analysis)
         name = f"{name}, smooth weights"
     return Candidate(name, chain, units, analysis, held, budget, coarse)

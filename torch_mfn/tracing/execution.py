@@ -97,7 +97,7 @@ class _Code:
         return values[self.result]
 
     def _emit(self, function: Callable[..., Tensor], given: list[int], key: Any = None) -> int:
-        """Where the result will be. One with a `key` is made only once."""
+        """Return where the result will be. One with a `key` is made only once."""
         key = object() if key is None else key
         if key not in self.known:
             self.known[key] = 2 + len(self.weights) + len(self.instructions)
@@ -155,7 +155,7 @@ def _widened(value: Tensor, size: int) -> Tensor:
 
 
 def _mapped(call: Callable[..., Tensor], given: Sequence[Tensor], shapes: Sequence[Any]) -> Tensor:
-    """An operation that was written for one sample, on all of them."""
+    """Apply an operation that was written for one sample to all of them."""
     axes = tuple(None if len(value) == 1 else 0 for value in given)
     shaped = [
         value.reshape(shape if axis is None else (len(value), *shape))
@@ -166,7 +166,7 @@ def _mapped(call: Callable[..., Tensor], given: Sequence[Tensor], shapes: Sequen
 
 
 def _looped(call: Callable[..., Tensor], given: Sequence[Tensor], shapes: Sequence[Any]) -> Tensor:
-    """The same for an operation that `vmap` cannot follow."""
+    """Do the same for an operation that `vmap` cannot follow."""
     count = max(map(len, given))
     pairs = zip(given, shapes, strict=True)
     rows = [value.expand(count, -1).reshape(count, *shape).unbind() for value, shape in pairs]

@@ -83,7 +83,7 @@ def _totals(structures: list[MatrixFormat]) -> list[str]:
 
 
 def accumulating(structures: list[MatrixFormat]) -> tuple[int, bool]:
-    """The multiply-adds to multiply the factors out and solve, and whether that count is exact.
+    """Return the multiply-adds to multiply out and solve, and whether that count is exact.
 
     Where counting would take long, the rows are taken to go on growing as they last did.
     """

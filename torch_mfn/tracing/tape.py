@@ -80,7 +80,7 @@ class Operand(NamedTuple):
         return alone and np.array_equal(self.index, np.arange(len(self.index)))
 
     def reads(self, chosen: Any = slice(None)) -> Iterator[tuple[int, np.ndarray]]:
-        """Each source with the offsets that the chosen elements take from it."""
+        """Return each source with the offsets that the chosen elements take from it."""
         index = self.index[chosen]
         if len(self.sources) == 1 and self.constants is None:
             if len(index):
@@ -93,12 +93,12 @@ class Operand(NamedTuple):
                 yield source, part - start
 
     def translated(self, tables: Sequence[np.ndarray], constant: int) -> np.ndarray:
-        """For each element, its entry in a table for each source, or `constant`."""
+        """Return each element's entry in a table for each source, or `constant`."""
         spare = np.full(0 if self.constants is None else len(self.constants), constant)
         return np.concatenate([*tables, spare])[self.index]
 
     def values(self, spare: float) -> np.ndarray:
-        """For each element its constant, or `spare` if it has none."""
+        """Return each element's constant, or `spare` if it has none."""
         if self.constants is None:
             return np.broadcast_to(spare, self.index.shape)
         places = self.index - self.starts[-1]
@@ -152,7 +152,7 @@ class Node(NamedTuple):
     patterns: tuple[csr_array | None, ...] | None = None
 
     def reads(self, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """The scalars that those in the mask `wanted` depend on."""
+        """Return the scalars that those in the mask `wanted` depend on."""
         for i, operand in enumerate(self.operands):
             if self.patterns is None:
                 yield from operand.reads(slice(None) if wanted.all() else wanted)

@@ -42,7 +42,7 @@ def read_torch(path: Path, variable: str | None) -> np.ndarray:
 
 
 def _tensors(content: Any, name: str, seen: set[int]) -> Iterator[tuple[str, torch.Tensor]]:
-    """Those inside dicts and lists are named as by `train/0`."""
+    """Return the tensors by name. Those inside dicts and lists are named as by `train/0`."""
     if isinstance(content, torch.Tensor):
         yield name or "tensor", content
     elif isinstance(content, dict | list | tuple) and id(content) not in seen:

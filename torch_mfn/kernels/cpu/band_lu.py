@@ -156,14 +156,14 @@ def _collect_pivots(like: Pointer, task: Task, table: int, factors: Vectors, out
 
 
 def rows_adjacent(tensor: Tensor) -> Tensor:
-    """The tensor, copied only if compiled code could not read its last axis as it lies."""
+    """Return the tensor, copied only if compiled code could not read its last axis as it lies."""
     if tensor.stride()[-1] == 1 and not tensor.is_neg():
         return tensor
     return tensor.resolve_neg().contiguous()
 
 
 def contiguous(tensor: Tensor | None) -> Tensor | None:
-    """The tensor, if any, copied only if its numbers do not lie in memory in their order."""
+    """Return the tensor, if any, copied only if its numbers do not lie in memory in their order."""
     return None if tensor is None else tensor.resolve_neg().contiguous()
 
 

@@ -7,7 +7,7 @@ from .runtime.routines import inlined, routine
 
 @inlined
 def _parts(modulation: Pointer, entry: Entry, i: int) -> tuple[Pointer, Pointer, Pointer]:
-    """Where the weight of the skip connection, the gate and the offset of row i lie."""
+    """Return where the weight of the skip connection, the gate and the offset of row i lie."""
     site = i // entry.channels
     channel = i % entry.channels
     of_site = modulation + (entry.modulation_at + site * entry.modulation_step)

@@ -71,7 +71,7 @@ def _solve_across_layers(
     like: Pointer, task: Task, table: int, layers: int, transposed: int, counters: int, tasks: int,
     data: Numbers, layer_stride: int, diagonal_stride: int, x: Numbers,
 ) -> bool:  # fmt: skip
-    """One system. Its layers fill the lanes, in the order that they are applied.
+    """Solve one system. Its layers fill the lanes, in the order that they are applied.
 
     Threads factorise groups of layers side by side, and take turns at the substitutions. A group
     is claimed only after all earlier ones, so whoever is waited for is already running.
@@ -127,7 +127,7 @@ def _solve_from_both_ends(
     b: Vectors,
     x: Vectors,
 ) -> bool:
-    """One tridiagonal system. It returns whether the pivots are safe and the solution is finite."""
+    """Solve one tridiagonal system, and return whether its pivots are safe and x is finite."""
     pivots = task.scratch
     if not factorise_twisted(pivots, band, 0, stride, 1, n, transposed != 0, pivots):
         return False

@@ -36,7 +36,7 @@ from .runtime.routines import inlined, routine
 
 @inlined
 def row_sizes(entry: Entry, pivoting: bool) -> tuple[int, int, int]:
-    """The widths of L and U, and the length of a row of the work array."""
+    """Return the widths of L and U, and the length of a row of the work array."""
     lower = entry.folded_lower
     upper = entry.folded_upper + lower * pivoting
     return lower, upper, lower + upper + 1 + pivoting

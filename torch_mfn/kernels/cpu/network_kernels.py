@@ -111,7 +111,7 @@ def _evaluate_tridiagonal(
     y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
     sites: int, jacobian: bool, spare: Pointer,
 ) -> None:  # fmt: skip
-    """`_evaluate` for three taps of one channel, whose sums all fit in registers."""
+    """Do as `_evaluate`, for three taps of one channel, whose sums all fit in registers."""
     for i in range(sites):
         layer_weights = weights + i * entry.weights_step
         linear, offset, inner, bias, outer = _sections(layer_weights, 1, 3, entry.hidden)
@@ -171,7 +171,7 @@ def _evaluate_in_pieces(
     y: Pointer, band: Pointer, x: Pointer, weights: Pointer, modulation: Pointer, entry: Entry,
     jacobian: bool, spare: Pointer,
 ) -> None:  # fmt: skip
-    """For a line that is alone. Each lane takes a short piece of it, with the sites around that."""
+    """Evaluate a single line. Each lane takes a short piece of it, with the sites around that."""
     before, after = _reach(entry)
     fill_margins(x, entry.n, before, after, entry.periodic)
     channels = entry.channels

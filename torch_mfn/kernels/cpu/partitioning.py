@@ -55,7 +55,7 @@ Equation = tuple[Value, Value, Value, Value, Value, Value]
 
 @inlined
 def _least(like: Value) -> Value:
-    """A number a little above the subnormal ones, which are slow."""
+    """Return a number a little above the subnormal ones, which are slow."""
     return where(zero(like) + 1e-290 > 0.0, zero(like) + 1e-290, 1e-35)
 
 

@@ -21,7 +21,7 @@ def turns(pattern: BandPattern, n: int) -> int:
 
 @triton.jit
 def unfolded(i: tl.tensor, n: tl.tensor, PERIODIC: tl.constexpr) -> tl.tensor:
-    """The inverse of `patterns.fold`."""
+    """Undo `patterns.fold`."""
     if PERIODIC:
         i = tl.where(i % 2 == 0, i // 2, n - 1 - i // 2)
     return i

@@ -55,7 +55,7 @@ def warn_if_slow() -> None:
 
 
 def networks(like: Tensor) -> Pairs:
-    """The value, the bands, their product and their solve, and gradients, on a line and a grid."""
+    """Check the value, the bands, their product, solve and gradients, on a line and a grid."""
     shape = NetworkShape(1, 1, 1, 8, 1, False, True)
     x, v = _numbers(like, 2, 2, _N)
     weights = reference_network.dominant_coefficients(shape, _numbers(like, shape.size))
@@ -75,7 +75,7 @@ def networks(like: Tensor) -> Pairs:
 
 
 def sparse(like: Tensor) -> Pairs:
-    """A full matrix, stored as a sparse one."""
+    """Check a full matrix that is stored as a sparse one."""
     order = np.arange(_N)
     slots = np.arange(_N**2)
     pattern = FillPattern(order, order, _N * np.arange(_N + 1), (_N + 1) * order, slots % _N, slots)

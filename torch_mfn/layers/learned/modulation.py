@@ -89,7 +89,7 @@ def compress(values: Tensor, knee: Tensor) -> Tensor:
 
 
 def _neighbours(values: Tensor, periodic: bool) -> tuple[Tensor, Tensor]:
-    """The `(..., sites, k)` values one site earlier and one later."""
+    """Return the `(..., sites, k)` values one site earlier and one later."""
     first = values[..., :1, :]
     last = values[..., -1:, :]
     before, after = (last, first) if periodic else (first, last)

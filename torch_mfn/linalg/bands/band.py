@@ -69,7 +69,7 @@ class Band(Jacobian):
 
     @staticmethod
     def _of(data: Tensor, pattern: BandPattern) -> "Band":
-        """A band whose maker answers for its shape, and for whether it needs pivoting."""
+        """Return a band whose maker answers for its shape, and for whether it needs pivoting."""
         band = Band(data, pattern.lower, pattern.upper, periodic=pattern.periodic)
         band._pattern = pattern
         return band
@@ -78,7 +78,7 @@ class Band(Jacobian):
     def from_dense(
         A: Tensor, lower: int | None = None, upper: int | None = None, *, periodic: bool = False
     ) -> "Band":
-        """The band of `(..., n, n)` matrices. A width left out is the least that holds them.
+        """Return the band of `(..., n, n)` matrices. A width left out is the least that holds them.
 
         An entry that is zero now may still have a derivative. So if A is being differentiated, a
         width left out is the full one. Give both widths to keep the band narrow.
@@ -138,7 +138,7 @@ class Band(Jacobian):
         return Band(torch.as_tensor(ab), upper, lower).mT
 
     def to_scipy(self) -> tuple[tuple[int, int], np.ndarray]:
-        """The first two arguments of `scipy.linalg.solve_banded`."""
+        """Return the first two arguments of `scipy.linalg.solve_banded`."""
         if self.periodic:
             raise ValueError("SciPy's band layout cannot hold a periodic band. Use to_dense().")
         return (self.lower, self.upper), self.mT.data.numpy(force=True)
@@ -161,7 +161,7 @@ class Band(Jacobian):
         return self.data.reshape(-1, self._pattern.width, self.n)
 
     def _factorise(self) -> Factors | None:
-        """The factors, or None if there is nothing that a kernel can read."""
+        """Return the factors, or None if there is nothing that a kernel can read."""
         if self._factors or not is_plain(self.data) or not self.data.numel():
             return self._factors
         return backend_for(self.data).factor(self._systems().detach()[None], self._pattern)

@@ -18,7 +18,7 @@ from torch_mfn.precision import full_precision
 
 
 def slogdet(data: Tensor, pattern: BandPattern, factors: Factors | None) -> tuple[Tensor, Tensor]:
-    """The sign and `log |det A|` of `(systems, width, n)` bands."""
+    """Return the sign and `log |det A|` of `(systems, width, n)` bands."""
     if not data.numel():
         return data.new_zeros(0), data.new_zeros(0).real
     # The factors of a complex band are real, and have lost the phase.
@@ -88,7 +88,7 @@ def _reduce(data: Tensor, pattern: BandPattern) -> tuple[Tensor, Tensor]:
 
 
 def _blocks(data: Tensor, pattern: BandPattern) -> tuple[Tensor, Tensor]:
-    """Each block row's two blocks, after folding a periodic band and padding with the identity."""
+    """Return each block row's two blocks, with a ring folded and the identity as padding."""
     n = data.shape[-1]
     lower, upper = pattern.folded(n)
     size = max(lower + upper, 1)

@@ -65,7 +65,7 @@ def solve_banded(
 
 
 def _inexact(tensor: Tensor) -> torch.dtype:
-    """The dtype in which LAPACK would take this tensor."""
+    """Return the dtype in which LAPACK would take this tensor."""
     if tensor.dtype in REAL_OR_COMPLEX:
         return tensor.dtype
     if tensor.is_complex():

@@ -22,7 +22,7 @@ def without_repeats(data: Tensor, pattern: BandPattern) -> Tensor:
 
 
 def transpose(data: Tensor, pattern: BandPattern) -> Tensor:
-    """The storage of the transpose, whose pattern is `pattern.transposed()`."""
+    """Return the storage of the transpose, whose pattern is `pattern.transposed()`."""
     n = data.shape[-1]
     flipped = pattern.transposed()
     rows = flipped.columns(n, data.device) % n
@@ -45,7 +45,7 @@ def multiply(data: Tensor, pattern: BandPattern, v: Tensor, transposed: bool) ->
 
 
 def outer(u: Tensor, v: Tensor, pattern: BandPattern) -> Tensor:
-    """The band of the sum of `u v^T` over the last batch axis."""
+    """Return the band of the sum of `u v^T` over the last batch axis."""
     return torch.stack([(u * vector).sum(-2) for vector in shifted(v, pattern)], -2)
 
 

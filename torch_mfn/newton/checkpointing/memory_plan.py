@@ -100,7 +100,7 @@ class _Planner:
             yield _Cost(kept, temporary * self.n, footprint.shared)
 
     def _kept(self, pattern: BandPattern) -> int:
-        """The band, a copy of it, and its factors with room for pivoting."""
+        """Count the numbers of the band, a copy of it, and its factors with room for pivoting."""
         lower, upper = pattern.folded(self.n)
         factors = lower + upper + 1 + (lower + 1) * pattern.pivot
         return self.n * (2 * pattern.width + factors * (1 if self.lanes > 1 else 3))
@@ -147,7 +147,7 @@ class _Planner:
 
 
 def _cut(sizes: list[int], most: int) -> list[int]:
-    """Where each run of at most `most` bytes starts."""
+    """Return where each run of at most `most` bytes starts."""
     starts = [0]
     total = 0
     for i, size in enumerate(sizes):

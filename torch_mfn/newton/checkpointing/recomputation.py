@@ -41,7 +41,7 @@ class Recomputed(Layer):
         return _Evaluate.apply(self.plan, x, context, *self._weights(x, context))
 
     def _weights(self, x: Tensor, context: Tensor | None) -> list[Tensor]:
-        """Every tensor that wants a gradient from the blocks, which one sample shows."""
+        """Return every tensor that wants a gradient from the blocks, which one sample shows."""
         found: dict[int, Tensor] = {}
         x = x[:1]
         context = None if context is None else context[:1].detach()
@@ -99,7 +99,7 @@ class _Jacobian(Jacobian):
         self.begun: Iterator[Tensor] | None = None
 
     def backwards(self) -> Iterator[Tensor]:
-        """Each block's input, from the last block's."""
+        """Return each block's input, from the last block's."""
         # The closure must not hold `self`: a cycle would keep checkpoints alive until a collection.
         blocks = self.plan.blocks
         context = self.context
@@ -183,7 +183,7 @@ class _Evaluate(torch.autograd.Function):
 def _pull_back(
     plan: MemoryPlan, x: Tensor, context: Tensor | None, weights: list[Tensor], adjoint: Tensor
 ) -> list[Tensor | None]:
-    """The gradients of `x`, of the context and of the weights."""
+    """Return the gradients of `x`, of the context and of the weights."""
     wanted = list(weights)
     if context is not None and context.requires_grad:
         context = context.detach().requires_grad_()

@@ -123,7 +123,7 @@ class DampedNewton:
         return norms(*(v if self.weights is None else self.weights * v for v in vectors))
 
     def _sizes(self, x: Tensor, residual: Tensor, *corrections: Tensor) -> Tensor:
-        """The norms of these vectors, of which only the residual's is never scaled."""
+        """Return the norms of these vectors, of which only the residual's is never scaled."""
         if self.weights is None:
             return norms(x, residual, *corrections)
         return norms(self.weights * x, residual, *(self.weights * v for v in corrections))

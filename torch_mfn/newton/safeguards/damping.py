@@ -115,7 +115,7 @@ class Damping:
             self.state[name][samples] = 0
 
     def limits(self, samples: np.ndarray) -> np.ndarray:
-        """For each sample's next trial, its greatest length and its greatest damping factor."""
+        """Return the greatest length and damping factor of each sample's next trial."""
         state = self.state[samples]
         length = np.where(state["probing"], state["probe_length"], state["radius"])
         return np.stack([length, np.where(state["probing"], np.inf, 1)])
@@ -173,7 +173,7 @@ class Damping:
         return x < self.tolerances.eps**0.5 * state["largest"]
 
     def _suspects_rounding(self, state: np.ndarray, trial: Trial) -> np.ndarray:
-        """Whether to probe next."""
+        """Return whether to probe next."""
         near = (trial.correction <= _NEAR * trial.x) | self._vanishes(state, trial.x)
         near |= (trial.residual <= self._allowed(state, state["y"])) & ~state["scaled"]
         unpredicted = trial.deviation > trial.fraction * trial.correction / 2

@@ -50,7 +50,7 @@ class ConvergenceTest:
     def scale(
         self, samples: np.ndarray, x: Tensor, jacobian: Linearization
     ) -> tuple[Tensor, Tensor]:
-        """The sizes by which to measure each unknown and each equation, in any units."""
+        """Return the sizes by which to measure each unknown and each equation, in any units."""
         rows = to_device(samples, x)
         terms = jacobian.terms(x) + self.problem.y[rows].abs() + self._hidden_terms(rows)
         return jacobian.inverse_terms(terms).maximum(x.abs()) + self._typical, terms
@@ -101,7 +101,7 @@ class ConvergenceTest:
         return found
 
     def _equations(self, candidates: Candidates) -> tuple[Tensor, Problem, probes.CountedResidual]:
-        """The candidates' rows, their equations, and a function that evaluates and counts those."""
+        """Return the candidates' rows and equations, and a function that evaluates and counts."""
         rows = to_device(candidates.samples, candidates.x)
         problem = self.problem.take(rows)
         return rows, problem, partial(self.progress.evaluate, problem, candidates.samples)
@@ -119,7 +119,7 @@ class ConvergenceTest:
         return converged
 
     def _on_plateau(self, found: Examination, chosen: np.ndarray) -> np.ndarray:
-        """Which of the chosen samples have jumped to where an equation underflows to zero."""
+        """Return which chosen samples have jumped to where an equation underflows to zero."""
         candidates = found.candidates
         zero = found.r + found.y == 0
         back = self.progress.x[to_device(candidates.samples, zero)] - candidates.x

@@ -219,7 +219,7 @@ class Examination:
         return self.small & self.settled
 
     def vanished(self, factor: float | None = None) -> Tensor:
-        """Which unknowns have shrunk so far that they may be on their way to zero."""
+        """Return which unknowns have shrunk so far that they may be on their way to zero."""
         return self.x <= (factor or self.tolerances.eps**0.5) * self.scales.largest
 
     def add_terms(self) -> None:

@@ -26,7 +26,7 @@ def hidden_terms(
     largest: Tensor,
     tolerances: Tolerances,
 ) -> Tensor:
-    """The terms that would explain each residual that is rounding error, and 0 for the others.
+    """Return the terms that would explain each residual that is rounding error, and else 0.
 
     An equation that F rounds coarsely follows its Jacobian over a long step, but not over a very
     short one. Curvature does the opposite. Both steps go against the correction, away from any jump
@@ -55,7 +55,7 @@ def hidden_terms(
 def on_plateau(
     evaluate: CountedResidual, candidates: Candidates, back: Tensor, jumped: Tensor, zero: Tensor
 ) -> Tensor:
-    """Whether each sample has jumped to where an equation underflows to zero.
+    """Return whether each sample has jumped to where an equation underflows to zero.
 
     A true root that a long step lands on exactly has a residual just short of that point.
 

@@ -71,5 +71,5 @@ def probes(edges: Edges, random: np.random.Generator) -> np.ndarray:
 
 
 def probe_count(edges: Edges) -> int:
-    """One more than the unknowns of the medium in all but the longest rows."""
+    """Return one more than the unknowns of the medium in all but the longest rows."""
     return int(np.quantile(np.diff(edges.adjacency.indptr), 0.9)) + edges.domain.channels + 1

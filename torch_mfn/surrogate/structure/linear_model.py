@@ -35,7 +35,7 @@ class FilterShape(NamedTuple):
 
     Attributes:
         reach: How many neighbours a site sees in each direction.
-        varying: Whether each site has weights of its centre.
+        varying: Whether each site has weights of its own.
         inverse: Whether it is the inverse map that is banded, as it is for a smoothing.
         ridge: How hard least squares is pulled towards the identity.
     """

@@ -109,13 +109,8 @@ class Normalisation:
         first = Scaling.of((1 / self.x_scale).diag_embed(), -self.x_centre / self.x_scale)
         chain = Chain(first, *layers).to(self.sample.x)
         with torch.no_grad():
-            gain = (
-                chain(self.sample.x, self.sample.layer_context)
-                .square()
-                .mean()
-                .sqrt()
-                .clamp(min=0.1)
-            )
+            values = chain(self.sample.x, self.sample.layer_context)
+        gain = values.square().mean().sqrt().clamp(min=0.1)
         last = Scaling.of(self.y_scale[..., None] * self.rotation / gain, self.y_centre)
         return Chain(first, *layers, last)
 

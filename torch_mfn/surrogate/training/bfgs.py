@@ -127,7 +127,7 @@ class BFGS:
         self.gradient = gradient
 
     def _search(self, direction: Tensor) -> tuple[Tensor, float, Tensor] | None:
-        """A point that meets the weak Wolfe conditions, or failing that any sufficient decrease."""
+        """Return a point that meets the weak Wolfe conditions, or else any sufficient decrease."""
         slope = float(self.gradient @ direction)
         found = None
         # A direction that had to be cut short last time probably has to be again.

@@ -93,7 +93,7 @@ def measure(model: Chain, data: Dataset, units: Normalisation, *, inverse: bool 
 
 
 def _feels_the_ends(model: Chain) -> bool:
-    """Whether a chain for any n has a stiff layer, through which the ends reach every site.
+    """Return whether a chain for any n has a stiff layer, by which the ends reach every site.
 
     Such a chain can learn where a site is from its distance to the ends, by large terms that cancel
     at this n alone. So it is also tried on a longer field.

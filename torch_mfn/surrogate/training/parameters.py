@@ -65,7 +65,7 @@ def _smooth_basis(variation: Tensor) -> Tensor:
 
 
 def _coarse_basis(variation: Tensor) -> Tensor:
-    """The slowest cosines, and two spikes at each end, as a product of two bands needs."""
+    """Return the slowest cosines, and two spikes at each end, as a product of two bands needs."""
     sites = len(variation)
     return _basis(variation, range(1, 1 + _COARSE_MODES), [0, 1, sites - 2, sites - 1])
 

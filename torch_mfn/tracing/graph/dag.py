@@ -95,7 +95,7 @@ def multiply(later: csr_array | None, earlier: csr_array | None) -> csr_array | 
 
 
 def terms_in(later: csr_array, earlier: csr_array) -> int:
-    """The multiply-adds of a sparse product."""
+    """Return the multiply-adds of a sparse product."""
     return int(np.diff(earlier.indptr)[later.indices].sum(dtype=np.int64))
 
 

@@ -32,7 +32,7 @@ def dummies_needed(dag: Dag) -> int:
 
 
 def _last_layers(dag: Dag) -> np.ndarray:
-    """The last layer in which each vertex's value must still be held."""
+    """Return the last layer in which each vertex's value must still be held."""
     heads, tails = dag.edges.nonzero()
     last = dag.levels.copy()
     np.maximum.at(last, tails, dag.levels[heads] - 1)
@@ -61,7 +61,7 @@ def split_edges(dag: Dag) -> LayeredDag:
 
 
 def reducible(edges: csr_array) -> np.ndarray:
-    """The middle vertices of the pure tripartite sub-DAGs that have more of them than outer ones.
+    """Return the middle vertices of the pure tripartite sub-DAGs where they outnumber the outer.
 
     `edges` has a column for each middle vertex, and a row for each vertex of one outer layer. Each
     of its connected components, with its neighbours in the other outer layer, is such a sub-DAG.

@@ -137,7 +137,7 @@ class Planner:
         return [whole] if whole and self._pays(planned, whole, call) else planned
 
     def _structure(self, pattern: csr_array | None) -> tuple[MatrixFormat, int]:
-        """One object for each pattern, and its colours."""
+        """Return one object for each pattern, and its colours."""
         if pattern is not None:
             pattern.sort_indices()
         key = pattern is not None and (pattern.indptr.tobytes(), pattern.indices.tobytes())
@@ -170,7 +170,7 @@ class Planner:
             )
 
     def _refined(self, tape: Tape) -> list[PlannedFactor]:
-        """A piece whole, or in the parts of its uniformly layered DAG if those are cheaper."""
+        """Return a piece whole, or the parts of its uniformly layered DAG if they are cheaper."""
         if self.strategy != "accumulate" and (other := self._unformed(tape)):
             return [other]
         whole = self._factor(tape)
@@ -284,7 +284,7 @@ class Planner:
     def _accumulated(
         self, factors: list[PlannedFactor], limit: float, note: str
     ) -> PlannedFactor | None:
-        """All in one, unless that is sure to cost more than `limit`."""
+        """Return all in one, unless that is sure to cost more than `limit`."""
         if not all(factor.is_plain for factor in factors):
             return None
         work = sum(factor.work for factor in factors)

@@ -95,7 +95,7 @@ def between(tape: Tape, start: np.ndarray, end: np.ndarray) -> Tape:
 
 
 def _wanted(tape: Tape, last: Operand, given: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """A mask for each node, of the scalars that must be computed to get from `given` to `last`."""
+    """Return for each node a mask of the scalars that are needed to get from `given` to `last`."""
     masks: dict[int, np.ndarray] = {}
     pending: list[int] = []
     reads = last.reads()

@@ -113,7 +113,7 @@ class Builder:
         return self.patterns[key]
 
     def mask(self, tensor: Tensor) -> np.ndarray:
-        """Where it can be nonzero. Only a constant's zeros are structure."""
+        """Return where it can be nonzero. Only a constant's zeros are structure."""
         return (self.shadows.read(tensor) != CONSTANT) | (tensor != 0).numpy(force=True)
 
     def _operation(

@@ -103,7 +103,7 @@ def out_of_place(operation: Any) -> Any:
 
 
 def named(operation: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
-    """Every argument by its name, with the defaults."""
+    """Return every argument by its name, with the defaults."""
     names, defaults = _schema(operation)
     return defaults | dict(zip(names, arguments, strict=False)) | keywords
 

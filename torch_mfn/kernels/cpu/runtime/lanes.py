@@ -188,7 +188,7 @@ def _call(builder: Any, name: str, *vectors: Any) -> Any:
 
 @intrinsic
 def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """`a * b + c`, where it matters which of two products is fused with the sum."""
+    """Return `a * b + c`, where it matters which of two products is fused with the sum."""
     kind: Any = _widest(a, b, c)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -224,7 +224,7 @@ def magnitude(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def reciprocal_root(typing: Any, vector: Any) -> Any:
-    """`1 / sqrt(vector)` to rounding, for numbers within the range of float32.
+    """Return `1 / sqrt(vector)` to rounding, for numbers within the range of float32.
 
     Roots and divisions in float64 are slow. One step of third order repairs those of float32.
     """
@@ -248,7 +248,7 @@ def reciprocal_root(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
-    """`chosen` in the lanes of `mask`, and `other` in the rest."""
+    """Return `chosen` in the lanes of `mask`, and `other` in the rest."""
     widest: Any = _widest(chosen, other)
     kind = Vector(widest.bits, max(widest.lanes, mask.lanes))
 
@@ -261,7 +261,7 @@ def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 @intrinsic
 def anywhere(typing: Any, mask: Any) -> Any:
-    """Whether `mask` holds in any lane."""
+    """Return whether `mask` holds in any lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = ir.IntType(mask.lanes)
@@ -272,14 +272,14 @@ def anywhere(typing: Any, mask: Any) -> Any:
 
 @intrinsic
 def zero(typing: Any, like: Any) -> Any:
-    """The zero of the vectors that `like` points to."""
+    """Return the zero of the vectors that `like` points to."""
     kind = Vector(like.bits, like.lanes)
     return kind(like), lambda *_: kind.llvm(None)
 
 
 @intrinsic
 def lane_numbers(typing: Any, like: Any) -> Any:
-    """The vector 0, 1, 2, ..."""
+    """Return the vector 0, 1, 2, ..."""
     kind = Vector(like.bits, like.lanes)
     return kind(like), lambda *_: kind.llvm([float(lane) for lane in range(like.lanes)])
 
@@ -325,7 +325,7 @@ def address_of(typing: Any, pointer: Any) -> Any:
 
 @intrinsic
 def scalars(typing: Any, vectors: Any) -> Any:
-    """The same memory as Numba's own numbers, for code that treats each lane on its own."""
+    """Return the same memory as plain numbers, for code that treats each lane on its own."""
     kind = types.CPointer(getattr(types, f"float{vectors.bits}"))
     return kind(vectors), lambda _, __, ___, args: args[0]
 
@@ -339,7 +339,7 @@ def doubles_at(typing: Any, address: Any) -> Any:
 
 @intrinsic
 def widened(typing: Any, vectors: Any) -> Any:
-    """For one lane, a pointer that takes several adjacent numbers at once. Otherwise the same."""
+    """Return the pointer, or for one lane one that takes several adjacent numbers at once."""
     kind = PointerType(vectors.bits, 256 // vectors.bits) if vectors.lanes == 1 else vectors
     return kind(vectors), lambda _, __, ___, args: args[0]
 
@@ -365,14 +365,14 @@ def _loader(kind: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def integers_at(typing: Any, address: Any, count: Any) -> Any:
-    """The tuple of `count` 64-bit integers at an address."""
+    """Return the tuple of `count` 64-bit integers at an address."""
     kind = types.UniTuple(types.int64, count.literal_value)
     return kind(address, count), _loader(kind)
 
 
 @intrinsic
 def tuple_at(typing: Any, address: Any, kind: Any) -> Any:
-    """The tuple of this type at an address. Each of its members takes 64 bits."""
+    """Return the tuple of this type at an address. Each of its members takes 64 bits."""
     return kind.instance_type(address, kind), _loader(kind.instance_type)
 
 

@@ -52,7 +52,7 @@ def lanes_for(dtype: torch.dtype, systems: int) -> int:
 
 
 def tasks_for(groups: int, work: int) -> int:
-    """How many threads should share `groups` pieces of `work` multiply-adds each."""
+    """Return how many threads should share `groups` pieces of `work` multiply-adds each."""
     if groups == 1 or _Threads.forked:
         return 1
     return max(1, min(torch.get_num_threads(), groups, groups * work // _GRAIN))
@@ -116,7 +116,7 @@ ARGUMENTS: Any = None
 
 
 def _entry(block: int) -> None:
-    """What each thread runs. The block starts with the next task, and the count of failures."""
+    """Run one thread's tasks. The block starts with the next task and a count of failures."""
     tasks, pieces, size, scratch = integers_at(block + 16, 4)
     # The address of the scratch serves as `like`, of which only the type counts.
     given = tuple_at(block + 40, ARGUMENTS)

@@ -46,7 +46,7 @@ def _tile_length(typing: Any, like: Any) -> Any:
 
 
 def _mover(*, packs: bool, tiled: bool) -> Any:
-    """An intrinsic that moves a tile of numbers, or a single one, for every lane."""
+    """Return an intrinsic that moves a tile of numbers, or a single one, for every lane."""
 
     @intrinsic
     def move(typing: Any, vectors: Any, step: Any, numbers: Any, stride: Any, count: Any) -> Any:
@@ -105,7 +105,7 @@ unpack = _converter(packs=False)
 
 @inlined
 def group_span(like: Pointer, group: int, systems: int) -> tuple[int, int]:
-    """The first system of a group, and how many it has."""
+    """Return the first system of a group, and how many it has."""
     first = group * lane_count(like)
     return first, min(lane_count(like), systems - first)
 

@@ -60,10 +60,10 @@ def routine(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A routine that is always inlined, so that constant widths unroll its loops."""
+    """Make a routine that is always inlined, so that constant widths unroll its loops."""
     return _declare(function, inline=True)
 
 
 def by_types(choose: Callable[..., Any]) -> Any:
-    """A routine whose code is the function that `choose` returns for the types of its arguments."""
+    """Make a routine whose code `choose` returns for the types of its arguments."""
     return _declare(choose, inline=False, chooses=True)
