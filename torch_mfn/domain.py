@@ -253,3 +253,14 @@ class Line(Domain):
     def _roughness(self, field: Tensor) -> float:
         """Return the root mean square of a field's second differences, or 1 if it has none."""
         return float(field.diff(2, -2).square().mean().sqrt()) + 1e-9 if self.sites > 2 else 1.0
+
+
+def check_domain(domain: object) -> None:
+    """Require that a user's domain, if they gave one, is a `Grid` or a `Graph`."""
+    if not isinstance(domain, Grid | Graph | None):
+        raise TypeError(f"domain is {domain!r}, but must be a torch_mfn.Grid or a torch_mfn.Graph.")
+
+
+def interleaving(n: int, fields: int) -> np.ndarray:
+    """Return the place of each interleaved unknown in a vector whose fields lie end to end."""
+    return np.arange(n).reshape(fields, -1).T.ravel()

@@ -11,10 +11,10 @@ import numpy as np
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.newton.solution import Status
 
-from .finite_differences import finds_noise
 from .jacobians import Identity, Matrix
 from .learner import Learner
 from .local_model import LocalModel
+from .noise import finds_noise
 from .policy import evaluations_ahead, recent_rate
 from .sample import Point, Sample
 from .sizes import NEGLIGIBLE, norm

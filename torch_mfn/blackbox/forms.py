@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from torch_mfn.domain import Domain, Graph, Grid
+from torch_mfn.domain import Domain, Graph, Grid, interleaving
 from torch_mfn.layers import Chain, Layer
 from torch_mfn.layers.axis_layer import Transpose
 from torch_mfn.layers.learned.edges import Edges
@@ -35,7 +35,7 @@ class Form(NamedTuple):
     @property
     def order(self) -> np.ndarray:
         """For each unknown of the domain, its place in the user's vectors."""
-        return _order(self.edges.domain.n, self.stacked)
+        return interleaving(self.edges.domain.n, self.stacked)
 
     def is_uniform(self, x: np.ndarray) -> bool:
         """Return whether each channel is all but the same at every site."""
@@ -47,10 +47,6 @@ class Form(NamedTuple):
         if self.stacked == 1:
             return Chain(model)
         return Chain(Transpose(self.stacked), model, Transpose(self.edges.domain.sites))
-
-
-def _order(n: int, stacked: int) -> np.ndarray:
-    return np.arange(n).reshape(stacked, -1).T.ravel()
 
 
 def find_form(sources: Sources, x: np.ndarray) -> Form | None:
@@ -80,7 +76,7 @@ def _domain_of_pattern(
     columns = {j: pattern[[j]].indices for j in chosen}
     domain, stacked = _domain_of(columns, sources.search.domain, x)
     if domain is not None:
-        order = _order(n, stacked)
+        order = interleaving(n, stacked)
         if not (pattern[order][:, order] > domain._within(1)).nnz:
             return domain, stacked
     return Graph(pattern), 1

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_mfn.bars import progress_bar
 from torch_mfn.checks import REAL, REAL_OR_COMPLEX, as_count, check_allowance, check_state
 from torch_mfn.distributed import ProcessGroup
-from torch_mfn.domain import Graph, Grid
+from torch_mfn.domain import Graph, Grid, check_domain
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.modes import eager, is_tracked
@@ -124,10 +124,7 @@ class Solver:
             base.check_layer_type("surrogate", surrogate)
         _check_function("jacobian", jacobian, "of x. For a constant matrix, pass lambda x: matrix")
         _check_function("linear_solver", linear_solver, "of a matrix, such as SciPy's splu")
-        if not isinstance(domain, Grid | Graph | None):
-            raise TypeError(
-                f"domain is {domain!r}, but must be a torch_mfn.Grid or a torch_mfn.Graph."
-            )
+        check_domain(domain)
         check_allowance(seconds or None, steps or None)
         self._residual = residual
         self._given = surrogate

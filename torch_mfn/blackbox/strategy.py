@@ -204,9 +204,8 @@ class Strategy:
         sample.centre = partial(self.starts.centre, sample.x0, is_news)
         models = []
         if surrogate:
-            models = [
-                LocalModel(SurrogateJacobian(surrogate, sample.x0), Secants(np.ones(len(sample.y))))
-            ]
+            jacobian = SurrogateJacobian(surrogate, sample.x0)
+            models = [LocalModel(jacobian, Secants(np.ones(len(sample.y))))]
         elif kept := self.sources.nearest(guesses[name]):
             models = [LocalModel(kept[0], kept[1].copy() if is_shared else kept[1])]
         if name != "x0" or not is_news:

@@ -22,6 +22,7 @@ from torch_mfn.newton.solution import Status
 
 from .jacobians import Jacobian
 from .local_model import LocalModel
+from .noise import noise_at, status_in_noise
 from .sample import Sample
 from .sizes import norm
 from .surrogates import SurrogateJacobian
@@ -134,20 +135,7 @@ class Verdict:
                 return Status.PRECISION_LIMIT
         if not self.goal < sample.size <= 1e-2 * sample.reference or sample.left < 2:
             return None
-        noise = sample.noise
-        level = noise.is_rounding * noise.relative * sample.reference
-        status = Status.PRECISION_LIMIT
-        if sample.size > 4 * level:
-            level = 4 * norm((yield from noise_at(sample, 4 * sample.eps**0.5, self.random)))
-            status = Status.STALLED
-            if level > 1e3 * sample.eps * sample.reference:
-                noise.random = level / sample.reference
-            else:
-                status = Status.PRECISION_LIMIT
-        if sample.size > 4 * level:
-            return None
-        sample.noise_level = max(level, sample.size / 2) / sample.reference
-        return status
+        return (yield from status_in_noise(sample, self.random))
 
     def is_near(self, step: np.ndarray) -> bool:
         """Return whether the present point is worth a close look."""
@@ -412,22 +400,3 @@ class Verdict:
             for x, secant in self.recent
             if (abs(x - self.sample.x) + abs(secant.step) <= 2 * _NEAR * self.magnitudes).all()
         ]
-
-
-def noise_at(
-    sample: Sample, length: float, random: np.random.Generator, may_curve: bool = False
-) -> Task[np.ndarray]:
-    """Return about how much of each equation is noise, from a short step to either side.
-
-    A smooth function has no second difference there, and one with a jump is smooth on one side.
-    With `may_curve`, half that step is taken too. Curvature then falls to a quarter, unlike noise.
-    """
-    step = length * sample.x * random.uniform(0.5, 1, len(sample.x))
-    sides = yield from sample.probe([sample.x + step, sample.x - step], "test")
-    changes = sides - sample.residual
-    second = changes.sum(0)
-    if may_curve:
-        sides = yield from sample.probe([sample.x + step / 2, sample.x - step / 2], "test")
-        of_half = (sides - sample.residual).sum(0)
-        second[abs(second - 4 * of_half) < abs(second) / 4] = 0
-    return np.nan_to_num(np.minimum(abs(changes).min(0), abs(second)), posinf=0)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_mfn.checks import REAL_OR_COMPLEX, as_count, check_length, check_state
-from torch_mfn.domain import Grid
+from torch_mfn.domain import Grid, interleaving
 from torch_mfn.linalg import Band, Jacobian
 from torch_mfn.linalg.along_axis import AlongAxis, Lines
 from torch_mfn.linalg.permuted import Order, Permuted
@@ -133,4 +133,4 @@ class Transpose(Layer):
 @lru_cache(maxsize=8)
 @torch.inference_mode(False)
 def _orders(rows: int, n: int) -> tuple[Order, Order]:
-    return Order.of(np.arange(n)), Order.of(np.arange(n).reshape(rows, -1).T.ravel())
+    return Order.of(np.arange(n)), Order.of(interleaving(n, rows))

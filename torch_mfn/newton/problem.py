@@ -137,10 +137,7 @@ def as_problem(
         check_length(x_name, x, "y", n)
         shapes.append((x_name, x.shape[:-1]))
     if context is not None:
-        if not isinstance(context, Tensor) or context.ndim == 0:
-            raise TypeError("context must be a tensor (..., p): p numbers for each sample.")
-        if context.is_floating_point():
-            check_alike("context", context, "y", y.real)
+        _check_context(context, y)
         shapes.append(("context", context.shape[:-1]))
     for name, given in [("atol", atol), *(("bounds", side) for side in box or ())]:
         if isinstance(given, Tensor) and given.ndim:
@@ -160,6 +157,13 @@ def as_problem(
         box and Bounds(*map(flat, box)),
     )
     return problem, None if x is None else flat(x), Shapes(batch, sample)
+
+
+def _check_context(context: Any, y: Tensor) -> None:
+    if not isinstance(context, Tensor) or context.ndim == 0:
+        raise TypeError("context must be a tensor (..., p): p numbers for each sample.")
+    if context.is_floating_point():
+        check_alike("context", context, "y", y.real)
 
 
 def _flattened(name: str, values: Tensor, sample: tuple[int, ...]) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_mfn.checks import as_count, check_alike, check_allowance, common_batch
 from torch_mfn.distributed import ProcessGroup, digest
-from torch_mfn.domain import STRUCTURES, Graph, Grid
+from torch_mfn.domain import STRUCTURES, Graph, Grid, check_domain
 from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.field_chain import FieldChain
 from torch_mfn.modes import host_by_default, untracked
@@ -93,7 +93,7 @@ def fit(
     folder = None if checkpoint is None else Path(checkpoint)
     with torch.inference_mode(False), host_by_default(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        channels = _check_domain(domain, x, as_count("channels", channels, 1), structure)
+        channels = _channels_on(domain, x, as_count("channels", channels, 1), structure)
         shape = np.shape(x)[-1:] if domain is None else domain.shape
         inputs = as_samples("x", x, len(shape))
         parameters = _as_context(context, inputs, tuple(x.shape), len(shape))
@@ -130,7 +130,7 @@ def fit(
     return trained
 
 
-def _check_domain(domain: Any, x: Any, channels: int, structure: str) -> int:
+def _channels_on(domain: Any, x: Any, channels: int, structure: str) -> int:
     """Require that the samples have the shape of the domain, and return the number of channels."""
     shape = tuple(np.shape(x))
     if domain is None:
@@ -142,8 +142,7 @@ def _check_domain(domain: Any, x: Any, channels: int, structure: str) -> int:
                 stacklevel=3,
             )
         return channels
-    if not isinstance(domain, Grid | Graph):
-        raise TypeError(f"domain is {domain!r}, but must be a torch_mfn.Grid or a torch_mfn.Graph.")
+    check_domain(domain)
     if shape[-len(domain.shape) :] != domain.shape:
         raise ValueError(
             f"x has shape {shape}, but {domain} needs (..., {', '.join(map(str, domain.shape))}). "

@@ -170,7 +170,8 @@ def _arrange(
     end = 0
     for members in groups.values():
         for i in members:
-            offsets[i], end = end, end + kinds[i][1].size
+            offsets[i] = end
+            end += kinds[i][1].size
     return list(groups.values()), tuple(offsets)
 
 

@@ -40,9 +40,8 @@ class ResidualLayer(NetworkLayer):
         shape = self._shape
         identity = torch.eye(shape.taps).to(blocks)[shape.left * shape.channels :][: shape.channels]
         others = (blocks * (1 - identity)).abs().sum(-1, True)
-        linear = (
-            blocks.where(identity == 0, blocks.maximum(others + 1 - DOMINANCE_LIMIT / 2)) - identity
-        ).flatten(1)
+        raised = blocks.maximum(others + 1 - DOMINANCE_LIMIT / 2)
+        linear = (blocks.where(identity == 0, raised) - identity).flatten(1)
         self.weight[: linear.shape[1]] = mean = linear.mean(0)
         if self.variation is not None:
             self.variation[:, : linear.shape[1]] = linear - mean

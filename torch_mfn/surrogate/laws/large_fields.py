@@ -66,8 +66,10 @@ def fit_law(
     parts = [probed] if probed and has_medium else []
     training = _as_evaluations([*parts, data.take(slice(count))])
     if not (uniform and isinstance(domain, Grid)):
-        probes = parts[0].dx.shape[1] if parts else training.pairs.shape[1] * (not data.probed)
-        training = training._replace(probes=probes)
+        if parts:
+            training = training._replace(probes=parts[0].dx.shape[1])
+        elif not data.probed:
+            training = training._replace(probes=training.pairs.shape[1])
     held = _as_evaluations([data.take(slice(-1 if data.probed else -2, None))])
 
     edges = Edges(domain)

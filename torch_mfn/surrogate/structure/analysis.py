@@ -43,11 +43,8 @@ def analyse(
     training: Dataset, validation: Dataset, units: Normalisation, structure: str, windowed: bool
 ) -> list[Analysis]:
     """Return an analysis for the structure, or for "auto" one for each that the data allows."""
-    encoding = (
-        None
-        if training.layer_context is None
-        else read_context(training.layer_context, units.domain.sites)
-    )
+    context = training.layer_context
+    encoding = None if context is None else read_context(context, units.domain.sites)
     if not isinstance(units.domain, Line):
         return [Analysis(units.domain, units, False, encoding, None, None)]
     plausible = ("causal", "banded") if windowed else ("banded", "causal", "periodic")

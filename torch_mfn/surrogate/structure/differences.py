@@ -64,12 +64,9 @@ class Differences:
         parts = []
         for start in range(0, directions.shape[0], _CHUNK):
             part = directions[start : start + _CHUNK]
-            part = torch.tensor(part.toarray() if scipy.sparse.issparse(part) else part).to(
-                self.point
-            )
-            values = self.evaluate(
-                self.point + self.steps * part, self.context.expand(len(part), -1)
-            )
+            part = part.toarray() if scipy.sparse.issparse(part) else part
+            points = self.point + self.steps * torch.tensor(part).to(self.point)
+            values = self.evaluate(points, self.context.expand(len(points), -1))
             self.errors.observe(values.numpy(force=True))
             parts.append((values - self.value).cpu().double().numpy(force=True))
         return np.concatenate(parts) / (self.length * self.response)

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from torch_mfn.domain import Domain, Graph
+from torch_mfn.domain import Domain, Graph, interleaving
 from torch_mfn.simulator.sampling import Evaluate
 from torch_mfn.sparsity.colouring import colour_greedily
 from torch_mfn.sparsity.group_testing import expected_probes
@@ -76,7 +76,7 @@ class Findings(NamedTuple):
     @property
     def order(self) -> np.ndarray:
         """For each unknown of the domain, its place in the user's vectors."""
-        return np.arange(self.domain.n).reshape(self.stacked, -1).T.ravel()
+        return interleaving(self.domain.n, self.stacked)
 
     def in_user_order(self, model: Frozen) -> Frozen:
         """Return one of the linear models as it is for the user's vectors."""
@@ -149,7 +149,7 @@ def _discover_at(
     guess, stacked = (domain, 1) if given else guess_grid(spikes, sizes, domain.channels)
     if guess is not None and suffices(guess):
         return Findings(guess, stacked, [])
-    order = np.arange(domain.n).reshape(stacked, -1).T.ravel()
+    order = interleaving(domain.n, stacked)
     matrix = None
     is_line = guess is not None and len(guess._sizes) == 1 and not isinstance(guess, Graph)
     if guess is not None:
@@ -164,9 +164,8 @@ def _discover_at(
                 matrix = None
                 guess = guess if is_line or not whole else None
     if matrix is None:
-        matrix = _measure_any_pattern(
-            probe, domain.channels * (sizes > 0).sum(1).mean(), wrong_rows, random
-        )
+        reached = domain.channels * (sizes > 0).sum(1).mean()
+        matrix = _measure_any_pattern(probe, reached, wrong_rows, random)
     if not np.isfinite(matrix.data).all():
         return Findings(domain, 1, [])
 
@@ -175,9 +174,9 @@ def _discover_at(
     if guess is None:
         guess = _graph_of(stored_pattern(matrix), domain.channels)
         stacked = 1
-    return Findings(
-        guess, stacked, [_reordered(model, order) if stacked > 1 else model], probe.length
-    )
+    if stacked > 1:
+        model = _reordered(model, order)
+    return Findings(guess, stacked, [model], probe.length)
 
 
 def with_uniform_model(evaluate: Evaluate, x: Tensor, findings: Findings) -> Findings:
@@ -200,9 +199,10 @@ def with_uniform_model(evaluate: Evaluate, x: Tensor, findings: Findings) -> Fin
     if not probe.value.isfinite().all():
         return findings
     matrix = probe.unscaled(probe.by_colours(pattern, colours))
-    models = [_reordered(Frozen(matrix, centre, probe.value, first.context), order)]
-    usable = bool(np.isfinite(matrix.data).all())
-    return findings._replace(linear_models=findings.linear_models + models * usable)
+    if not np.isfinite(matrix.data).all():
+        return findings
+    uniform = _reordered(Frozen(matrix, centre, probe.value, first.context), order)
+    return findings._replace(linear_models=[*findings.linear_models, uniform])
 
 
 def _spread(x: Tensor, domain: Domain) -> Tensor:
@@ -321,10 +321,8 @@ def _without_negligible(matrix: csr_array, noise: float) -> csr_array:
     pattern = of_entries(entries.row[kept], entries.col[kept], matrix.shape)
     pattern = symmetrised(pattern) if unmatched_row(pattern) is None else csr_array(matrix != 0)
     rows, columns = pattern.nonzero()
-    return csr_array(
-        (np.asarray(matrix[rows, columns]).ravel() if len(rows) else [], (rows, columns)),
-        matrix.shape,
-    )
+    values = np.asarray(matrix[rows, columns]).ravel() if len(rows) else np.zeros(0)
+    return csr_array((values, (rows, columns)), matrix.shape)
 
 
 def _graph_of(pattern: csr_array, channels: int) -> Graph:

@@ -75,9 +75,8 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
         return torch.cat([values[:1], (values[1:] - values[:1]) / length]).flatten(0, 1)
 
     observed = in_double(torch.cat([data.y[None], data.dy.transpose(0, 1)]).flatten(0, 1))
-    missed = observed - as_equations(
-        in_double(torch.stack([layer(x, data.layer_context) for x in points]))
-    )
+    predicted = in_double(torch.stack([layer(x, data.layer_context) for x in points]))
+    missed = observed - as_equations(predicted)
     t = in_double((points - layer.point) / layer.spread)
     by_row = own_rows.argsort(stable=True)
     starts = lengths.cumsum(0) - lengths
@@ -93,9 +92,8 @@ def corrections(layer: GraphLayer, data: Dataset, terms: Terms) -> Iterator[Grap
             )
             coefficients.append(_ridge(design.transpose(0, 1), missed[:, rows].mT).flatten(1))
             places = pad(entries, (0, 1), value=count)[:, local].transpose(0, 1)
-            monomials.append(
-                torch.cat([places, rows[None, :, None].expand(1, -1, size)]).flatten(1)
-            )
+            row_of_term = rows[None, :, None].expand(1, -1, size)
+            monomials.append(torch.cat([places, row_of_term]).flatten(1))
     *unknowns, rows = torch.cat(monomials, 1).to(data.x.device)
     for found in torch.cat(coefficients, 1).to(data.x):
         if terms is not linear:
