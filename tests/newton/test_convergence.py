@@ -317,3 +317,16 @@ def test_curvature_over_a_huge_correction_is_not_taken_for_rounding():
     x0 = torch.cartesian_prod(torch.linspace(-87, -70, 60), torch.linspace(3, 8, 10)).float()
     y = torch.tensor([0.0, -0.5], dtype=F32).expand_as(x0)
     assert not mfn.invert(model, y, x0, check=False).converged.any()
+
+
+@both_solvers
+@pytest.mark.parametrize(("dtype", "weak", "unit"), [(F32, 1e-7, 1e15), (F64, 1e-18, 1e30)])
+def test_a_weak_coupling_that_wins_the_pivot_by_its_unit_does_no_harm(solver, dtype, weak, unit):
+    def function(x):
+        u, v = x.unbind(-1)
+        return torch.stack([unit * (weak * u + v.sinh()), u.sinh() + v], -1)
+
+    x = torch.tensor([[-2, 0.4], [0.4, -0.7], [1.5, 1.5]], dtype=dtype)
+    solution = solve(solver, function, function(x), x.new_tensor([1, 3]).expand_as(x), width=1)
+    assert solution.converged.all()
+    assert_close(solution.x, x, rtol=1e-3, atol=0)

@@ -60,6 +60,22 @@ def test_a_backward_pass_is_one_transposed_solve_however_many_the_steps(monkeypa
     assert_close(y.grad, torch.tensor([0.5**0.5], dtype=F64))
 
 
+@pytest.mark.parametrize(
+    ("dtype", "weak", "unit"), [(torch.float32, 1e-7, 1e15), (F64, 1e-18, 1e30)]
+)
+def test_a_gradient_is_right_where_a_weak_coupling_wins_the_pivot_by_its_unit(dtype, weak, unit):
+    def function(x, p):
+        u, v = x.unbind(-1)
+        return (torch.stack([weak * u + v.sinh(), u.sinh() + v], -1) - p) * x.new_tensor([unit, 1])
+
+    p = torch.tensor([0.7, 1.3], dtype=dtype, requires_grad=True)
+    model = mfn.FunctionLayer(function, 1, 1, context=True)
+    x = mfn.invert(model, 0, p.new_tensor([1, 3]), context=p).x
+    x.sum().backward()
+    first, second = x.detach().cosh()
+    assert_close(p.grad, torch.stack([(1 - 1 / first) / second, 1 / first]), rtol=1e-3, atol=0)
+
+
 @pytest.mark.parametrize("memory_limit", [None, 10**6])
 @pytest.mark.parametrize("poison", ["nan", "inf", "singular", "singular root"])
 def test_a_failed_sample_that_the_loss_leaves_out_adds_to_no_gradient(poison, memory_limit):

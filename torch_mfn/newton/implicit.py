@@ -66,11 +66,11 @@ def differentiable(problem: Problem, x: Tensor, solved: Tensor) -> Tensor:
 
     def chord_step(point: Tensor) -> Tensor:
         residual = call_uncompiled(converged.residual, point)
-        return point - jacobian._solve(residual - residual.detach(), False)[0]
+        return -jacobian._solve(residual - residual.detach(), False)[0]
 
-    point = chord_step(point) + unknown
-    point = chord_step(_OnlyIfRepeated.apply(point) if is_plain(point) else point)
-    return torch.index_copy(x, 0, rows, point)
+    point = point + chord_step(point) + unknown
+    start, point = _OnlyIfNeeded.apply(point) if is_plain(point) else (point, point)
+    return torch.index_copy(x, 0, rows, start + chord_step(point))
 
 
 def _order(problem: Problem, x: Tensor, jacobian: Jacobian) -> tuple[int, Any]:
@@ -162,18 +162,29 @@ def _constant(problem: Problem, x: Tensor) -> Tensor:
     return x
 
 
-class _OnlyIfRepeated(torch.autograd.Function):
-    """The identity, whose gradient is zero in theory unless a gradient is itself differentiated.
+class _OnlyIfNeeded(torch.autograd.Function):
+    """Two copies of the point of the last chord step: one to step from, and one to evaluate F at.
 
-    Dropping it until then leaves a plain backward pass with one transposed solve.
+    Their gradients add up to the residual of the transposed solve. Dropping that leaves a backward
+    pass with one solve. It is needed if a gradient is itself differentiated, or if pivoting has
+    lost digits to the units of the equations. The earlier steps are then iterative refinement.
     """
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor) -> tuple[Tensor, Tensor]:
         ctx.repeated = False
-        return x.clone()
+        ctx.sizes = x.abs()
+        return x.clone(), x.clone()
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Tensor | None:
+        side, image = grads
+        residual = side + image
         ctx.repeated |= torch.is_grad_enabled()
-        return grads[0] if ctx.repeated else None
+        if ctx.repeated or not is_plain(residual):
+            return residual
+        # An unknown at zero has no size, so the user's units are tried too.
+        both = torch.stack([residual, side]).abs()
+        missed, whole = torch.stack([both, both * ctx.sizes], 1).amax(-1, True)
+        is_inexact = (missed > torch.finfo(side.dtype).eps ** 0.5 * whole).any(0)
+        return residual.where(is_inexact, 0) if is_inexact.any() else None

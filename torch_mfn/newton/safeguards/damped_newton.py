@@ -98,7 +98,7 @@ class DampedNewton:
         x = self.progress.x[self.rows]
         self.problem = self.test.problem.take(self.rows)
         self.residual, self.jacobian = self.progress.linearize(self.problem, samples, x)
-        self.correction = self.jacobian.solve(-self.residual)
+        self.correction = self._correction(self.residual)
         self.damping.state["fresh"][samples] = True
         self.weights: Tensor | None = None
         scaled = self.damping.state["scaled"][samples]
@@ -107,6 +107,22 @@ class DampedNewton:
             weights = scale.reciprocal().nan_to_num(0, 0)
             self.weights = weights.where(to_device(scaled, x)[:, None], 1)
         self.sizes = self._sizes(x, self.residual, self.correction)
+
+    def _correction(self, residual: Tensor) -> Tensor:
+        """Return the Newton correction under the present factors.
+
+        Partial pivoting depends on the units of the equations, and may lose every digit to them.
+        Where a scaled sample shows that, a step of iterative refinement undoes it (Skeel, 1980).
+        """
+        jacobian = self.jacobian
+        correction = jacobian.solve(-residual)
+        scaled = self.damping.state["scaled"][self.samples]
+        if not scaled.any():
+            return correction
+        allowed = self.test.tolerances.eps**0.5 * (jacobian.terms(correction) + residual.abs())
+        missed = jacobian.multiply(correction) + residual
+        is_inexact = to_device(scaled, missed) & (missed.abs() > allowed).any(-1)
+        return correction - jacobian.solve(missed).where(is_inexact[:, None], 0)
 
     def _keep(self, chosen: np.ndarray) -> None:
         kept = to_device(np.flatnonzero(chosen), self.rows)
@@ -133,7 +149,7 @@ class DampedNewton:
         x = self.x
         samples = self.samples
         fraction = self.fraction
-        correction = self.jacobian.solve(-residual)
+        correction = self._correction(residual)
         if self.problem.bounds is None:
             deviation = torch.addcmul(correction, fraction[:, None] - 1, self.correction)
             lengths = torch.stack([fraction, 1 - fraction]).abs() * self.sizes[2]
