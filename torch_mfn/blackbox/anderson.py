@@ -14,7 +14,7 @@ from torch_mfn.newton.solution import Status
 from .jacobians import Identity, Matrix
 from .learner import Learner
 from .local_model import LocalModel
-from .noise import finds_noise
+from .noise_level import finds_noise
 from .policy import evaluations_ahead, recent_rate
 from .sample import Point, Sample
 from .sizes import NEGLIGIBLE, norm

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from torch_mfn.sparsity.substitution import Substitution
 
-from .noise import LONGEST_STEP
+from .noise_level import LONGEST_STEP
 from .sample import Point, Sample
 from .tasks import Task
 

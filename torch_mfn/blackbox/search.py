@@ -17,7 +17,7 @@ from torch_mfn.sparsity.group_testing import expected_probes, find_by_groups
 from torch_mfn.sparsity.matrices import of_entries, symmetrised
 
 from .finite_differences import Differences, Probe
-from .noise import finds_noise
+from .noise_level import finds_noise
 from .sample import Point, Sample
 from .tasks import Task
 

@@ -20,7 +20,7 @@ from torch_mfn.sparsity.ordering import completed
 from .finite_differences import Differences, Probe
 from .jacobians import Identity, Jacobian, LinearSolver, Matrix
 from .local_model import LocalModel
-from .noise import finds_noise
+from .noise_level import finds_noise
 from .policy import Policy
 from .sample import Point, Sample
 from .search import CUT_OFF, Search, aside, with_whole_diagonals

@@ -22,7 +22,7 @@ from torch_mfn.newton.solution import Status
 
 from .jacobians import Jacobian
 from .local_model import LocalModel
-from .noise import noise_at, status_in_noise
+from .noise_level import noise_at, status_in_noise
 from .sample import Sample
 from .sizes import norm
 from .surrogates import SurrogateJacobian
