@@ -13,17 +13,8 @@ from .lapack_bands import solve_by_lapack, suits_lapack
 from .layer_table import HEADER, PIVOTED, LayerTable, band_table, entry_at, sizes_at
 from .narrow_bands import solve_narrow, suits_narrow
 from .partitioning import LEAST_ROWS, solve_partitioned
-from .runtime.lanes import (
-    Numbers,
-    Pointer,
-    Vectors,
-    anywhere,
-    increment,
-    lane_count,
-    numbers_at,
-    vectors_at,
-    wait_until,
-)
+from .runtime.addresses import increment, wait_until
+from .runtime.lanes import Numbers, Pointer, Vectors, anywhere, lane_count, numbers_at, vectors_at
 from .runtime.launch import Kernel, Task, lanes_for, tasks_for
 from .runtime.packing import copy, group_span, pack, unpack
 from .tridiagonal import CHUNK, solve_tridiagonal

@@ -21,16 +21,8 @@ from .layer_sweeps import (
 from .layer_table import entry_at, network_table, sizes_at
 from .lines import work_at
 from .newton_loop import launch_newton, newton_kernel
-from .runtime.lanes import (
-    Lines,
-    Numbers,
-    Pointer,
-    Vectors,
-    address_of,
-    lane_count,
-    lines_at,
-    vectors_at,
-)
+from .runtime.addresses import address_of
+from .runtime.lanes import Lines, Numbers, Pointer, Vectors, lane_count, lines_at, vectors_at
 from .runtime.launch import VECTOR_BYTES, Kernel, Task, tasks_for
 from .runtime.packing import clear, clear_spare_lanes, copy, group_span, pack, unpack
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch_mfn.kernels.patterns import BandPattern, NetworkShape
 
-from .runtime.lanes import integers_at
+from .runtime.addresses import integers_at
 from .runtime.routines import inlined
 
 # A layer's factors begin with its info, and with whether rows were swapped.

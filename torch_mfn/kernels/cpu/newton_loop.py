@@ -19,13 +19,12 @@ from torch_mfn.kernels.interface import RECORD, Iterates, NewtonLoop
 
 from .band_lu import contiguous, rows_adjacent
 from .elimination import all_finite
+from .runtime.addresses import address_of, doubles_at
 from .runtime.lanes import (
     Numbers,
     Pointer,
     Value,
-    address_of,
     anywhere,
-    doubles_at,
     lane_count,
     larger,
     magnitude,

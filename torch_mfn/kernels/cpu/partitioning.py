@@ -19,11 +19,11 @@ from torch import Tensor
 
 from torch_mfn.kernels.patterns import BandPattern
 
+from .runtime.addresses import address_of
 from .runtime.lanes import (
     Numbers,
     Pointer,
     Value,
-    address_of,
     anywhere,
     fused,
     lane_count,

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch_mfn.kernels.patterns import FillPattern
 
 from .band_lu import contiguous, rows_adjacent, substitutions
-from .runtime.lanes import Numbers, Pointer, Vectors, integers_at, larger, magnitude, zero
+from .runtime.addresses import integers_at
+from .runtime.lanes import Numbers, Pointer, Vectors, larger, magnitude, zero
 from .runtime.launch import Kernel, Task, lanes_for, tasks_for
 from .runtime.packing import clear, group_span, pack
 from .runtime.routines import inlined, routine

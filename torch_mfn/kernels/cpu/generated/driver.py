@@ -17,7 +17,8 @@ from torch import Tensor
 
 from torch_mfn.kernels.cpu.band_lu import contiguous, rows_adjacent
 from torch_mfn.kernels.cpu.newton_loop import Model, launch_newton, newton_kernel
-from torch_mfn.kernels.cpu.runtime.lanes import I64, Numbers, Pointer, integers_at
+from torch_mfn.kernels.cpu.runtime.addresses import integers_at
+from torch_mfn.kernels.cpu.runtime.lanes import I64, Numbers, Pointer
 from torch_mfn.kernels.cpu.runtime.launch import Kernel, Task, lanes_for, tasks_for
 from torch_mfn.kernels.cpu.runtime.packing import copy, group_span, pack, unpack
 from torch_mfn.kernels.cpu.runtime.routines import inlined, routine

@@ -24,18 +24,8 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from torch import Tensor
 
-from .lanes import (
-    ON_GRID,
-    VECTOR_BYTES,
-    OnGrid,
-    Pointer,
-    PointerType,
-    increment,
-    integers_at,
-    pointer_type,
-    tuple_at,
-    vectors_at,
-)
+from .addresses import increment, integers_at, tuple_at
+from .lanes import ON_GRID, VECTOR_BYTES, OnGrid, Pointer, PointerType, pointer_type, vectors_at
 from .routines import routine
 
 # A thread must have about this many multiply-adds to repay waking it.
