@@ -125,6 +125,37 @@ def test_an_underflow_in_float32_is_no_root():
     assert not mfn.root(np.exp, 0 * ones, x0=ones, check=False).converged
 
 
+@pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_prediction_that_has_underflowed_is_no_root(dtype, n):
+    def residual(x, p):
+        return np.hstack([np.exp(-x[:, :1]) - p[:, :1], np.sinh(x[:, 1:]) - p[:, 1:]])
+
+    # The roots are evenly spaced, and the next in line lies where exp(-x) is zero.
+    spacing = -0.4 * np.log(np.finfo(dtype).tiny)
+    solver = mfn.Solver(residual, seconds=0)
+    for k, level in enumerate([1, np.exp(-spacing), np.exp(-2 * spacing), 0]):
+        context = np.array([level, 1 + k / 10], dtype)
+        start = np.ones(n, dtype)
+        solution = solver.solve(0, start, context=context, max_evaluations=2000, check=False)
+        assert solution.converged == (level > 0)
+
+
+@pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.parametrize("offset", [3e3, 3e4, 1e6])
+def test_a_slope_that_has_fallen_by_decades_since_a_probe_is_not_believed(offset, n):
+    def solve(level):
+        def residual(x):
+            return np.hstack([np.exp(x[:, :1] - offset) - level, np.sinh(x[:, 1:]) - 1])
+
+        return mfn.root(residual, np.zeros(n), x0=np.r_[offset, np.ones(n - 1)], check=False)
+
+    solution = solve(1e-25)
+    assert solution.converged
+    assert solution.x[0] == pytest.approx(offset + np.log(1e-25), rel=5e-6)
+    assert not solve(0).converged
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_hundreds_of_unknowns_that_vanish_together_cost_what_the_shifted_problem_does(seed):
     random = np.random.default_rng(seed)

@@ -127,6 +127,11 @@ class Sample:
         return self.x if self.is_fixed_point else self.y
 
     @property
+    def began_at_x0(self) -> bool:
+        """Whether the present run set out from the user's start, and not from one of our own."""
+        return np.array_equal(self.origin.x, self.inside(self.x0))
+
+    @property
     def precision(self) -> float:
         """The relative error of F's values, to which finite differences are sized."""
         return max(self.eps, self.noise.relative)

@@ -89,6 +89,11 @@ class Verdict:
         sample = self.sample
         return norm(np.atleast_1d(sample.atol)) + sample.rtol * sample.reference
 
+    @property
+    def probe_length(self) -> float:
+        """The fraction of its size by which a probe moves each unknown, at most."""
+        return min(max(self.for_unknown, 8 * self.sample.precision**0.5), _NEAR)
+
     def copy(self) -> "Verdict":
         other = copy.copy(self)
         other.probes = list(self.probes)
@@ -107,8 +112,9 @@ class Verdict:
         if size <= self.goal and (abs(residual) < sample.atol).all():
             self.allowed = sample.atol
             return True
-        # After a step, a residual of zero may be one that has underflowed.
-        return not size and (x is sample.origin.x or bool(sample.target.all()))
+        # Anywhere but at the user's start, a residual of zero may be one that has underflowed.
+        is_given = x is sample.origin.x and sample.began_at_x0
+        return not size and (is_given or bool(sample.target.all()))
 
     def excess_of_norm(self) -> float:
         """Return the factor by which the residual's norm misses the tolerance."""
@@ -182,7 +188,9 @@ class Verdict:
         sample = self.sample
         x, residual = self.probed_at
         lengths = np.maximum(abs(x), np.minimum(self.magnitudes, _NEAR_ZERO * sample.largest))
-        if not self.probes or (abs(sample.x - x) > _NEAR * lengths).any():
+        # Beyond the probe itself, the slope of a steep exponential may have fallen by decades.
+        reach = self.probe_length / _SLACK
+        if not self.probes or (abs(sample.x - x) > reach * lengths).any():
             self.probes = []
             self.shown = 0.0
             self.noise = np.zeros(len(x))
@@ -336,7 +344,7 @@ class Verdict:
     def _probe(self, signs: np.ndarray) -> Task[None]:
         """Move the unknowns towards the root, so that a slope behind a kink does not count."""
         sample = self.sample
-        length = min(max(self.for_unknown, 8 * sample.precision**0.5), _NEAR)
+        length = self.probe_length
         # Where a field crosses zero, what J misses in the neighbours would swamp so short a move.
         sizes = np.maximum(self.own, _LIFT * sample.tail_sizes())
         probe = yield from self._secant(length * signs * sizes)
@@ -382,16 +390,20 @@ class Verdict:
         """
         sample = self.sample
         faint = float(np.finfo(sample.dtype).tiny) / sample.eps
-        # A predicted start may lie that far out already.
-        is_suspect = (sample.origin.residual != 0) | ((self.terms > 0) & (self.terms < faint))
-        flat = (sample.target == 0) & (sample.residual == 0) & is_suspect
+        flat = (sample.target == 0) & (sample.residual == 0)
         for secant in (*self._near_secants(), *self.probes) if flat.any() else ():
-            flat &= abs(secant.change) < faint
+            # A tail like that of exp(-x²) rises well above `faint` within a near step.
+            flat &= abs(secant.change) < faint**0.5
+        start, at_start = sample.origin
+        has_terms = (self.terms > 0) | (sample.size == 0)
+        if (flat & has_terms & (at_start == 0)).any() and not sample.began_at_x0:
+            # A prediction may lie that far out already, so the way leads back to the user's start.
+            start = sample.inside(sample.x0)
+            (at_start,) = yield from sample.probe([start], "test")
+        flat &= (at_start != 0) | ((self.terms > 0) & (self.terms < faint))
         if not flat.any():
             return False
-        (residual,) = yield from sample.probe(
-            [sample.x + (sample.origin.x - sample.x) / 64], "test"
-        )
+        (residual,) = yield from sample.probe([sample.x + (start - sample.x) / 64], "test")
         return bool((flat & (abs(residual) < faint)).any())
 
     def _near_secants(self) -> list[Secant]:
