@@ -96,6 +96,22 @@ def test_a_kept_jacobian_does_not_excuse_an_unknown_that_has_since_become_weak(s
         assert not found.converged or found.x == pytest.approx(root, rel=1e-3)
 
 
+@pytest.mark.parametrize("coupling", [0.003, 0.1])
+def test_an_unknown_in_doubt_does_not_hide_another_that_is_weak(coupling):
+    def residual(x, gain):
+        u = 1 + gain * (x - 1)
+        return u + 0.1 * u**3 + coupling * np.roll(u, 1, -1)
+
+    root = np.full(6, 2.0)
+    solver = mfn.Solver(residual, seconds=0)
+    solver.solve(residual(root, 1), root + 0.1, context=np.ones(6))
+    # The kept Jacobian is now ten times too steep in one unknown, and far more so in the next.
+    gain = np.array([1, 1, 1, 1, 0.1, 1e-7])
+    start = root + np.array([0, 0, 0, 0, 0, 0.01])
+    found = solver.solve(residual(root, gain), start, context=gain, warm_start=False, check=False)
+    assert not found.converged or found.x == pytest.approx(root, rel=1e-3)
+
+
 def test_a_surrogate_that_is_too_steep_in_one_unknown_does_not_excuse_it():
     def residual(x):
         return 300 + np.array([2e-6, 1]) * x

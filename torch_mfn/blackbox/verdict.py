@@ -42,7 +42,7 @@ _NEAR_ZERO = 1e-2
 _AT_REST = 1e-5
 # A probe moves the tails of a field by this many times the size that they are measured by.
 _LIFT = 50
-# If J misses more unknowns than these, it is just rough, and no second probe can tell more.
+# If J misses more unknowns than these, it is just rough, and no further probe can tell more.
 _FEW = 4
 
 
@@ -323,13 +323,15 @@ class Verdict:
         if not self.probes:
             yield from self._probe(signs)
         ratios = yield from self._ratios(jacobian, self.probes[0])
-        # What J misses in the others can hide a weak unknown, so a few in doubt are probed alone.
+        # What J misses in the others can hide a weak unknown, so each in doubt is probed alone.
         in_doubt = abs(ratios - 1) > 0.75
         if in_doubt.any() and (abs(ratios - 1) > 0.25).sum() <= _FEW:
             if len(self.probes) == 1:
-                yield from self._probe(in_doubt * signs)
-            alone = yield from self._ratios(jacobian, self.probes[1])
-            ratios = np.where(self.probes[1].step != 0, alone, ratios)
+                for j in np.flatnonzero(in_doubt):
+                    yield from self._probe(signs * (np.arange(len(step)) == j))
+            for probe in self.probes[1:]:
+                alone = yield from self._ratios(jacobian, probe)
+                ratios = np.where(probe.step != 0, alone, ratios)
         gains = np.fmin(2 * _SLACK * abs(ratios), 1)
         return np.maximum(gains, 1e-12)
 
