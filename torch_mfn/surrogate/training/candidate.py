@@ -95,6 +95,10 @@ class Candidate:
         loss = loss_of(measure(self.model, self.validation, self.units))
         return self.budget.group.broadcast(float(loss.nan_to_num(math.inf)))
 
+    def compile_kernels(self, data: Dataset, inverse: bool) -> None:
+        """Take one gradient and drop it, which compiles any kernel that this chain alone uses."""
+        objective(self.model, self.vector, data, self.units, inverse, self.budget.group)(self.best)
+
     def train(
         self, data: Dataset, until: float, inverse: bool, first: int
     ) -> Generator[bool, None, None]:

@@ -92,7 +92,9 @@ class ModelSelection:
         """Return the last candidate that is left, and drop the others from the list."""
         rounds = math.ceil(math.log2(len(candidates)))
         budget = self.budget
-        # One step comes first, so that no candidate's part pays for the analysis.
+        for candidate in candidates:
+            candidate.compile_kernels(self.first, self.inverse)
+        # One step comes first, so that no candidate's part pays for that or for the analysis.
         inverse = self.inverse and not candidates[0].starts_forward
         self.checkpoint.train(candidates[0], self.first, 1e-9, inverse)
         start = budget.used
