@@ -58,7 +58,7 @@ SAMPLES = {
 }
 _SYSTEMS = 20
 # The solvers were developed on the systems of smaller seeds.
-_FIRST_SEED = 2600
+_FIRST_SEED = 2900
 
 
 class System(NamedTuple):

@@ -112,6 +112,20 @@ def test_an_unknown_in_doubt_does_not_hide_another_that_is_weak(coupling):
     assert not found.converged or found.x == pytest.approx(root, rel=1e-3)
 
 
+@pytest.mark.parametrize("start", [-2, 0.5])
+def test_no_unknown_inherits_a_size_through_a_row_that_has_since_become_steep(start):
+    def residual(x, gain):
+        u, v = x[:, :1], x[:, 1:]
+        return np.hstack([u * abs(u) + 0.2 * (u - v), gain * np.sinh(v)])
+
+    root = np.float32([[2, 1]])
+    solver = mfn.Solver(residual, seconds=0)
+    for gain in np.float32([1e-3, 1e6]):
+        y = residual(root, gain)[0]
+        found = solver.solve(y, np.float32([start, 1]), context=gain, warm_start=False)
+        assert found.x == pytest.approx(root[0], rel=1e-3)
+
+
 def test_a_surrogate_that_is_too_steep_in_one_unknown_does_not_excuse_it():
     def residual(x):
         return 300 + np.array([2e-6, 1]) * x

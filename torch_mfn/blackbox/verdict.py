@@ -175,7 +175,12 @@ class Verdict:
                 passed = yield from self._holds_if_believed(jacobian, step)
             if not passed and (yield from self._finds_noise()):
                 passed = yield from self._holds_if_believed(jacobian, step)
+        was_probed = bool(self.probes)
         passed = passed and (yield from self._holds_as_shown(jacobian, step))
+        if passed and self.probes and not was_probed and (self.magnitudes > self.own).any():
+            # The sizes were inherited before the probe showed how flat J is.
+            passed = yield from self._holds_if_believed(jacobian, step)
+            passed = passed and (yield from self._holds_as_shown(jacobian, step))
         if passed and (yield from self.has_underflowed()):
             passed = False
             self.excess = math.inf
@@ -222,6 +227,8 @@ class Verdict:
             return True
         # An unknown near zero is known no better than the equations that fix it.
         whole_terms = terms + abs(sample.target) + self.noise / self.for_equation
+        # It would inherit too much through a row of J that is far flatter than F.
+        whole_terms *= np.fmin(_SLACK**2 * self.terms / self.shown, 1)
         inherited = yield from jacobian.inverse_terms(whole_terms)
         # That would also excuse a weakly felt one, which unlike the other has never been larger.
         is_blurred = abs(sample.x) <= _FAR_OFF * sample.eps * inherited
