@@ -20,7 +20,7 @@ import numpy as np
 
 from torch_mfn.newton.solution import Status
 
-from .jacobians import Jacobian
+from .jacobians import Identity, Jacobian
 from .local_model import LocalModel
 from .noise_level import noise_at, status_in_noise
 from .sample import Sample
@@ -226,9 +226,12 @@ class Verdict:
         if self._holds(terms, step):
             return True
         # An unknown near zero is known no better than the equations that fix it.
-        whole_terms = terms + abs(sample.target) + self.noise / self.for_equation
-        # It would inherit too much through a row of J that is far flatter than F.
-        whole_terms *= np.fmin(_SLACK**2 * self.terms / self.shown, 1)
+        whole_terms = terms + abs(sample.target)
+        if not isinstance(jacobian, Identity):
+            # A row that is far flatter than F would give its unknowns huge sizes. These would then
+            # excuse every other equation that holds them, of which the identity has none.
+            whole_terms *= np.fmin(_SLACK**2 * self.terms / self.shown, 1)
+        whole_terms += self.noise / self.for_equation
         inherited = yield from jacobian.inverse_terms(whole_terms)
         # That would also excuse a weakly felt one, which unlike the other has never been larger.
         is_blurred = abs(sample.x) <= _FAR_OFF * sample.eps * inherited
