@@ -150,6 +150,29 @@ def test_curvature_far_from_zero_is_not_taken_for_rounding_in_float32():
         assert not solution.converged
 
 
+@pytest.mark.parametrize("offset", [1e6, 3e6])
+def test_curvature_far_from_zero_is_not_taken_for_noise(offset):
+    def residual(x):
+        u = x - offset
+        own = np.c_[np.sinh(u[:, 0]), np.arctan(u[:, 1]), u[:, 2] ** 3]
+        return own + 0.3 * u + 0.1 * np.roll(u, 1, axis=1) - [1, 0.5, -1]
+
+    starts = offset + np.random.default_rng(0).normal(0, 2, (40, 3))
+    solutions = [mfn.root(residual, np.zeros(3), x0=start, check=False) for start in starts]
+    found = np.array([solution.x for solution in solutions if solution.converged])
+    assert len(found) >= 36
+    assert abs(residual(found)).max() < 1e-5
+
+
+def test_a_bend_within_a_finite_difference_is_not_taken_for_a_huge_slope():
+    def residual(x):
+        with np.errstate(over="ignore"):
+            return np.cosh(x - np.float32(6000))
+
+    for start in np.linspace(5997, 6003, 12, dtype=np.float32):
+        assert not mfn.root(residual, 0, x0=start[None], check=False).converged
+
+
 def test_an_underflow_in_float32_is_no_root():
     ones = np.ones(1, np.float32)
     assert not mfn.root(np.exp, 0 * ones, x0=ones, check=False).converged

@@ -62,9 +62,12 @@ def finds_noise(sample: Sample) -> Task[bool]:
     rest = yield from sample.probe(points[4:], "jacobian")
     differences = np.diff(np.concatenate([values, rest]), 3, axis=0)
     changes_sign = (differences.min(0) < 0) & (differences.max(0) > 0)
-    if not changes_sign.any():
+    # Each further difference about doubles noise, and shrinks what a smooth F leaves.
+    keeps_its_size = abs(np.diff(differences, 2, axis=0)).max(0) > abs(differences).max(0) / 2
+    is_noisy = changes_sign & keeps_its_size
+    if not is_noisy.any():
         return False
-    found = yield from level(differences * changes_sign, LONGEST_STEP)
+    found = yield from level(differences * is_noisy, LONGEST_STEP)
     if found < least:
         return False
     noise.random = found
@@ -79,8 +82,9 @@ def status_in_noise(sample: Sample, random: np.random.Generator) -> Task[Status 
     level = noise.relative * sample.reference if noise.is_rounding else 0.0
     status = Status.PRECISION_LIMIT
     if sample.size > 4 * level:
-        level = 4 * norm((yield from noise_at(sample, 4 * sample.eps**0.5, random)))
-        if level > 1e3 * sample.eps * sample.reference:
+        rounding = _NOISY * sample.eps * sample.reference
+        level = 4 * norm((yield from noise_at(sample, 4 * sample.eps**0.5, random, rounding / 4)))
+        if level > rounding:
             noise.random = level / sample.reference
             status = Status.STALLED
     if sample.size > 4 * level:
@@ -90,19 +94,21 @@ def status_in_noise(sample: Sample, random: np.random.Generator) -> Task[Status 
 
 
 def noise_at(
-    sample: Sample, length: float, random: np.random.Generator, may_curve: bool = False
+    sample: Sample, length: float, random: np.random.Generator, harmless: float
 ) -> Task[np.ndarray]:
     """Return about how much of each equation is noise, from a short step to either side.
 
     A smooth function has no second difference there, and one with a jump is smooth on one side.
-    With `may_curve`, half that step is taken too. Curvature then falls to a quarter, unlike noise.
+    Unless the norm of what is found is `harmless`, half that step is taken too. Curvature then
+    falls to a quarter, unlike noise.
     """
     step = length * sample.x * random.uniform(0.5, 1, len(sample.x))
     sides = yield from sample.probe([sample.x + step, sample.x - step], "test")
     changes = sides - sample.residual
     second = changes.sum(0)
-    if may_curve:
+    found = np.nan_to_num(np.minimum(abs(changes).min(0), abs(second)), posinf=0)
+    if norm(found) > harmless and sample.left > 2:
         sides = yield from sample.probe([sample.x + step / 2, sample.x - step / 2], "test")
         of_half = (sides - sample.residual).sum(0)
-        second[abs(second - 4 * of_half) < abs(second) / 4] = 0
-    return np.nan_to_num(np.minimum(abs(changes).min(0), abs(second)), posinf=0)
+        found[abs(second - 4 * of_half) < abs(second) / 4] = 0
+    return found

@@ -44,6 +44,8 @@ _AT_REST = 1e-5
 _LIFT = 50
 # If J misses more unknowns than these, it is just rough, and no further probe can tell more.
 _FEW = 4
+# From this relative error in F on, its differences are at least twenty times as long as in float64.
+_FEW_DIGITS = 1e-13
 
 
 class Secant(NamedTuple):
@@ -181,7 +183,7 @@ class Verdict:
             # The sizes were inherited before the probe showed how flat J is.
             passed = yield from self._holds_if_believed(jacobian, step)
             passed = passed and (yield from self._holds_as_shown(jacobian, step))
-        if passed and (yield from self.has_underflowed()):
+        if passed and ((yield from self.has_underflowed()) or (yield from self._rests_on_a_bend())):
             passed = False
             self.excess = math.inf
         self.idle = 0 if self.excess < self.least_excess / 2 else self.idle + 1
@@ -269,6 +271,26 @@ class Verdict:
         error, whole = yield from jacobian.solve(np.array([residual, corrected]))
         step = np.maximum(abs(step) + abs(whole - error), abs(error) / gains * (gains < 1))
         return self._holds(np.maximum(terms, self.shown), step)
+
+    def _rests_on_a_bend(self) -> Task[bool]:
+        """Return whether some equation passes by a slope that F has only at the end of the probe.
+
+        Few digits make every difference long. So a move of about the tolerance must be seen to
+        change each equation by its residual, wherever the probe has promised far more.
+        """
+        sample = self.sample
+        if not self.probes or sample.precision < _FEW_DIGITS:
+            return False
+        size = abs(self._beyond_rounding())
+        fraction = _SLACK * self.for_equation / self.probe_length
+        step, change = self.probes[0]
+        needs_terms = size > sample.atol + self.for_equation * abs(sample.target)
+        in_doubt = needs_terms & (fraction * abs(change) > _SLACK**2 * size)
+        if fraction >= 1 or not in_doubt.any():
+            return False
+        (residual,) = yield from sample.probe([sample.x + fraction * step], "test")
+        close = abs(residual - sample.residual)
+        return bool((in_doubt & (close > 0) & (close < size)).any())
 
     def _rests_on_unseen_terms(self, secants: list[Secant]) -> bool:
         """Return whether some equation passes only by terms far larger than any step has shown.
@@ -390,8 +412,8 @@ class Verdict:
         self.noise_tries += 1
         length = 4 * sample.eps**0.7
         # Over a step far shorter than the tolerance, curvature can excuse nothing that fails it.
-        may_curve = 1e3 * length**2 > self.for_equation**2 and sample.left > 4
-        noise = yield from noise_at(sample, length, self.random, may_curve)
+        may_curve = 1e3 * length**2 > self.for_equation**2
+        noise = yield from noise_at(sample, length, self.random, 0 if may_curve else math.inf)
         self.noise = np.maximum(self.noise, np.minimum(1e3 * noise, rounding))
         return True
 
