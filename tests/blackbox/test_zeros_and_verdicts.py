@@ -40,6 +40,29 @@ def test_unknowns_that_vanish_by_symmetry():
     assert found.evaluations < 60
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_unknowns_that_are_only_rounding_error_cost_no_jacobian(seed):
+    random = np.random.default_rng(seed)
+    upper, kind = np.triu_indices(12), np.arange(12) % 3 == 0
+    core = random.normal(size=(12, 12))
+    core = 0.3 * (core + core.T) * np.where(kind[:, None] == kind, 1, 1e-15) + np.diag(range(12))
+    repulsion = random.uniform(0, 0.6, (12, 12))
+
+    def mean_field(x, stretch):
+        density = np.zeros((12, 12))
+        density[upper] = x
+        exchange = (repulsion + repulsion.T) * (density + np.triu(density, 1).T)
+        orbitals = np.linalg.eigh(stretch * core - exchange)[1][:, :4]
+        return (orbitals @ orbitals.T)[upper] - x
+
+    solver = mfn.Solver(mfn.Simulator(mean_field), seconds=0)
+    x = (np.eye(12) / 3)[upper]
+    for stretch in np.linspace(1, 1.5, 6):
+        x = solver.solve(0, x, context=stretch).x
+        assert abs(mean_field(x, stretch)).max() < 1e-8
+    assert solver.evaluations < 150
+
+
 def test_a_triple_root_at_the_origin():
     found = mfn.root(lambda x: x * (x * x).sum(1, keepdims=True), 0, x0=[300.0, 300.0])
     assert abs(found.x).max() < 1e-3
