@@ -173,6 +173,7 @@ def test_neither_a_worker_nor_a_program_outlives_a_killed_parent(tmp_path):
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster_does_the_evaluations_and_may_lose_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
+    dask = pytest.importorskip("dask")
 
     def function(x):
         if x[0] == 5 and not (tmp_path / "lost").exists():
@@ -182,6 +183,8 @@ def test_a_dask_cluster_does_the_evaluations_and_may_lose_a_worker(tmp_path):
 
     options = {"dashboard_address": None, "host": "127.0.0.1", "local_directory": tmp_path}
     with (
+        # Dask may try to reach the lost worker, by default for half a minute.
+        dask.config.set({"distributed.comm.timeouts.connect": "10s"}),
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):

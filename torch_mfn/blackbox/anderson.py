@@ -11,6 +11,7 @@ import numpy as np
 from torch_mfn.linalg.secants import Secants
 from torch_mfn.newton.solution import Status
 
+from .evidence import Secant
 from .jacobians import Identity, Matrix
 from .learner import Learner
 from .local_model import LocalModel
@@ -22,7 +23,7 @@ from .sources import Sources
 from .surrogates import Surrogate, SurrogateJacobian
 from .tasks import Task
 from .trust_region import REACH, TrustRegion
-from .verdict import Secant, Verdict
+from .verdict import Verdict
 
 # The trials with no gain after which it is stuck. Anderson acceleration often idles for several.
 _PATIENCE = 12
@@ -81,7 +82,7 @@ class Iteration:
         if self.verdict.passes_at_once(sample.x, sample.residual):
             return Status.CONVERGED
         if not sample.size:
-            has_underflowed = yield from self.verdict.has_underflowed()
+            has_underflowed = yield from self.verdict.evidence.has_underflowed()
             return Status.STALLED if has_underflowed else Status.CONVERGED
         if not (yield from self._find_model()):
             return Status.STALLED
@@ -99,7 +100,7 @@ class Iteration:
             if self.crawls == _MOST_CRAWLS and "x0" not in sample.start:
                 break
             is_stuck = self._is_stuck(trial, is_near)
-            if is_stuck and is_near and self.verdict.relax():
+            if is_stuck and is_near and self.verdict.evidence.relax():
                 is_untested = True
                 continue
             if is_stuck or self._may_be_in_noise():
@@ -295,10 +296,10 @@ class Iteration:
         sample = self.sample
         sizes = sample.largest
         if self.is_fine:
-            fine = self.verdict.magnitudes
+            fine = self.verdict.evidence.magnitudes
             if isinstance(model.jacobian, Matrix):
                 fine = np.fmin(fine, model.jacobian.felt_sizes(sample.x, abs(sample.target)))
-            fine = np.maximum(np.maximum(fine, abs(sample.x)), self.verdict.floor)
+            fine = np.maximum(np.maximum(fine, abs(sample.x)), self.verdict.evidence.floor)
             sizes = np.where(fine > 0, fine, sizes)
         elif isinstance(model.jacobian, Identity) and sample.scale is None:
             # A multiple of the identity takes all unknowns to be in one unit, unless it is G's -I.
@@ -330,7 +331,7 @@ class Iteration:
         residual = sample.residual
         verdict = self.verdict
         is_small = (abs(x) <= np.minimum(self.zero_below, 1e-2 * sample.largest)) & (x != 0)
-        is_settled = abs(step) <= verdict.for_unknown * verdict.magnitudes
+        is_settled = abs(step) <= verdict.evidence.for_unknown * verdict.evidence.magnitudes
         vanishing = is_small & (abs(x) < 10 * abs(step))
         # Of many that tend to zero together, a few have a short step by chance.
         longest = (abs(step) / sample.largest).max(where=vanishing, initial=0)
@@ -344,7 +345,7 @@ class Iteration:
             return False
         error = yield from model.jacobian.solve(found)
         self.verdict = verdict.copy()
-        self.verdict.record(x, Secant(trial - x, found - residual))
+        self.verdict.evidence.record(x, Secant(trial - x, found - residual))
         sample.move(trial, found)
         passed = yield from self.verdict.passes(model.jacobian, -error)
         if not (passed or self.verdict.excess < verdict.excess / 30):
@@ -384,7 +385,7 @@ class Iteration:
         model.note_trial(after)
         model.judge_slopes(sample, step, error)
         self._adapt(model, Point(trial, residual), error, is_accepted)
-        self.verdict.record(sample.x, Secant(step, residual - sample.residual))
+        self.verdict.evidence.record(sample.x, Secant(step, residual - sample.residual))
 
         factor = model.slope_factor(step, error) if self.region.fraction == 1 else 1.0
         is_short = model.length(step) <= _SHORT * model.length(sample.x)

@@ -146,7 +146,7 @@ class Selections:
             for i, operand in enumerate(node.operands):
                 if any(source in self.guards for source in operand.sources):
                     pattern = node.patterns[i] if node.patterns else identity(node.size)
-                    if (pattern) is None:
+                    if pattern is None:
                         raise _misused(node.line)
                     found = pattern.nonzero()
                     rows.append(found[0])
