@@ -55,6 +55,7 @@ SAMPLES = {
     "Solver": 200,
     "wrong surrogate": 100,
     "kept Jacobian": 100,
+    "fixed point": 200,
 }
 _SYSTEMS = 20
 # The solvers were developed on the systems of smaller seeds.
@@ -83,6 +84,11 @@ class System(NamedTuple):
         if error:
             value = (1 + error * torch.arange(len(self.laws)).cos()) * value + error * u.tanh() / 2
         return y_unit * value
+
+    def relaxed(self, x: Tensor, context: Tensor) -> Tensor:
+        """Return a map whose fixed point is the root."""
+        x_unit, y_unit, *_ = context.chunk(4, -1)
+        return x - 0.3 * x_unit * (self(x, context) / y_unit)
 
 
 def weakened(u: Tensor, gain: Tensor) -> Tensor:
@@ -138,6 +144,10 @@ def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: i
     elif solver == "Solver":
         # Samples in unlike units have nothing to teach each other, which it has to find out.
         solution = mfn.root(system, y, x0=x0, context=context, check=False)
+    elif solver == "fixed point":
+        # The target goes into the context, as a fixed point has none.
+        context = torch.cat([*units, value.to(dtype), gain.to(dtype)], -1)
+        solution = mfn.root(system.relaxed, x0=x0, context=context, fixed_point=True, check=False)
     elif solver == "kept Jacobian":
         solution = _one_by_one(system, y, x0, context)
     elif solver == "wrong surrogate":
@@ -156,11 +166,15 @@ def trial(solver: str, dtype: torch.dtype, has_root: bool, seed: int, samples: i
     error = (solution.x / units[0] - root).abs() / root.abs().where(root != 0, 1)
     allowed = torch.where((gain < 1).any(-1, True), WRONG_IF_WEAK[dtype], WRONG[dtype])
     is_wrong = solution.converged & ~((error <= allowed).all(-1) & has_root)
+    if solver == "fixed point" and rootless:
+        # Far out, x - exp(x) rounds to x. Such a point is as fixed as any can be.
+        moved = (system.relaxed(solution.x, context) / solution.x - 1)[:, rootless[0]]
+        is_wrong &= moved.abs() > 4 * torch.finfo(dtype).eps
     return Counter(
         {
             "solves": samples,
             "with a root": samples * has_root,
-            "solved": int((solution.converged & ~is_wrong).sum()),
+            "solved": int((solution.converged & ~is_wrong).sum()) * has_root,
             "wrongly marked converged": int(is_wrong.sum()),
         }
     )

@@ -83,3 +83,27 @@ def test_a_target_is_refused_and_so_is_none_without_the_option():
         mfn.Solver(np.cos, fixed_point=True).solve(np.ones(2))
     with pytest.raises(TypeError, match="fixed_point=True"):
         mfn.Solver(np.cos).solve(x0=np.ones(2))
+
+
+@pytest.mark.parametrize(("dtype", "trace"), [(np.float64, 1e-12), (np.float32, 1e-3)])
+def test_a_trace_far_below_the_other_unknowns_is_not_taken_for_rounding_error(dtype, trace):
+    def step(x, rate):
+        temperature, share = x[:, :1], x[:, 1:] / dtype(trace)
+        return np.hstack([750 + temperature / 2, dtype(trace) * (share + (rate - share**3) / 20)])
+
+    solver = mfn.Solver(step, fixed_point=True, seconds=0)
+    for rate in dtype([1, 2, 3, 5]):
+        found = solver.solve(x0=dtype([1400, 2 * trace]), context=rate)
+        assert found.x == pytest.approx([1500, trace * np.cbrt(rate)], rel=2e-3, abs=0)
+
+
+@pytest.mark.parametrize("drift", [lambda u: np.exp(u) + 0.1, lambda u: np.arctan(u) - 2])
+def test_a_steady_drift_is_no_fixed_point_however_far_it_has_carried_x(drift):
+    def step(x):
+        with np.errstate(over="ignore"):
+            return x - np.float32(0.3) * np.c_[np.sinh(x[:, 0]) - 1, drift(x[:, 1])]
+
+    for start in np.random.default_rng(0).normal(0, 2, (24, 2)).astype(np.float32):
+        found = mfn.root(step, x0=start, fixed_point=True, check=False, max_evaluations=100)
+        # Very far out, the drift is lost in the rounding of x.
+        assert not found.converged or step(found.x[None])[0] == pytest.approx(found.x, rel=5e-7)

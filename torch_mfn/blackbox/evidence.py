@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jacobians import Identity, Jacobian
-from .noise_level import noise_at
+from .noise_level import look_at_faint_unknowns, noise_at
 from .sample import Sample
 from .tasks import Task
 
@@ -116,6 +116,7 @@ class Evidence:
     def measure(self, jacobian: Jacobian) -> Task[None]:
         """Measure each unknown by its own size."""
         sample = self.sample
+        yield from look_at_faint_unknowns(sample)
         own = np.maximum(abs(sample.x), sample.typical)
         own = np.maximum(own, sample.rounding_errors() / self.for_unknown)
         self.own = self.magnitudes = np.maximum(own, self.floor)
@@ -124,8 +125,11 @@ class Evidence:
     def inherit(self, jacobian: Jacobian) -> Task[None]:
         """Measure an unknown near zero by the equations that fix it, as it is known no better."""
         sample = self.sample
-        terms = self.believed_terms + abs(sample.target)
-        if not isinstance(jacobian, Identity):
+        if isinstance(jacobian, Identity):
+            terms = self.believed_terms + abs(sample.target)
+        else:
+            # A fixed point's target is x, by which the unknown of a flat row would excuse itself.
+            terms = self.believed_terms + abs(sample.y)
             # A row that is far flatter than F would give its unknowns huge sizes. These would then
             # excuse every other equation that holds them, of which the identity has none.
             terms *= np.fmin(_SLACK**2 * self.terms / self.shown, 1)

@@ -1,7 +1,8 @@
 """Measuring the noise in F near a sample's point, where a solve has cause to suspect some.
 
 `finds_noise` does so for finite differences, whose steps must clear it. `status_in_noise` does so
-for an iteration that gains no more. What they find is kept in the `Noise` that all samples share.
+for an iteration that gains no more, and `look_at_faint_unknowns` for a fixed point. What they find
+is kept in the `Noise` that all samples share.
 """
 
 import numpy as np
@@ -20,6 +21,8 @@ _NOISY = 1e3
 _SINGLE = 1e-7
 # The points at which noise is measured, as many as Moré and Wild advise.
 _POINTS = 8
+# An output that changes by this part of itself with the last bits of x is rounding error.
+_ERRATIC = 1e-4
 
 
 def finds_noise(sample: Sample) -> Task[bool]:
@@ -74,6 +77,19 @@ def finds_noise(sample: Sample) -> Task[bool]:
     sample.earlier_sizes = sizes, np.maximum(sizes, sample.largest)
     sample.measure_sizes()
     return True
+
+
+def look_at_faint_unknowns(sample: Sample) -> Task[None]:
+    """See once whether the faint unknowns of a fixed point are rounding errors, or just small."""
+    noise = sample.noise
+    if noise.faint_outputs_are_rounding is not None or not sample.faint_unknowns().any():
+        return
+    x, residual = sample.origin
+    step = 16 * sample.eps * x * np.random.default_rng(0).uniform(-1, 1, len(x))
+    (moved,) = yield from sample.probe([x + step], "test")
+    changes = abs(moved - residual) / (abs(x) + abs(residual))
+    usual = np.median(changes[sample.faint_unknowns()])
+    noise.faint_outputs_are_rounding = bool(usual > _ERRATIC)
 
 
 def status_in_noise(sample: Sample, random: np.random.Generator) -> Task[Status | None]:

@@ -225,18 +225,24 @@ class Sample:
         elif np.any(self.earlier_sizes[0]):
             self.sizes, self.largest = self.earlier_sizes
 
+    def faint_unknowns(self) -> np.ndarray:
+        """Return which unknowns of a fixed point are no larger than rounding errors at the start.
+
+        A symmetry leaves such unknowns, as all are outputs of one computation.
+        """
+        x, residual = self.origin
+        sizes = abs(x) + abs(residual)
+        is_faint = (sizes > 0) & (sizes <= _ROUNDING * self.eps * sizes.max())
+        return is_faint & (self.is_fixed_point and self.scale is None)
+
     def rounding_errors(self) -> np.ndarray | float:
         """Return the error allowed in each unknown that is only rounding error, and else zero.
 
-        A symmetry leaves such unknowns in a fixed point. They show at the start, since all are
-        outputs of one computation, and later steps amplify them.
+        That is far above its size at the start, since the steps amplify it.
         """
-        if not self.is_fixed_point or self.scale is not None:
+        if not self.noise.faint_outputs_are_rounding:
             return 0.0
-        x, residual = self.origin
-        sizes = abs(x) + abs(residual)
-        is_rounding = (sizes > 0) & (sizes <= _ROUNDING * self.eps * sizes.max())
-        return is_rounding * self.eps ** (2 / 3) * abs(self.x).max()
+        return self.faint_unknowns() * self.eps ** (2 / 3) * abs(self.x).max()
 
     def tail_sizes(self) -> np.ndarray | float:
         """Return the least size by which to measure each unknown where a field fades out.

@@ -28,6 +28,8 @@ from .tasks import Task
 
 # A point that misses the test by more than this will not pass after one more step.
 _FAR_OFF = 1e3
+# An equation of a fixed point is flat if its terms are this many times smaller than its unknown.
+_FLAT = 16
 
 
 class Verdict:
@@ -190,8 +192,11 @@ class Verdict:
         relative = evidence.for_equation * (terms + abs(sample.target))
         self.allowed = sample.atol + relative + evidence.noise
         if sample.is_fixed_point:
-            # Each equation is in the unit of its unknown, and need be no closer than that.
-            self.allowed = np.maximum(self.allowed, evidence.for_unknown * evidence.magnitudes)
+            # Each equation is in the unit of its unknown, and need be no closer than that, unless
+            # it is so flat that a small residual says nothing of the unknown.
+            seen = evidence.shown if evidence.probes else terms
+            sizes = np.minimum(evidence.magnitudes, _FLAT * seen)
+            self.allowed = np.maximum(self.allowed, evidence.for_unknown * sizes)
         # An equation whose y is zero gives the norm no scale, and leaves it once it is at rounding.
         rounding = min(256 * sample.eps, max(sample.rtol / 8, 4 * sample.eps)) * terms
         goal = self.goal

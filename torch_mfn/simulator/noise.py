@@ -18,11 +18,14 @@ class Noise:
     Attributes:
         random: The size of the random errors beside the values, when they were last measured.
         is_sought: Whether finite differences have had cause to look for such errors.
+        faint_outputs_are_rounding: Whether the tiny outputs of a fixed-point map are nothing
+            but rounding error, or None until that has been looked at.
     """
 
     def __init__(self) -> None:
         self.random = 0.0
         self.is_sought = False
+        self.faint_outputs_are_rounding: bool | None = None
         self._digits = 0
         self._single = True
         self._calls = 0
