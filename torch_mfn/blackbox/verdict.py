@@ -29,7 +29,9 @@ from .tasks import Task
 # A point that misses the test by more than this will not pass after one more step.
 _FAR_OFF = 1e3
 # An equation of a fixed point is flat if its terms are this many times smaller than its unknown.
-_FLAT = 16
+# The error of that unknown may then be as many times its tolerance. With 1, the job scf takes 14%
+# more evaluations.
+_FLAT = 2
 
 
 class Verdict:
