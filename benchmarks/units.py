@@ -4,6 +4,7 @@ Each system is drawn in natural units, where its root is known, and is handed to
 random ones. For a fifth of the solves, one equation is replaced by one that has no root.
 The black-box solver also gets systems of up to 40 unknowns, of which one is weakly felt. It has
 either a surrogate with wrong slopes, or a Jacobian that it kept from when that one was not weak.
+Last, each small system is posed as the fixed point of a relaxed iteration.
 """
 
 import itertools
