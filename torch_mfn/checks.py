@@ -14,9 +14,19 @@ REAL = (torch.float32, torch.float64)
 REAL_OR_COMPLEX = (*REAL, torch.complex64, torch.complex128)
 
 
+def fill_masked(values: Any) -> Any:
+    """Put NaN for the masked entries of NumPy arrays, as the numbers under a mask mean nothing."""
+    if isinstance(values, list | tuple):
+        return [fill_masked(part) for part in values]
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        return np.where(values.mask, np.nan, values.data)
+    return values
+
+
 def from_array(values: Any) -> Any:
     """Return a copy of a NumPy array of numbers as a tensor, and anything else as it is."""
     if isinstance(values, np.ndarray) and values.dtype.kind in "biufc":
+        values = fill_masked(values)
         return torch.from_numpy(np.array(values, values.dtype.newbyteorder("=")))
     return values
 

@@ -10,7 +10,7 @@ import torch
 from scipy.sparse import csr_array, kron
 from torch import Tensor
 
-from torch_mfn.checks import from_array
+from torch_mfn.checks import fill_masked, from_array
 from torch_mfn.layers.constant_weights import constant_weights
 from torch_mfn.modes import users_default_device
 from torch_mfn.newton.problem import Problem
@@ -37,7 +37,7 @@ def as_tensors(y: Any, x0: Any, context: Any) -> tuple[Any, Any, Any, bool]:
         if not isinstance(value, Number | list | tuple):
             return from_array(value)
         try:
-            array = np.array(value, ndmin=1)
+            array = np.array(fill_masked(value), ndmin=1)
             tensor = torch.from_numpy(array.astype(np.result_type(array, np.float64)))
         except (TypeError, ValueError):
             raise TypeError(f"{name} must hold numbers, in rows of equal length.") from None

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_mfn.checks import from_array
+
 # A step that would cross a bound leaves this fraction of the gap, as in interior point methods.
 _GAP = 0.01
 
@@ -59,7 +61,7 @@ def as_bounds(bounds: Any, y: Tensor) -> Bounds | None:
         raise TypeError("Complex unknowns have no order, so they cannot have bounds.")
     low, high = (
         torch.as_tensor(end if side is None else side, dtype=torch.float64, device="cpu").detach()
-        for side, end in zip(bounds, (-torch.inf, torch.inf), strict=True)
+        for side, end in zip(map(from_array, bounds), (-torch.inf, torch.inf), strict=True)
     )
     try:
         low, high = torch.broadcast_tensors(low, high)

@@ -8,7 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mfn.checks import REAL_OR_COMPLEX, check_alike, check_length, check_state, common_batch
+from torch_mfn.checks import (
+    REAL_OR_COMPLEX,
+    check_alike,
+    check_length,
+    check_state,
+    common_batch,
+    from_array,
+)
 from torch_mfn.distributed import ProcessGroup
 from torch_mfn.layers import Layer, base
 from torch_mfn.linalg import Jacobian
@@ -181,7 +188,7 @@ def _as_atol(atol: Any, y: Tensor) -> float | Tensor:
     if atol is None or np.ndim(atol) == 0:
         check_tolerance("atol", atol)
         return float(atol or 0)
-    values = torch.as_tensor(atol, dtype=y.real.dtype, device=y.device).detach()
+    values = torch.as_tensor(from_array(atol), dtype=y.real.dtype, device=y.device).detach()
     valid = (values >= 0) & values.isfinite()
     if not valid.all():
         raise ValueError(

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_mfn.checks import fill_masked, from_array
 from torch_mfn.layers.constant_weights import constant_weights
 from torch_mfn.modes import users_default_device
 
@@ -50,13 +50,13 @@ def checked_value(value: Any, x: Tensor) -> Tensor:
     """Return what a residual gave at `x` as flat rows like those of `x`, or say what is wrong."""
     is_tensor = isinstance(value, Tensor)
     if not is_tensor:
-        array = np.array(value)
+        array = np.asarray(fill_masked(value))
         if array.dtype.kind not in "fiuc":
             raise TypeError(
                 f"The residual returned a {type(value).__name__}, but must return a tensor or an "
                 "array of numbers."
             )
-        value = torch.from_numpy(array)
+        value = from_array(array)
     if value.shape != x.shape:
         is_uneven = value.shape[:1] == x.shape[:1] and value.numel() != x.numel()
         raise ValueError(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_mfn.bars import progress_bar
-from torch_mfn.checks import as_count, check_state
+from torch_mfn.checks import as_count, check_state, fill_masked, from_array
 
 from .black_box import LEAST_SQUARES, RowByRow
 from .cache import Arguments, EvaluationCache, evaluate_cached
@@ -96,12 +96,12 @@ class Simulator(RowByRow):
 
     def __call__(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         """Return the values at `(..., n)` points, given any `(..., p)` context."""
-        x = torch.as_tensor(x)
+        x = torch.as_tensor(from_array(x))
         check_state("x", x)
         batch = x.shape[: -self._ndim]
         rows = x.reshape(-1, *x.shape[-self._ndim :])
         if context is not None:
-            context = torch.as_tensor(context).expand(*batch, -1)
+            context = torch.as_tensor(from_array(context)).expand(*batch, -1)
             context = context.reshape(len(rows), context.shape[-1])
         return self._batch(rows, context).view(x.shape)
 
@@ -171,7 +171,7 @@ class _BadValue(Exception):
 def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray | _BadValue:
     """Return a copy of the function's value. It may tell of failure by None or a single NaN."""
     try:
-        array = np.asarray(np.nan if value is None else value)
+        array = np.asarray(np.nan if value is None else fill_masked(value))
     except ValueError:
         return _BadValue("The function returned rows of unequal lengths.", ValueError)
     if array.dtype.kind not in "fiu":
