@@ -106,3 +106,15 @@ def test_with_a_checkpoint_each_process_may_make_just_one_call(tmp_path):
     found = [program(tmp_path, asked, most + 1) for most in range(len(whole))]
     assert asked == whole
     assert np.array_equal(found[-1], expected)
+
+
+@pytest.mark.parametrize("kind", [np.array, torch.from_numpy], ids=["numpy", "torch"])
+def test_a_run_keeps_its_problem_when_the_user_reuses_the_arguments(kind):
+    y, x0, context = (kind(np.array(values)) for values in ([2.0, 10.0], [0.5, 0.5], [1.0]))
+    run = mfn.Solver(None).begin(y, x0, context=context)
+    while not run.done:
+        x, p = run.ask()
+        run.tell(p * (x + x**3))
+        for buffer in (y, x0, context):
+            buffer += 1
+    assert run.solution.x.tolist() == pytest.approx([1, 2], rel=1e-5)

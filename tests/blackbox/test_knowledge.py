@@ -188,3 +188,12 @@ def test_last_bits_that_differ_from_call_to_call_are_not_taken_for_couplings(mak
         solution = solve(1e-16)
         assert solution.x == pytest.approx(exact.x, abs=1e-6)
         assert solution.evaluations <= 1.2 * exact.evaluations
+
+
+@pytest.mark.parametrize(
+    "until", [lambda x, r: abs(r).max(), lambda x, r: r < 1, lambda x, r: None]
+)
+@pytest.mark.parametrize("y", [np.ones(2), torch.ones(2)], ids=["numpy", "torch"])
+def test_a_test_that_gives_no_single_truth_value_is_an_error(until, y):
+    with pytest.raises(TypeError, match="one True or False"):
+        mfn.Solver(lambda x: x + x**3).solve(y, until=until)

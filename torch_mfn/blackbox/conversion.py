@@ -24,7 +24,10 @@ from .sample import Sample
 
 
 def as_tensors(y: Any, x0: Any, context: Any) -> tuple[Any, Any, Any, bool]:
-    """Return arrays, lists and numbers as tensors, and whether the user works with NumPy."""
+    """Return the arguments as new tensors, and whether the user works with NumPy.
+
+    They are copies because the user's code runs during a solve, and may reuse its buffers.
+    """
     leader = x0 if isinstance(y, Number) and x0 is not None else y
     if isinstance(leader, list | tuple) and isinstance(x0, Tensor):
         leader = x0
@@ -34,6 +37,8 @@ def as_tensors(y: Any, x0: Any, context: Any) -> tuple[Any, Any, Any, bool]:
     like = from_array(leader) if isinstance(leader, Tensor | np.ndarray) else None
 
     def converted(name: str, value: Any, is_state: bool) -> Any:
+        if isinstance(value, Tensor):
+            return value.clone()
         if not isinstance(value, Number | list | tuple):
             return from_array(value)
         try:
@@ -146,7 +151,14 @@ def as_samples(
     def test(x: np.ndarray, r: np.ndarray) -> bool:
         assert until is not None
         with constant_weights(False), users_default_device():
-            return bool(until(for_user(x, residual), for_user(r, residual)))
+            answer = until(for_user(x, residual), for_user(r, residual))
+        verdict = np.asarray(answer.numpy(force=True) if isinstance(answer, Tensor) else answer)
+        if verdict.dtype != bool or verdict.size != 1:
+            raise TypeError(
+                f"until returned {answer!r:.60}, but must return one True or False, as "
+                "abs(r).max() < 1e-6 does."
+            )
+        return verdict.item()
 
     return [
         Sample(
