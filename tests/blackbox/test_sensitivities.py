@@ -114,3 +114,9 @@ def test_a_gradient_is_never_lost_in_silence():
         mfn.root(rod, y, context=p)
     with pytest.raises(TypeError, match="needs tensors"):
         mfn.root(np.sinh, np.ones(2), differentiable=True)
+
+
+def test_a_complex_context_gets_an_error_and_not_half_of_its_gradient():
+    context = torch.tensor([3 + 4j], requires_grad=True)
+    with pytest.raises(TypeError, match="real and imaginary parts"):
+        mfn.root(lambda x, p: abs(p) * x, torch.ones(2), context=context, differentiable=True)

@@ -48,6 +48,8 @@ def as_tensors(y: Any, x0: Any, context: Any) -> tuple[Any, Any, Any, bool]:
             raise TypeError(f"{name} must hold numbers, in rows of equal length.") from None
         if not isinstance(like, Tensor) or not (like.is_floating_point() or like.is_complex()):
             return tensor
+        if tensor.is_complex():
+            return tensor.to(like.device, torch.promote_types(like.dtype, torch.complex64))
         return tensor.to(like if is_state else like.real)
 
     targets = converted("y", y, True)

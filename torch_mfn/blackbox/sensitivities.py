@@ -42,6 +42,11 @@ _REFINEMENTS = 8
 def wanted(problem: Problem) -> int | None:
     """Return how many numbers of the context need derivatives, or None if nothing does."""
     if problem.context is not None and is_tracked(problem.context):
+        if problem.context.is_complex():
+            raise TypeError(
+                "The context is complex, but only real ones get a gradient. Give its real and "
+                "imaginary parts as separate numbers."
+            )
         return problem.context.shape[1]
     return 0 if is_tracked(problem.y) else None
 

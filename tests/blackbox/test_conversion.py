@@ -1,4 +1,4 @@
-"""An array is read for the numbers that it means, whatever its mask or its byte order."""
+"""Arguments and values are read for the numbers that they mean, and no part of one is dropped."""
 
 import numpy as np
 import pytest
@@ -52,3 +52,16 @@ def test_values_may_have_the_other_byte_order():
     swapped = np.dtype(np.float64).newbyteorder()
     solution = mfn.root(lambda x: np.sinh(x).astype(swapped), np.array([1.0, 2.0]))
     assert solution.x == pytest.approx(np.arcsinh([1, 2]), rel=1e-5)
+
+
+@pytest.mark.parametrize("context", [3 + 4j, [3 + 4j], np.array([3 + 4j])])
+def test_a_context_keeps_its_imaginary_part(context):
+    y = np.array([1 + 1j, 2])
+    assert mfn.root(lambda x, p: p * x, y, context=context).x == pytest.approx(y / (3 + 4j))
+    solution = mfn.root(lambda x, p: abs(p) * x, y.real, context=context)
+    assert solution.x == pytest.approx(y.real / 5)
+
+
+def test_a_complex_target_is_not_made_real_to_suit_its_start():
+    with pytest.raises(TypeError, match="complex128"):
+        mfn.root(lambda x: 2 * x, 1 + 1j, x0=np.ones(2))
