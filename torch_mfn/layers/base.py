@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torch_mfn.domain import Grid
@@ -171,8 +172,8 @@ class FusedLayers(ABC):
 
 
 def has_hooks(layer: nn.Module) -> bool:
-    """Return whether the user has asked torch to call something around the layer."""
-    forward = layer._forward_hooks or layer._forward_pre_hooks
+    """Return whether a call of the layer runs the user's code beside its class's `forward`."""
+    forward = layer._forward_hooks or layer._forward_pre_hooks or "forward" in layer.__dict__
     return bool(forward or layer._backward_hooks or layer._backward_pre_hooks)
 
 
@@ -216,11 +217,26 @@ def evaluate(layer: Layer | FusedLayers, x: Tensor, context: Tensor | None) -> T
     return y
 
 
+def check_hooks(layer: Layer, x: Tensor, context: Tensor | None) -> None:
+    """Raise if a chain's own hooks change its value, since a solve may call its layers directly."""
+    called = evaluate(layer, x, context).flatten(1)
+    plain = type(layer).forward(layer, x, **_keywords(layer, context)).flatten(1)
+    # Two calls may round differently on a GPU.
+    rounding = 100 * torch.finfo(x.dtype).eps * plain.abs().amax(1, keepdim=True)
+    if not ((called - plain).abs() <= rounding).all():
+        raise ValueError(
+            "A hook on the chain changes its value, and its Jacobian does not know of that. Put "
+            "that step into the chain as a layer, such as a FunctionLayer."
+        )
+
+
 def linearize(
     layer: Layer | FusedLayers, x: Tensor, context: Tensor | None
 ) -> tuple[Tensor, Jacobian]:
     """Return the layer's value and Jacobian, checked as `evaluate` checks the value."""
     name = type(layer).__name__
+    # Only a call runs the hooks. They may change the value, or the weights as pruning does.
+    called = evaluate(layer, x, context) if isinstance(layer, Layer) and has_hooks(layer) else None
     pair = layer.linearize(x, **_keywords(layer, context))
     if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[1], Jacobian)):
         raise TypeError(f"{name}.linearize must return (y, J), with J a Band or a Product.")
@@ -228,4 +244,4 @@ def linearize(
     if pair[1].n != x.shape[-1] and isinstance(layer, Layer):
         x = x.flatten(-len(layer._for_samples(x)[1]))
     pair[1]._check_vector(f"The input of {name}", x)
-    return pair
+    return pair if called is None else (called, pair[1])

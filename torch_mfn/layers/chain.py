@@ -102,7 +102,10 @@ class Chain(Layer, nn.Sequential):
     def _flattened(self) -> list[Layer]:
         if base.overrides(self, Chain):
             return [self]
-        return [part for layer in self._layers for part in layer._flattened()]
+        opened = (
+            [layer] if base.has_hooks(layer) else layer._flattened() for layer in self._layers
+        )
+        return [part for parts in opened for part in parts]
 
     def _resized(self, old: Grid, new: Grid) -> Layer:
         return Chain(*(layer._resized(old, new) for layer in self._layers))
@@ -115,5 +118,5 @@ class Chain(Layer, nn.Sequential):
         if len(runs) > 1 and loop is not None:
             wider = [run._widened(self._layers) for run in runs if isinstance(run, FusedLayers)]
             runs = [run for run in wider if run][:1]
-        is_one = len(runs) == 1 and not base.overrides(self, Chain)
+        is_one = len(runs) == 1 and not (base.overrides(self, Chain) or base.has_hooks(self))
         return runs[0]._newton(x, y, context, loop) if is_one else None

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mfn.layers import differentiation, verification
+from torch_mfn.layers import base, differentiation, verification
 from torch_mfn.linalg import Jacobian
 from torch_mfn.linalg.estimates import absolute_product
 from torch_mfn.modes import call_uncompiled, is_plain, untracked
@@ -79,7 +79,8 @@ def _order(problem: Problem, x: Tensor, jacobian: Jacobian) -> tuple[int, Any]:
     That is None for a recomputed model, which raises its own.
     """
     most = (_ORDER, _too_high) if problem.checkpoints is None else (1, None)
-    if all(layer._has_exact_jacobian for layer in problem.model._flattened()):
+    layers = problem.model._flattened()
+    if all(layer._has_exact_jacobian and not base.has_hooks(layer) for layer in layers):
         return most
     detached = problem._replace(
         y=torch.zeros_like(x), context=differentiation.savable(problem.context)

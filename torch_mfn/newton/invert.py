@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_mfn.checks import as_count, from_array
 from torch_mfn.distributed import ProcessGroup
-from torch_mfn.layers import Layer
+from torch_mfn.layers import Chain, Layer, base
 from torch_mfn.layers.constant_weights import constant_weights_of
 from torch_mfn.modes import eager, inverter, is_plain, untracked
 from torch_mfn.precision import full_precision
@@ -106,6 +106,10 @@ def invert(
         else:
             solution = solve(problem, start)
     problem.confirm(solution)
+    if isinstance(model, Chain) and base.has_hooks(model):
+        x = solution.x[solution.converged].unflatten(1, shapes.sample)
+        with untracked():
+            base.check_hooks(model, x, problem.take(solution.converged).context)
     solution = solution._reshaped(shapes)
     return (solution._as_numpy() if numpy else solution)._checked(check)
 

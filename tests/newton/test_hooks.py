@@ -1,0 +1,73 @@
+"""An answer holds for the model as the user calls it, with whatever is hooked to it."""
+
+import pytest
+import torch
+from torch.nn.utils import prune
+from torch.testing import assert_close
+
+import torch_mfn as mfn
+from tests.helpers import randn, shaken
+from torch_mfn.layers.field_chain import FieldChain
+
+LIMITS = pytest.mark.parametrize("memory_limit", [None, 10**6])
+
+
+def chain():
+    return shaken(mfn.Chain(mfn.BandedLayer(), mfn.BandedLayer()))
+
+
+def after(module):
+    module.register_forward_hook(lambda _, inputs, y: 1.1 * y)
+
+
+def before(module):
+    module.register_forward_pre_hook(lambda _, inputs: (1.1 * inputs[0],))
+
+
+def instead(module):
+    forward = module.forward
+    module.forward = lambda x, context=None: 1.1 * forward(x, context)
+
+
+CHANGES = pytest.mark.parametrize("change", [after, before, instead])
+
+
+@LIMITS
+@CHANGES
+@pytest.mark.parametrize("part", [chain, lambda: chain()[0]], ids=["chain", "layer"])
+def test_a_hook_inside_a_chain_is_a_part_of_the_equation(part, change, memory_limit):
+    inner, y = part(), randn(2, 8)
+    model = mfn.Chain(inner)
+    mfn.invert(model, y)
+    change(inner)
+    x = mfn.invert(model, y.requires_grad_(), memory_limit=memory_limit).x
+    assert_close(inner(x), y)
+    with pytest.raises(ValueError, match="Jacobian differs"):
+        x.sum().backward()
+
+
+@LIMITS
+@CHANGES
+@pytest.mark.parametrize("is_field", [False, True])
+def test_the_outermost_chain_may_be_watched_but_not_changed(is_field, change, memory_limit):
+    model = FieldChain(*chain(), domain=mfn.Grid(2, 4)) if is_field else chain()
+    y = randn(3, 2, 4)
+    y[0] = torch.nan
+    model.register_forward_hook(lambda *_: None)
+    x = mfn.invert(model, y, memory_limit=memory_limit, check=False).x
+    assert_close(model(x[1:]), y[1:])
+    change(model)
+    with pytest.raises(ValueError, match="A hook on the chain"):
+        mfn.invert(model, y, memory_limit=memory_limit, check=False)
+
+
+def test_a_pruned_layer_is_solved_with_the_weights_of_the_last_optimiser_step():
+    model, y = chain(), randn(2, 8)
+    prune.l1_unstructured(model[0], "weight", 0.5)
+    for solve in (mfn.newton_step, lambda *arguments: mfn.invert(*arguments).x):
+        with torch.no_grad():
+            model[0].weight_orig *= 1.5
+        found = solve(model, y)
+        model(y)
+        assert_close(found, solve(model, y))
+    assert_close(model(found), y)
