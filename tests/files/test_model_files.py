@@ -5,6 +5,7 @@ import pytest
 import safetensors.torch
 import torch
 from helpers import LEARNED, randn, shaken, smooth
+from torch.nn.utils import prune
 from torch.testing import assert_close
 
 import torch_mfn as mfn
@@ -84,3 +85,19 @@ def test_saving_leaves_a_private_file_private_and_replaces_no_pipe(tmp_path):
     with pytest.raises(OSError, match="regular file"):
         mfn.save(mfn.FluxLayer(), pipe)
     assert pipe.is_fifo()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda layer: prune.identity(layer, "weight"),
+        lambda layer: layer.register_buffer("extra", torch.ones(1)),
+    ],
+)
+def test_a_model_that_could_not_be_loaded_does_not_replace_a_good_file(change, tmp_path):
+    layer = mfn.BandedLayer()
+    mfn.save(layer, tmp_path / "model")
+    change(layer)
+    with pytest.raises(ValueError, match="could not be loaded again"):
+        mfn.save(layer, tmp_path / "model")
+    assert_close(mfn.load(tmp_path / "model").weight, layer.weight)

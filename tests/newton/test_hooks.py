@@ -2,11 +2,11 @@
 
 import pytest
 import torch
+from helpers import randn, shaken
 from torch.nn.utils import prune
 from torch.testing import assert_close
 
 import torch_mfn as mfn
-from tests.helpers import randn, shaken
 from torch_mfn.layers.field_chain import FieldChain
 
 LIMITS = pytest.mark.parametrize("memory_limit", [None, 10**6])
@@ -71,3 +71,30 @@ def test_a_pruned_layer_is_solved_with_the_weights_of_the_last_optimiser_step():
         model(y)
         assert_close(found, solve(model, y))
     assert_close(model(found), y)
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [
+        (mfn.Chain, chain),
+        (mfn.AxisLayer, lambda: (chain(), mfn.Grid(2, 4), 0)),
+        (mfn.Inverse, lambda: [shaken(mfn.BandedLayer(hidden=0))]),
+    ],
+)
+def test_a_subclass_that_overrides_forward_alone_is_solved_as_it_is_called(kind, arguments):
+    class Shifted(kind):
+        def forward(self, x, context=None):
+            return super().forward(x, context) + 0.01
+
+    parts, x = list(arguments()), randn(8)
+    model, y = Shifted(*parts), kind(*parts)(x).detach()
+    assert_close(model(mfn.invert(model, y, x).x), y)
+
+
+def test_a_weight_that_is_a_plain_tensor_may_change_between_solves():
+    model, y = chain(), randn(8)
+    weight = model[0].weight.detach()
+    del model[0].weight
+    for factor in (1, 2):
+        model[0].weight = factor * weight
+        assert_close(model(mfn.invert(model, y).x), y)

@@ -229,3 +229,8 @@ def test_a_large_dense_program_is_refused_before_its_pattern_is_formed(mix):
         assert tracemalloc.get_traced_memory()[1] < 2**28
     finally:
         tracemalloc.stop()
+
+
+def test_a_complex_context_is_refused():
+    with pytest.raises(TypeError, match="real and imaginary parts"):
+        mfn.trace(lambda x, p: p.abs() * x, torch.ones(4), context=torch.tensor([3 + 4j]))

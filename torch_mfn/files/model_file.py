@@ -28,6 +28,7 @@ def save(model: Layer, path: str | os.PathLike[str]) -> None:
 
     Raises:
         TypeError: If a layer holds code of your own. Save its `state_dict()` instead.
+        ValueError: If `load` could not read the file, as for a layer that is being pruned.
 
     Example:
         >>> import tempfile
@@ -41,7 +42,15 @@ def save(model: Layer, path: str | os.PathLike[str]) -> None:
     nodes, tensors = describe_model(model)
     if first_non_finite(tensors):
         raise ValueError("The model has NaN or infinity among its weights, so it was not saved.")
-    metadata = {"format": FORMAT, "format_version": str(VERSION), "architecture": json.dumps(nodes)}
+    architecture = json.dumps(nodes)
+    try:
+        build_model(json.loads(architecture), tensors.copy())
+    except (KeyError, RuntimeError, ValueError) as error:
+        raise ValueError(
+            f"The model was not saved, as it could not be loaded again ({error!r:.200}). Remove "
+            "any pruning and any tensors that you have added, or save its state_dict()."
+        ) from None
+    metadata = {"format": FORMAT, "format_version": str(VERSION), "architecture": architecture}
     write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
 
 

@@ -54,10 +54,14 @@ class Layer(nn.Module):
     """
 
     _takes_context = False
+    # Whether `forward` has been overridden, while `linearize` is still that of a base class.
+    _wraps_forward = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls._takes_context = "context" in inspect.signature(cls.forward).parameters
+        latest = next(own for own in map(vars, cls.__mro__) if {"forward", "linearize"} & set(own))
+        cls._wraps_forward = "linearize" not in latest
 
     def forward(self, x: Tensor) -> Tensor:
         """Return F(x)."""
@@ -172,8 +176,12 @@ class FusedLayers(ABC):
 
 
 def has_hooks(layer: nn.Module) -> bool:
-    """Return whether a call of the layer runs the user's code beside its class's `forward`."""
-    forward = layer._forward_hooks or layer._forward_pre_hooks or "forward" in layer.__dict__
+    """Return whether a call of the layer runs code that `linearize` does not.
+
+    That is one of torch's hooks, or a `forward` that the object or a subclass has replaced.
+    """
+    is_wrapped = "forward" in layer.__dict__ or getattr(layer, "_wraps_forward", False)
+    forward = is_wrapped or layer._forward_hooks or layer._forward_pre_hooks
     return bool(forward or layer._backward_hooks or layer._backward_pre_hooks)
 
 

@@ -106,6 +106,10 @@ def trace(
     check_state("x", x)
     if context is not None and not isinstance(context, Tensor):
         raise TypeError(f"context is a {type(context).__name__}, but must be a tensor (p,).")
+    if context is not None and context.is_complex():
+        raise TypeError(
+            "context is complex. Give its real and imaginary parts as separate numbers."
+        )
     for name, example in (("x", x), ("context", context)):
         if example is not None and example.ndim != 1:
             raise ValueError(
