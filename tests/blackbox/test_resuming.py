@@ -90,3 +90,45 @@ def test_calls_on_which_a_simulator_raised_are_made_again(tmp_path):
         for y in ([1.0, 2.0], [3.0, 4.0]):
             found.append(solver.solve(y, check=False).converged)
         assert found == [True, not is_down]
+
+
+def spring(stiffness):
+    """Whatever its stiffness, it has the same value at the usual start, which is zero."""
+    return lambda x, load=0: x + stiffness * x**3 - load
+
+
+@pytest.mark.parametrize("has_checkpoint", [False, True])
+@pytest.mark.filterwarnings("ignore:The residual no longer gives")
+def test_a_cache_does_not_answer_for_a_function_that_has_changed(has_checkpoint, tmp_path):
+    y = np.array([[2.0, 10.0], [10.0, 30.0]])
+
+    def solve(stiffness, verify=True):
+        simulator = mfn.Simulator(spring(stiffness), cache=tmp_path / "cache", verify=verify)
+        solver = mfn.Solver(simulator, checkpoint=tmp_path / "run" if has_checkpoint else None)
+        return solver.solve(y).x, simulator.evaluations
+
+    x, _ = solve(1)
+    assert x == pytest.approx(np.array([[1, 2], [2, 3]]), rel=1e-5)
+    again, calls = solve(1)
+    assert np.array_equal(again, x)
+    assert calls <= 1 + len(y)
+    assert solve(1, verify=False)[1] == 0
+    with pytest.raises(ValueError, match="no longer gives"):
+        solve(2)
+
+
+def test_a_branch_is_not_taken_from_the_files_of_another_function(tmp_path):
+    def follow(stiffness, cache=None, checkpoint=None):
+        simulator = mfn.Simulator(spring(stiffness), cache=cache)
+        branch = mfn.Solver(simulator, checkpoint=checkpoint).follow(np.zeros(1), start=0, stop=2)
+        assert branch.parameter[-1] == 2
+        assert spring(stiffness)(branch.x[:, 0]) == pytest.approx(branch.parameter, abs=1e-6)
+        return simulator.evaluations
+
+    for files in ({"cache": tmp_path / "cache"}, {"checkpoint": tmp_path / "run"}):
+        first = follow(1, **files)
+        assert follow(1, **files) < first / 2
+    with pytest.raises(ValueError, match="no longer gives"):
+        follow(2, cache=tmp_path / "cache")
+    with pytest.warns(UserWarning, match="starts afresh"):
+        follow(2, checkpoint=tmp_path / "run")

@@ -264,9 +264,27 @@ class Path:
             self.failure = Status.AT_BOUND if sample.is_on_a_bound() else self.failure
             raise _CorrectionError
         self.failure = Status.STALLED
+        self._check_stored(sample)
         if direction is None:
             return np.append(sample.x, guess[-1]), guess[-1]
         return sample.x, sample.estimate[-1]
+
+    def _check_stored(self, sample: Sample) -> None:
+        """Raise if this solution rests on a stored value that F contradicts."""
+        residual = self.strategy.residual
+        n = len(self.first.y)
+        x = sample.x[:n]
+        if residual.is_stored(x):
+            p = sample.x[n:] if sample.row == BORDERED else sample.context
+            (value,) = residual.drive(
+                residual.recompute(x[None], to_device(p[None], residual.like))
+            )
+            if self.verdict.is_contradicted_by(
+                np.append(value - self.first.y, sample.residual[n:])
+            ):
+                residual.distrust(x)
+                raise _CorrectionError
+        residual.stored.clear()
 
     def _sample(self, x: np.ndarray, p: float) -> Sample:
         first = self.first
@@ -302,6 +320,7 @@ class Path:
             model = sources.kept and LocalModel(*sources.kept)
             iteration = Iteration(sample, sources, self.learner, model)
             status = yield from iteration.run()
+            self.verdict = iteration.verdict
         except OutOfEvaluations:
             status = Status.STALLED
         if status == Status.CONVERGED and iteration.model:

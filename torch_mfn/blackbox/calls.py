@@ -1,6 +1,8 @@
 """The one way from a solve to the user's function, which counts, times and records every call."""
 
 import time
+import warnings
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -37,7 +39,7 @@ class Residual:
         count: The evaluations so far, with those that a checkpoint stood in for.
         check_row: A row of a batch with its context, value and tolerance, for `check_rows`.
         noise: What its values have shown of their errors.
-        replayed: For each point of the last call, whether its value came from the checkpoint.
+        stored: The file that gave the value at a point, in place of F, by the hash of that point.
     """
 
     def __init__(
@@ -60,7 +62,7 @@ class Residual:
         self.count = 0
         self.first = 0
         self.noise = Noise()
-        self.replayed: list[int] = []
+        self.stored: dict[int, EvaluationCache] = {}
         folder = journal.folder
         self.cache = EvaluationCache(folder / "solver.sqlite", False) if folder else None
 
@@ -70,11 +72,35 @@ class Residual:
         function = self.function
         return isinstance(function, Simulator) and function.failures > 0 and not function._works
 
-    def begin_afresh(self) -> None:
-        """Take no more values from the checkpoint, and record a new run in it."""
+    def is_stored(self, x: np.ndarray) -> bool:
+        """Return whether the value at this point came from a file, and F can be asked to check it.
+
+        What a user has told is taken on trust, since they may have no way to evaluate it again.
+        """
+        return bool(self.function and self.stored) and hash(x.tobytes()) in self.stored
+
+    def recompute(self, x: np.ndarray, context: Tensor | None) -> Calls[np.ndarray]:
+        """Return what `evaluate` does, but from the function itself, and without counting."""
+        values = yield Call(x, context, is_check=True)
+        return values - x if self.is_fixed_point else values
+
+    def distrust(self, x: np.ndarray) -> None:
+        """Take no more from the file whose value at x F has contradicted.
+
+        The checkpoint goes on to record a new run. A simulator's cache cannot, so that is an error.
+        """
+        source = self.stored[hash(x.tobytes())]
+        if source is not self.cache:
+            raise source.outdated()
+        warnings.warn(
+            f"The residual no longer gives a value that {self.journal.folder} holds for it. It has "
+            "changed or is noisy, so the solver starts afresh.",
+            stacklevel=1,
+        )
         self.journal.begin_afresh()
         self.journal.write()
         self.first = self.count
+        self.stored.clear()
 
     def evaluate(self, x: np.ndarray, context: Tensor | None) -> Calls[np.ndarray]:
         """Return the values of F at these points, and count them."""
@@ -104,15 +130,31 @@ class Residual:
         except StopIteration as stop:
             return stop.value
 
-    def _compute(self, x: np.ndarray, context: Tensor | None, arrived: Any) -> np.ndarray:
+    def _compute(
+        self, x: np.ndarray, context: Tensor | None, arrived: Any, is_check: bool
+    ) -> np.ndarray:
         start = time.perf_counter()
         function = OnArrays.wrap(self.function) if self.is_numpy else self.function
-        if arrived and isinstance(function, Simulator):
-            function = partial(function._batch, arrived=arrived)
+        cache = None
+        computed: set[int] = set()
+
+        def note_arrival(values: dict[int, np.ndarray]) -> None:
+            computed.update(values)
+            if arrived:
+                arrived(values)
+
+        if isinstance(function, Simulator):
+            cache = function._cache if function._verify else None
+            function = partial(function._batch, arrived=note_arrival, is_check=is_check)
         points = from_real_array(x, self.like)
         values = as_real_array(call_residual(function, self.shape, points, context))
         self.journal.seconds += time.perf_counter() - start
+        if cache:
+            self._note_stored(x, {*np.flatnonzero(np.isfinite(values).all(1))} - computed, cache)
         return values
+
+    def _note_stored(self, x: np.ndarray, rows: Iterable[int], source: EvaluationCache) -> None:
+        self.stored |= {hash(x[i].tobytes()): source for i in rows}
 
     def _recalled(self, x: np.ndarray, context: Tensor | None) -> Calls[np.ndarray]:
         """Return the values from the checkpoint, or else compute them and add them to it.
@@ -125,7 +167,7 @@ class Residual:
         places = [np.array([self.journal.run, self.count - self.first + i]) for i in range(len(x))]
         keys = list(zip(*(tensor.numpy(force=True) for tensor in tensors), places, strict=True))
         found = self.cache.find(keys)
-        self.replayed = list(found)
+        self._note_stored(x, found, self.cache)
         if missing := [i for i in range(len(x)) if i not in found]:
             keep = partial(self.cache.add, [keys[i] for i in missing])
             of_missing = None if context is None else context[missing]

@@ -72,15 +72,11 @@ class Solve:
     def is_contradicted_by(self, residual: np.ndarray) -> bool:
         """Return whether another residual at the last point would have given another status."""
         sample = self.sample
-        change = abs(residual - sample.residual)
         if sample.status != Status.CONVERGED:
-            return norm(residual) < math.inf and not norm(change) <= 1e-3 * sample.size
-        if sample.until:
-            return not sample.until(sample.x, residual)
+            change = norm(residual - sample.residual)
+            return norm(residual) < math.inf and not change <= 1e-3 * sample.size
         assert self.iteration is not None
-        verdict = self.iteration.verdict
-        allowed = np.maximum(verdict.allowed, sample.rtol * abs(sample.target))
-        return not (norm(change) <= verdict.goal and (change <= allowed).all())
+        return self.iteration.verdict.is_contradicted_by(residual)
 
     def _from_starts(
         self, starts: Iterable[tuple[str, np.ndarray]], models: list[LocalModel]

@@ -65,7 +65,6 @@ class Sample:
         estimate: The solution after one more step, for which F has not been called.
         history: The norm of the residual at each evaluation. A probe repeats the last.
         spent: The evaluations, by what they were for.
-        replayed: The hashes of the points whose values came from a checkpoint.
         start: The name of the start, and `source` that of the last Jacobian.
     """
 
@@ -100,7 +99,6 @@ class Sample:
     noise_level: float = math.nan
     history: list[float] = field(default_factory=list)
     spent: Counter[str] = field(default_factory=Counter)
-    replayed: set[int] = field(default_factory=set)
     start: str = ""
     source: str = ""
     training_seconds: float = 0.0
@@ -146,7 +144,6 @@ class Sample:
         self.limit += len(self.history)
         self.size = self.best_size = math.inf
         self.steps = 0
-        self.replayed.clear()
 
     def charge(self, count: int, purpose: str) -> None:
         """Count evaluations that do not move it."""

@@ -1,7 +1,6 @@
 """What a `Solver` does for a batch: it takes the targets in waves, and learns between them."""
 
 import statistics
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
@@ -32,7 +31,7 @@ from .sizes import norm, sizes_of
 from .sources import Sources
 from .starts import Starts
 from .surrogates import Surrogate, SurrogateJacobian
-from .tasks import Call, Calls, Request, Result, Task, run_together
+from .tasks import Calls, Request, Result, Task, run_together
 
 # The solves over which the cost of a way of solving is judged.
 _RECENT = 5
@@ -140,12 +139,6 @@ class Strategy:
             if sample.status != Status.CONVERGED:
                 yield from self._check_rows(sample)
         if (yield from self._has_changed(solves.values())):
-            warnings.warn(
-                f"The residual no longer gives a value that {self.residual.journal.folder} holds "
-                "for it. It has changed or is noisy, so the solver starts afresh.",
-                stacklevel=1,
-            )
-            self.residual.begin_afresh()
             self._begin()
             for sample in usable:
                 sample.forget()
@@ -236,8 +229,6 @@ class Strategy:
         points = np.concatenate([request.vectors for request in requests])
         context = _context_of(samples[rows[0]].problem, rows)
         values = yield from self.residual.evaluate(points, context)
-        for i in self.residual.replayed:
-            samples[rows[i]].replayed.add(hash(points[i].tobytes()))
         # Where rows mix, one sample's verdict would rest on the points of another.
         if rows[0] != rows[-1]:
             yield from self._check_rows(samples[rows[0]], rows.count(rows[0]))
@@ -256,16 +247,18 @@ class Strategy:
             payer.charge(self.residual.count - count, "test")
 
     def _has_changed(self, solves: Iterable[Solve]) -> Calls[bool]:
-        """Return whether F now gives another value than the checkpoint, on which a status rests.
-
-        What a user has told is taken on trust, since they may have no way to evaluate it again.
-        """
-        for solve in solves if self.residual.function else ():
-            sample = solve.sample
-            if sample.replayed and hash(sample.x.tobytes()) in sample.replayed:
-                (value,) = yield Call(sample.x[None], _context_of(sample.problem, [sample.row]))
-                if solve.is_contradicted_by(value - sample.target):
+        """Return whether F contradicts a stored value on which a status rests."""
+        doubted = [solve for solve in solves if self.residual.is_stored(solve.sample.x)]
+        if doubted:
+            points = np.array([solve.sample.x for solve in doubted])
+            rows = [solve.sample.row for solve in doubted]
+            context = _context_of(doubted[0].sample.problem, rows)
+            values = yield from self.residual.recompute(points, context)
+            for solve, value in zip(doubted, values, strict=True):
+                if solve.is_contradicted_by(value - solve.sample.y):
+                    self.residual.distrust(solve.sample.x)
                     return True
+        self.residual.stored.clear()
         return False
 
     def best_model(self) -> Layer | None:

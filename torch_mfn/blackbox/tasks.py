@@ -36,11 +36,13 @@ class Call(NamedTuple):
 
     Attributes:
         arrived: It may be given values as they arrive, by their row, so that a kill loses none.
+        is_check: Whether it checks stored values, so that no cache may answer it.
     """
 
     x: np.ndarray
     context: Tensor | None
     arrived: Callable[[dict[int, np.ndarray]], None] | None = None
+    is_check: bool = False
 
 
 Task = Generator[Request, Any, Result]

@@ -79,6 +79,15 @@ class Verdict:
         is_given = x is sample.origin.x and sample.began_at_x0
         return not size and (is_given or bool(sample.target.all()))
 
+    def is_contradicted_by(self, residual: np.ndarray) -> bool:
+        """Return whether the point that has passed would have failed with this other residual."""
+        sample = self.sample
+        if sample.until:
+            return not sample.until(sample.x, residual)
+        change = abs(residual - sample.residual)
+        allowed = np.maximum(self.allowed, sample.rtol * abs(sample.target))
+        return not (norm(change) <= self.goal and (change <= allowed).all())
+
     def excess_of_norm(self) -> float:
         """Return the factor by which the residual's norm misses the tolerance."""
         return self.sample.size / (self.goal or 1e-12 * self.sample.reference)

@@ -73,12 +73,16 @@ class EvaluationCache:
         if self.unverified and compute and i is not None:
             again = [values[i] for values in compute(samples, [i])] or [np.array(np.nan)]
             if not agree(again[0], found[i], samples[i][0].itemsize):
-                raise ValueError(
-                    f"The function no longer gives a value that {self.path} holds for it. If it "
-                    "has changed, give another path. If it is noisy, use Simulator(verify=False)."
-                )
+                raise self.outdated()
             self.unverified = False
         return found
+
+    def outdated(self) -> ValueError:
+        """Return the error for a value on record that the function has contradicted."""
+        return ValueError(
+            f"The function no longer gives a value that {self.path} holds for it. If it has "
+            "changed, give another path. If it is noisy, use Simulator(verify=False)."
+        )
 
 
 def agree(value: np.ndarray, kept: np.ndarray, itemsize: int) -> bool:

@@ -36,8 +36,9 @@ class Simulator(RowByRow):
         executor: Any `concurrent.futures` executor, which then makes the calls instead.
         timeout: The seconds after which a call is killed, and its sample counts as failed. With it,
             a function gets a process of its own.
-        cache: A file that keeps each value as it arrives. No value in it is computed again.
-        verify: Whether to compute one cached value again, to catch a function that has changed.
+        cache: A file that keeps each value as it arrives, and then gives it in place of a call.
+        verify: Whether to catch a function that has changed, by computing the first cached value
+            again, and any on which the answer of a solve rests.
         progress: Whether to show a bar for batches that take over a second.
         ndim: The axes of one sample, when you call this yourself. `fit` and `root` know them from
             the domain.
@@ -110,9 +111,14 @@ class Simulator(RowByRow):
         x: Tensor,
         context: Tensor | None = None,
         arrived: Callable[[dict[int, np.ndarray]], None] | None = None,
+        is_check: bool = False,
     ) -> Tensor:
-        """`arrived` is told of each value that is computed, by its row, as soon as there is one."""
-        return evaluate_cached(self._compute, x, context, self._cache, arrived)
+        """`arrived` is told of each value that is computed, by its row, as soon as there is one.
+
+        A check of stored values passes the cache by, unless the user has turned `verify` off.
+        """
+        cache = None if is_check and self._verify else self._cache
+        return evaluate_cached(self._compute, x, context, cache, arrived)
 
     def _compute(
         self, samples: Sequence[Arguments], chosen: list[int]
