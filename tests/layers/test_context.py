@@ -92,3 +92,15 @@ def test_a_bad_context_spoils_only_its_own_sample():
 def test_a_context_that_does_not_fit_is_refused(context, words):
     with pytest.raises((TypeError, ValueError), match=words):
         mixed()(randn(3, 12), context)
+
+
+def test_a_function_may_change_its_context_in_place():
+    def function(x, p):
+        p *= 2
+        return p * x
+
+    y, context = randn(3, 4), 1 + torch.rand(3, 1, dtype=torch.float64)
+    expected = y / (2 * context)
+    layer = mfn.FunctionLayer(function, 0, 0, context=True)
+    assert_close(mfn.invert(layer, y, context=context).x, expected)
+    assert_close(y / (2 * context), expected)

@@ -29,14 +29,14 @@ class UserFunction(Layer):
         self._takes_context = bool(context)
 
     def _call(self, function: Callable[..., Any], x: Tensor, context: Tensor | None) -> Any:
-        # The function gets a copy, which it may change in place.
+        # The function gets copies, which it may change in place.
         if not self._takes_context:
             return function(x.clone())
         if context is None:
             raise TypeError(
                 f"This {type(self).__name__} has context=True, so pass context=(..., p)."
             )
-        return function(x.clone(), context)
+        return function(x.clone(), context.clone())
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         check_state("x", x, REAL_OR_COMPLEX)
