@@ -4,6 +4,7 @@ import copy
 import pickle
 
 import pytest
+import safetensors.torch
 import torch
 from helpers import randn, shaken
 from hypothesis import given, settings
@@ -109,11 +110,15 @@ def test_these_layers_are_saved_copied_and_pickled(tmp_path):
 
 
 def test_a_file_whose_indices_leave_the_matrix_is_refused(tmp_path):
-    layer = mfn.GraphLayer(MESH)
-    layer.columns[-1] = 10**9
-    mfn.save(layer, tmp_path / "model")
+    path = tmp_path / "model"
+    mfn.save(mfn.GraphLayer(MESH), path)
+    with safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    tensors = safetensors.torch.load(path.read_bytes())
+    tensors["0.columns"][-1] = 10**9
+    safetensors.torch.save_file(tensors, path, metadata)
     with pytest.raises(ValueError, match=r"damaged.*indices"):
-        mfn.load(tmp_path / "model")
+        mfn.load(path)
 
 
 @pytest.mark.parametrize(
