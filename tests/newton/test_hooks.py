@@ -98,3 +98,23 @@ def test_a_weight_that_is_a_plain_tensor_may_change_between_solves():
     for factor in (1, 2):
         model[0].weight = factor * weight
         assert_close(model(mfn.invert(model, y).x), y)
+
+
+def test_the_inverse_of_a_changed_chain_has_the_right_value_and_no_wrong_gradient():
+    model, y = chain(), randn(8).requires_grad_()
+    after(model)
+    x = mfn.Inverse(model)(y)
+    assert_close(model(x), y)
+    with pytest.raises(ValueError, match="Jacobian differs"):
+        x.sum().backward()
+
+
+def test_what_a_module_has_kept_from_an_earlier_call_is_not_read():
+    class Cubic(torch.nn.Module):
+        def forward(self, x):
+            self.latest = x
+            return x + x**3
+
+    module, x = Cubic(), randn(2, 4)
+    y = torch.func.vmap(module)(x)
+    assert_close(mfn.invert(mfn.FunctionLayer(module, 0, 0), y).x, x)

@@ -69,12 +69,13 @@ def _describe(module: Any, state: list[Any], seen: set[int]) -> bool:
     seen.add(id(module))
     own = module.__dict__
     state += has_hooks(module), len(own["_modules"])
-    # A weight may have been replaced by a plain tensor, as a hypernetwork does. A traced program
-    # also reads the tensors that its function closed over.
+    # A learned layer's weight may have been replaced by a plain tensor, as a hypernetwork does.
+    attributes = own.values() if "_arguments" in own else ()
+    # A traced program also reads the tensors that its function closed over.
     for tensor in (
         *own["_parameters"].values(),
         *own["_buffers"].values(),
-        *[value for value in own.values() if type(value) is torch.Tensor],
+        *[value for value in attributes if type(value) is torch.Tensor],
         *own.get("_leaves", ()),
     ):
         if tensor is None:

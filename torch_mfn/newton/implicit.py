@@ -80,7 +80,8 @@ def _order(problem: Problem, x: Tensor, jacobian: Jacobian) -> tuple[int, Any]:
     """
     most = (_ORDER, _too_high) if problem.checkpoints is None else (1, None)
     layers = problem.model._flattened()
-    if all(layer._has_exact_jacobian and not base.has_hooks(layer) for layer in layers):
+    is_hooked = any(map(base.has_hooks, (*layers, *problem.model.modules())))
+    if not is_hooked and all(layer._has_exact_jacobian for layer in layers):
         return most
     detached = problem._replace(
         y=torch.zeros_like(x), context=differentiation.savable(problem.context)
