@@ -62,7 +62,10 @@ def _peer(case: Case, peer: str, seed: int, seconds: float) -> dict[str, Any]:
     data = protocol.training_data(problem, seed, case.inputs)
     if peer == "same data":
         return _summary(protocol.solve_with_same_data(problem, goal, data))
-    return _summary(protocol.solve_with_dense_network(problem, goal, data, seconds))
+    # Long training can spoil its Jacobian, so it gets the best of three allowances.
+    allowances = seconds / 64, seconds / 8, seconds
+    outcomes = [protocol.solve_with_dense_network(problem, goal, data, each) for each in allowances]
+    return _summary(min(outcomes, key=lambda outcome: (outcome.median, -outcome.solved)))
 
 
 def _runs(name: str, seconds: float) -> dict[str, Callable[[], dict[str, Any]]]:
