@@ -68,6 +68,7 @@ class Path:
         first: The sample at the start of the interval. The others are copies of it, and share its
             count of evaluations.
         weights: Those of the norm that measures lengths along the branch.
+        verdict: The test of the latest correction.
     """
 
     def __init__(
@@ -276,12 +277,11 @@ class Path:
         x = sample.x[:n]
         if residual.is_stored(x):
             p = sample.x[n:] if sample.row == BORDERED else sample.context
-            (value,) = residual.drive(
-                residual.recompute(x[None], to_device(p[None], residual.like))
-            )
-            if self.verdict.is_contradicted_by(
-                np.append(value - self.first.y, sample.residual[n:])
-            ):
+            context = to_device(p[None], residual.like)
+            (value,) = residual.drive(residual.recompute(x[None], context))
+            # The equation of the plane, if there is one, does not depend on F.
+            fresh = np.append(value - self.first.y, sample.residual[n:])
+            if self.verdict.is_contradicted_by(fresh):
                 residual.distrust(x)
                 raise _CorrectionError
         residual.stored.clear()
